@@ -1,0 +1,20 @@
+"""Build the C twin of the switch where that is possible; the package runs without it."""
+
+from pathlib import Path
+
+import greenlet
+from setuptools import Extension, setup
+
+CORE = "src/stackful/_core"
+
+setup(
+    ext_modules=[
+        Extension(
+            "stackful._core._speedups",
+            sources=[f"{CORE}/speedups.c", f"{CORE}/cycles.c"],
+            depends=[f"{CORE}/speedups.h"],
+            include_dirs=[str(Path(greenlet.__file__).parent)],
+            optional=True,
+        )
+    ]
+)

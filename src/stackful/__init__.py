@@ -1,0 +1,33 @@
+"""Stackful coroutines: yield from any call depth."""
+
+from ._core import (
+    Coroutine,
+    CoroutineError,
+    State,
+    accelerated,
+    current,
+    no_yield,
+    transfer,
+    yield_,
+)
+from ._decorators import consumer, generator
+from ._generator import Generator, yield_from
+from ._pull import pull
+from ._scope import Scope
+
+__all__ = [
+    "Coroutine",
+    "CoroutineError",
+    "Generator",
+    "Scope",
+    "State",
+    "accelerated",
+    "consumer",
+    "current",
+    "generator",
+    "no_yield",
+    "pull",
+    "transfer",
+    "yield_",
+    "yield_from",
+]

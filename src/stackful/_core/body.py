@@ -1,0 +1,81 @@
+"""Check what users pass as a body or as an exception to throw."""
+
+from functools import partial
+from types import CodeType, FunctionType, MethodType, TracebackType
+from typing import Any
+
+_CO_GENERATOR, _CO_COROUTINE, _CO_ASYNC_GENERATOR = 0x20, 0x80, 0x200
+_NOT_PLAIN = _CO_GENERATOR | _CO_COROUTINE | _CO_ASYNC_GENERATOR
+
+# The code of wrappers whose call only makes a stackful generator, and so runs nothing.
+generator_factories: list[CodeType] = []
+
+
+def check_body(fn: Any) -> CodeType | str:
+    """Refuse anything but a plain callable. Return its code, or its name if it has none."""
+    while type(fn) is not FunctionType:
+        if isinstance(fn, MethodType):
+            fn = fn.__func__
+        elif isinstance(fn, partial):
+            fn = fn.func
+        elif not callable(fn):
+            raise TypeError(
+                f"the body must be callable, not {type(fn).__name__}; "
+                "pass the function and its arguments, as in (fn, x), not the call fn(x)"
+            )
+        elif isinstance(type(fn).__call__, FunctionType):
+            fn = type(fn).__call__
+        else:
+            return str(getattr(fn, "__qualname__", type(fn).__qualname__))
+    code = fn.__code__
+    if code.co_flags & _NOT_PLAIN:
+        if code.co_flags & _CO_GENERATOR:
+            raise TypeError(
+                f"{fn.__qualname__} is a generator function, and a body must be a plain one; "
+                "write yield_(x) for `yield x`, or delegate to it with yield_from()"
+            )
+        raise TypeError(
+            f"{fn.__qualname__} is an `async def`, and a body must be a plain function; "
+            "drop the `async`, or call it from a task with tasks.await_()"
+        )
+    if code in generator_factories:
+        raise TypeError(
+            f"{fn.__qualname__} is a @generator function, and a body must be a plain one; "
+            "call it to get its generator, or pass the undecorated function"
+        )
+    return code
+
+
+def make_exception(kind: Any, value: Any = None, traceback: Any = None) -> BaseException:
+    """Build the exception that a native generator's `throw` would, with the same refusals."""
+    if traceback is not None and not isinstance(traceback, TracebackType):
+        raise TypeError("throw() third argument must be a traceback object")
+    if isinstance(kind, BaseException):
+        if value is not None:
+            raise TypeError("instance exception may not have a separate value")
+        error = kind
+    elif isinstance(kind, type) and issubclass(kind, BaseException):
+        error = _instantiate(kind, value)
+    else:
+        raise TypeError(
+            "exceptions must be classes or instances deriving from BaseException, "
+            f"not {type(kind).__name__}"
+        )
+    return error if traceback is None else error.with_traceback(traceback)
+
+
+def _instantiate(kind: type[BaseException], value: Any) -> BaseException:
+    """Return `kind(value)`, or else the failure to build it, which is thrown in its place."""
+    if isinstance(value, kind):
+        return value
+    args = () if value is None else value if isinstance(value, tuple) else (value,)
+    try:
+        error: object = kind(*args)
+    except BaseException as failure:
+        return failure
+    if isinstance(error, BaseException):
+        return error
+    return TypeError(
+        f"calling {kind!r} should have returned an instance of BaseException, "
+        f"not {type(error).__name__}"
+    )

@@ -1,0 +1,132 @@
+"""The rules of the chain: who may be resumed, and what a yield may cross."""
+
+import sys
+import weakref
+from contextvars import copy_context
+from typing import Any, Final
+
+from .collector import collecting, collection
+from .errors import CoroutineError
+from .fiber import CREATED, DONE, REMOTE, RUNNING, SUSPENDED, Fiber
+from .home import next_order, running
+from .message import CLOSE, Signal
+
+MAX_DEPTH: Final = 10_000
+
+OUTSIDE: Final = (
+    "there is no coroutine here; run this code as the body of a Generator, a Coroutine or a pull"
+)
+COLLECTING: Final = (
+    "the cycle collector is running a finaliser here; do this outside __del__, "
+    "and close generators with a `with` block"
+)
+
+
+def obstacle(target: Fiber, waiting: bool = False) -> str | None:
+    """Say why the running code cannot suspend `target`, or return None if it can."""
+    if collecting and _predates_collection(target):
+        return COLLECTING
+    link, barred = running(), None
+    while True:
+        reasons = link.no_waits if waiting else link.no_yields
+        if reasons and barred is None:
+            barred = reasons[-1]
+        if link is target or link.parent is None:
+            break
+        link = link.parent
+    if target.state == REMOTE:  # any thread may call its yield
+        return barred
+    if link is target:
+        return barred or (OUTSIDE if target.parent is None and not waiting else None)
+    if target.state == DONE:
+        return f"{target!r} has finished; its callback works only until its body returns"
+    if target.home is not None and target.home is not link.home:
+        return f"{target!r} runs on thread {target.home.name!r}; {target.kind._thread_advice}"
+    return f"{target!r} is not running this code; call its yield only from inside its body"
+
+
+def _predates_collection(fiber: Fiber) -> bool:
+    token = collection()
+    return token is not None and getattr(fiber.stack, "cohort", None) is not token
+
+
+def prepare(handle: Any, parent: Fiber, back: Any, message: Any) -> Fiber:
+    """Check that `handle` may run under `parent`, ready it, and return the link to wake."""
+    fiber: Fiber = handle._fiber
+    if back.gr_context is None:
+        copy_context()  # creates the running greenlet's, which is otherwise not shareable
+    if fiber.state == CREATED:
+        if message is not None:
+            raise TypeError(f"can't send non-None value to a just-started {handle._noun}")
+        if parent.depth >= MAX_DEPTH:
+            raise _too_deep()
+        _start(handle, fiber, parent, back)
+        return fiber
+    if fiber.home is not parent.home:
+        raise CoroutineError(
+            f"cannot resume {fiber!r} from thread {parent.home.name!r}: "
+            f"it runs on {fiber.home.name!r}; {handle._thread_advice}"
+        )
+    if fiber.state != SUSPENDED:
+        raise handle._busy()
+    if collecting and _predates_collection(fiber):
+        raise CoroutineError(f"cannot resume {fiber!r}: {COLLECTING}")
+    top = fiber
+    while top.child is not None:
+        top = top.child
+    shift = parent.depth + 1 - fiber.depth
+    if top.depth + shift > MAX_DEPTH and not (type(message) is Signal and message.kind is CLOSE):
+        raise _too_deep()
+    lend(fiber, back.gr_context, parent.depth + 1)
+    if fiber.state != SUSPENDED:  # a signal handler or a finaliser got in first
+        raise handle._busy()
+    return top
+
+
+def lend(link: Any, context: Any, depth: int) -> None:
+    """Give each link from `link` inwards the context of its resumer, and its depth."""
+    while link is not None:
+        own = link.stack.gr_context
+        # One that yielded inside Context.run() keeps that context until it leaves the call.
+        if own is link.context and not link.isolated:
+            own = link.stack.gr_context = link.context = context
+        link.depth = depth
+        link, context, depth = link.child, own, depth + 1
+
+
+def _too_deep() -> RecursionError:
+    return RecursionError(
+        f"a chain of coroutines may be {MAX_DEPTH:,} long; look for one that starts another "
+        "without end, or use transfer(), which does not nest"
+    )
+
+
+def _start(handle: Any, fiber: Fiber, parent: Fiber, back: Any) -> None:
+    """Give the fiber a stack. The caller must switch to it before it makes any other call."""
+    home = parent.home
+    pool = home.pool
+    args = fiber.args if type(fiber.args) is tuple else fiber.args(fiber)
+    owner, order = weakref.ref(handle, fiber.on_drop), next_order()
+    if collecting and (token := collection()):
+        idle = [pool.bear(token)]  # born below the collector's frames, it leaves them in place
+    else:
+        idle = pool.idle
+        if parent.parent is None:
+            try:
+                sys._getframe(pool.depth - 1 if pool.launcher else 1 << 30)
+            except ValueError:
+                pool.rebase()
+        while not idle:
+            pool.refill()
+    if fiber.state != CREATED:  # another thread got in first
+        raise handle._busy()
+    fiber.state = RUNNING
+    stack = fiber.stack = idle[-1]
+    del idle[-1]
+    stack._stackful_fiber = fiber
+    if not fiber.isolated:
+        fiber.context = back.gr_context
+    stack.gr_context = fiber.context
+    fiber.args, fiber.owner, fiber.order = args, owner, order
+    fiber.kind, fiber.home, fiber.drops = handle.__class__, home, home.drops
+    home.live[fiber] = None

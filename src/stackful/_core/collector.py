@@ -1,0 +1,56 @@
+"""Tell when the cycle collector is running, and put work off until it has finished.
+
+The collector keeps its list heads on the C stack, which a switch moves away, so a finaliser
+that it calls must not switch to an older stack.
+
+The callbacks that watch it are built from C callables alone. Python code there would be the
+first to run after every collection, and would swallow any control-C pressed during one.
+"""
+
+import gc
+from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+from .native import thread_local
+
+
+class _Flag(set[str]):
+    """Non-empty from `flag.start = info` until `flag.stop = info`."""
+
+    start = property(None, set.update)
+    stop = property(None, set.difference_update)
+
+
+collecting = _Flag()  # true while any thread collects
+_latest = SimpleNamespace(start=None)
+_mine = thread_local()
+gc.callbacks.extend(partial(setattr, target) for target in (_latest, _mine, collecting))
+
+_afterwards: list[Callable[[], None]] = []
+
+
+def collection() -> object | None:
+    """Return a token for the collection that this thread is inside, if there is one."""
+    if collecting and getattr(_mine, "start", None) is _latest.start:
+        token: object = _latest.start
+        return token
+    return None
+
+
+def after_collection(work: Callable[[], None]) -> None:
+    """Call `work` once, as soon as the present collection has let go of the C stack."""
+    if work not in _afterwards:
+        _afterwards.append(work)
+    if _on_phase not in gc.callbacks:
+        gc.callbacks.append(_on_phase)
+
+
+def _on_phase(phase: str, info: dict[str, Any]) -> None:
+    if phase == "stop":
+        # The collector is walking this list: removing an earlier entry would skip a later one.
+        if gc.callbacks[-1] is _on_phase:
+            gc.callbacks.pop()
+        while _afterwards:
+            _afterwards.pop()()

@@ -1,0 +1,105 @@
+/* Show the cycle collector what a parked stack owns.
+
+   A reference that is missed only leaks, while one counted twice makes live objects look dead.
+   So a slot is visited only where the interpreter is sure to own it. This reads CPython's
+   private frame layout, and is built only for the versions on which it has been tested. */
+
+#include "speedups.h"
+
+#if !defined(PYPY_VERSION) && PY_VERSION_HEX >= 0x030B0100 && PY_VERSION_HEX < 0x030E0000
+
+#define Py_BUILD_CORE
+#include <internal/pycore_frame.h>
+
+const int stackful_sees_stacks = 1;
+
+#if PY_VERSION_HEX < 0x030C0000
+#define FUNCTION(frame) (frame)->f_func
+#else
+#define FUNCTION(frame) (frame)->f_funcobj
+#endif
+
+/* The two slots under a call's arguments. */
+#if PY_VERSION_HEX < 0x030D0000
+#define CODE(frame) (frame)->f_code
+#define CALLABLE(operands) (operands)[-1]
+#define NO_SELF(operands) (operands)[-2]
+#else
+#define CODE(frame) ((PyCodeObject *)(frame)->f_executable)
+#define CALLABLE(operands) (operands)[-2]
+#define NO_SELF(operands) (operands)[-1]
+#endif
+
+/* The collector finalises garbage before the coroutine can be closed. That must not happen to
+   a generator in mid-call, nor to a file or socket that a `finally` may still use. */
+static int
+must_outlive_close(PyObject *object)
+{
+    if (PyGen_Check(object) || PyCoro_CheckExact(object) || PyAsyncGen_CheckExact(object))
+        return ((PyGenObject *)object)->gi_frame_state == FRAME_EXECUTING;
+    for (PyTypeObject *type = Py_TYPE(object); type; type = type->tp_base)
+        if (type->tp_finalize && PyType_HasFeature(type, Py_TPFLAGS_IMMUTABLETYPE))
+            return 1;
+    return 0;
+}
+
+/* How many of the frame's slots, locals first and then operands, it is known to own. */
+static Py_ssize_t
+owned_slots(_PyInterpreterFrame *frame, Record *link)
+{
+    PyCodeObject *code = CODE(frame);
+    if (frame->stacktop >= 0)
+        return frame->stacktop;
+    /* A frame that is calling C does not save its height. But if it called one of our yields
+       directly, the arguments which that received are the top of its operand stack. */
+    uintptr_t base = (uintptr_t)(frame->localsplus + code->co_nlocalsplus);
+    uintptr_t first = (uintptr_t)link->operands;
+    uintptr_t last = first + link->operand_count * sizeof(PyObject *);
+    if (first >= base + 2 * sizeof(PyObject *) &&
+        last <= base + code->co_stacksize * sizeof(PyObject *) && !NO_SELF(link->operands) &&
+        CALLABLE(link->operands) && stackful_is_parking_call(CALLABLE(link->operands)))
+        return link->operands + link->operand_count - frame->localsplus;
+    return code->co_nlocalsplus;
+}
+
+/* The innermost frame, or NULL unless the greenlet is parked. No Python code runs here. */
+static _PyInterpreterFrame *
+top_frame(PyObject *stack)
+{
+    for (PyTypeObject *type = Py_TYPE(stack); type; type = type->tp_base)
+        for (PyGetSetDef *field = type->tp_getset; field && field->name; field++)
+            if (strcmp(field->name, "gr_frame") == 0) {
+                PyObject *top = field->get(stack, field->closure);
+                Py_XDECREF(top); /* the interpreter frame owns it */
+                return top && PyFrame_Check(top) ? ((PyFrameObject *)top)->f_frame : NULL;
+            }
+    return NULL;
+}
+
+int
+stackful_visit_stack(Record *link, visitproc visit, void *arg)
+{
+    /* On 3.12+ greenlet unlinks the entry frames that lie on the C stack while it is parked. */
+    for (_PyInterpreterFrame *frame = top_frame(link->stack); frame; frame = frame->previous) {
+        if (frame->owner != FRAME_OWNED_BY_THREAD)
+            continue; /* a generator object shows its own */
+        Py_VISIT(FUNCTION(frame));
+        Py_VISIT(frame->f_locals);
+        for (Py_ssize_t i = owned_slots(frame, link); i-- > 0;)
+            if (frame->localsplus[i] && !must_outlive_close(frame->localsplus[i]))
+                Py_VISIT(frame->localsplus[i]);
+    }
+    return 0;
+}
+
+#else
+
+const int stackful_sees_stacks = 0;
+
+int
+stackful_visit_stack(Record *link, visitproc visit, void *arg)
+{
+    return 0;
+}
+
+#endif

@@ -1,0 +1,178 @@
+"""What each thread owns, and when its coroutines are closed: drop, thread end, exit and fork."""
+
+from __future__ import annotations
+
+import atexit
+import itertools
+import os
+import sys
+import threading
+from collections.abc import Callable
+from operator import attrgetter
+from typing import Any, Final
+
+from greenlet import getcurrent, greenlet
+
+from .collector import after_collection, collection
+from .errors import report_unraisable
+from .fiber import REMOTE, RUNNING, SUSPENDED, Fiber
+from .message import CLOSE, Signal
+from .native import thread_ident, thread_local
+from .pool import Pool
+
+UNATTENDED: Final = (
+    "the coroutine is being closed by a drop, the end of its thread or exit, and such a close "
+    "cannot wait or yield outwards; close it first, with a `with` block"
+)
+
+next_order: Callable[[], int] = itertools.count(1).__next__
+homes: dict[Home, None] = {}
+relays: dict[Any, None] = {}  # the live coroutines that have threads of their own
+
+_by_order = attrgetter("order")
+_guards = thread_local()
+_inherited: list[object] = []  # the parent's coroutines, which a forked child must not unwind
+
+
+class Home:
+    """One thread's coroutines."""
+
+    __slots__ = ("drops", "ended", "ident", "live", "name", "pool")
+
+    def __init__(self, main: greenlet) -> None:
+        self.ident = thread_ident()
+        self.name = threading.current_thread().name
+        self.ended = False
+        self.live: dict[Fiber, None] = {}  # started and not done
+        self.drops: list[Fiber] = []  # dropped, and to be closed at the first chance
+        self.pool = Pool(main, self.new_root())
+
+    def new_root(self) -> Fiber:
+        """Make the fiber that stands for plain code on one greenlet."""
+        root = Fiber(None, (), "plain code")
+        root.state, root.home, root.drops = RUNNING, self, self.drops
+        return root
+
+    def release(self, fiber: Fiber) -> None:
+        """Close a fiber that nobody will resume: now if that is safe, or else when it is."""
+        if sys.is_finalizing():
+            return
+        fiber.dropped = True
+        self.drops.append(fiber)
+        if thread_ident() == self.ident:
+            if collection():
+                after_collection(self.drain)
+            else:
+                self.drain()
+
+    def drain(self) -> None:
+        """Close what was dropped, oldest first, since that may still use the others."""
+        taken = self.drops[:]
+        later = []
+        try:
+            del self.drops[: len(taken)]
+            taken.sort(key=_by_order, reverse=True)
+            while taken:
+                fiber = taken[-1]
+                if fiber.state == REMOTE or (fiber.dropped and fiber in self.live):
+                    if fiber.state == RUNNING:
+                        later.append(fiber)
+                    else:
+                        finalize(fiber)
+                del taken[-1]
+        finally:
+            self.drops += taken + later
+
+    def close_all(self, others: dict[Any, None]) -> None:
+        """Close all that is suspended here, and `others`, last started first."""
+        tried: set[Fiber] = set()
+        while due := {f for f in [*self.live, *others] if f.state != RUNNING} - tried:
+            tried |= due
+            for fiber in sorted(due, key=_by_order, reverse=True):
+                if fiber.state in (SUSPENDED, REMOTE):
+                    finalize(fiber)
+
+    def end(self) -> None:
+        """Wind up, on the ending thread."""
+        self.close_all({})
+        self.ended = True
+        self.drops.clear()
+        self.pool.clear()
+        homes.pop(self, None)
+        self.pool.main.__dict__.pop("_stackful_fiber", None)
+        del self.pool
+
+
+def finalize(fiber: Any) -> None:
+    """Close a fiber with nobody to answer to. Its errors go to `sys.unraisablehook`."""
+    fiber.dropped = True
+    if fiber.state == REMOTE:
+        fiber.abandon()
+        return
+    me, handle = running(), fiber.handle()
+    before = me.no_yields, me.no_waits, me.child
+    try:
+        me.bar(UNATTENDED, waits=True)
+        handle._resume(Signal(CLOSE, sys.exception()))
+    finally:
+        me.no_yields, me.no_waits, me.child = before
+    if fiber.state == SUSPENDED:
+        # Like a native generator that ignores its close, it never runs again.
+        fiber.home.live.pop(fiber, None)
+        report_unraisable(handle._ignored_close(), handle)
+
+
+def running() -> Fiber:
+    """Return the innermost fiber, which in plain code is a root."""
+    here: Any = getcurrent()
+    try:
+        fiber: Fiber = here._stackful_fiber
+    except AttributeError:
+        fiber = here._stackful_fiber = _home_of(here).new_root()
+    return fiber
+
+
+def _home_of(here: Any) -> Home:
+    main = here
+    while main.parent is not None:
+        main = main.parent
+    if not hasattr(main, "_stackful_fiber"):
+        made = Home(main)
+        # A finaliser may have got here first, while the home was being built.
+        if main.__dict__.setdefault("_stackful_fiber", made.new_root()).home is made:
+            homes[made] = None
+            _guards.guard = _Guard(made)
+    home: Home = main._stackful_fiber.home
+    return home
+
+
+class _Guard:
+    """A thread-local value, whose finaliser is the last code that its thread runs."""
+
+    def __init__(self, home: Home) -> None:
+        self.home = home
+
+    def __del__(self, finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        # At exit and after a fork, a surviving thread finalises the others' values.
+        if not finalizing() and thread_ident() == self.home.ident:
+            self.home.end()
+
+
+@atexit.register
+def _at_exit() -> None:
+    running().home.close_all(relays)
+
+
+def _after_fork() -> None:
+    for home in list(homes):
+        _inherited.append(home.live.copy())
+        home.live.clear()
+        home.drops.clear()
+        if home.ident != thread_ident():
+            del homes[home]
+    _inherited.append(relays.copy())
+    relays.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

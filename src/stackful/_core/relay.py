@@ -1,0 +1,272 @@
+"""`thread=True`: a body on a thread of its own, which takes strict turns with its resumer."""
+
+from __future__ import annotations
+
+import queue
+import sys
+import threading
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from contextvars import copy_context
+from types import CodeType, FrameType
+from typing import Any, Final
+
+from greenlet import getcurrent
+
+from .chain import lend, obstacle
+from .errors import CoroutineError, report_unraisable
+from .fiber import REMOTE, Fiber, State
+from .home import next_order, relays, running
+from .message import CLOSE, NOTHING, RAISE, RETURN, SPENT, Signal
+from .pool import call_body, failure
+
+GRACE: Final = 3.0  # seconds for which a drop or exit waits for the body to unwind
+_GLANCE: Final = 0.25  # the same for a body in mid-turn, which may never reach a yield
+
+
+class Relay(Fiber):
+    """The fiber of such a body. It is also the root of the chain on the body's thread.
+
+    A *turn* begins when a resumer posts a request and ends when an answer is posted. A resumer
+    that is interrupted or cancelled leaves its turn open, and the next one takes the answer.
+    """
+
+    __slots__ = (
+        "_answer", "_bells", "_emitter", "_emitting", "_last", "_lent", "_open", "_phase",
+        "_refusals", "_requests", "_thread", "resumer",
+    )  # fmt: skip
+
+    def __init__(self, fn: Any, args: Any, origin: CodeType | str) -> None:
+        super().__init__(fn, args, origin)
+        self.state = REMOTE
+        self.resumer: Fiber | None = None  # whoever has the right to begin or end a turn
+        self._phase = State.CREATED
+        self._open = False
+        self._requests: Any = None
+        self._answer: Any = NOTHING
+        self._lent: Any = None  # the present resumer's context
+        self._bells: list[Callable[[], object]] = []  # each wakes one waiting resumer
+        self._emitting = threading.Lock()  # held from posting an answer to the next request
+        self._thread: Any = None
+        self._last: threading.Thread | None = None  # the thread of the latest resumer
+        self._emitter: threading.Thread | None = None  # the thread of the latest yield
+        self._refusals = 0
+
+    def status(self) -> State:
+        """Return the public state."""
+        return self._phase
+
+    def frames(self) -> list[FrameType]:
+        """Return the user's frames, without those that start a thread."""
+        return [f for f in super().frames() if f.f_globals is not vars(threading)]
+
+    # The resumer's side.
+
+    def answer(self, handle: Any, message: Any) -> Any:
+        """Take one turn, and return the body's answer."""
+        me = running()
+        self._check_reachable(handle, me)
+        try:
+            while self.resumer is not None:
+                self._wait(lambda: self.resumer is None)
+            self.resumer = me
+            return self._take_turn(handle, message)
+        finally:
+            if self.resumer is me:
+                self.resumer = None
+                self._ring()
+
+    def _check_reachable(self, handle: Any, me: Fiber) -> None:
+        if self._phase in (State.RUNNING, State.SUSPENDED) and self not in relays:
+            raise CoroutineError(
+                f"cannot resume {self!r}: its thread did not survive the fork; make a new one"
+            )
+        link: Fiber | None = me
+        while link is not None:
+            if link is self or link is self.resumer:
+                raise handle._busy()
+            link = link.resumer if isinstance(link, Relay) else link.parent
+
+    def _take_turn(self, handle: Any, message: Any) -> Any:
+        kind = message.kind if type(message) is Signal else None
+        self._last = threading.current_thread()
+        if self._open:
+            answer = self._collect(shielded=kind is CLOSE)
+            if self._phase is not State.DONE:
+                if kind is None:
+                    return answer
+            elif type(answer) is Signal and (kind is None or answer.kind is RAISE):
+                return answer
+        if self._phase is State.CREATED:
+            if kind is not None:
+                self._phase, self.fn, self.args, self.divert = State.DONE, None, None, None
+            elif message is not None:
+                raise TypeError(f"can't send non-None value to a just-started {handle._noun}")
+            else:
+                self._start(handle)
+        if self._phase is State.DONE:
+            return None if kind is CLOSE else message if kind is RAISE else Signal(SPENT)
+        copy_context()  # creates this greenlet's, which is otherwise not shareable
+        self._lent = getcurrent().gr_context
+        self._phase, self._open = State.RUNNING, True
+        self._requests.put(message)
+        return self._collect(shielded=kind is CLOSE)
+
+    def _start(self, handle: Any) -> None:
+        requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        name = f"stackful: {self.name}"
+        thread = threading.Thread(target=self._work, args=(requests,), name=name, daemon=True)
+        try:
+            thread.start()
+            self.owner, self.order = weakref.ref(handle, self.on_drop), next_order()
+            self.kind, self._thread, self._requests = handle.__class__, thread, requests
+            self._phase, relays[self] = State.SUSPENDED, None
+        finally:
+            if self._requests is not requests:
+                requests.put(NOTHING)
+
+    def _collect(self, *, shielded: bool) -> Any:
+        self._wait(lambda: self._answer is not NOTHING, shielded=shielded)
+        if self._phase is State.DONE:
+            self._thread.join()
+        answer, self._answer, self._open = self._answer, NOTHING, False
+        return answer
+
+    def _wait(self, ready: Callable[[], bool], *, shielded: bool = False) -> None:
+        """Block until `ready()`: only the task, if there is one that may wait, or the thread."""
+
+        def listen(bell: Callable[[], object]) -> None:
+            self._bells.append(bell)
+            if ready():
+                self._ring()
+
+        anchor = next((link for link in running().chain() if link.task is not None), None)
+        while not ready():
+            if anchor is not None and obstacle(anchor, waiting=True) is None:
+                anchor.task.wait_for_thread(listen, shielded=shielded)
+            else:
+                gate = threading.Lock()
+                gate.acquire()
+                listen(gate.release)
+                # Control-C can make a resumer miss ringing for the next one in line.
+                gate.acquire(timeout=GRACE)
+
+    def _ring(self) -> None:
+        with suppress(IndexError):
+            while self._bells:
+                self._bells.pop(0)()
+
+    def on_drop(self, _: object) -> None:
+        """Close it from whichever thread dropped the handle."""
+        if not sys.is_finalizing():
+            running().home.release(self)
+
+    def abandon(self) -> None:
+        """Close it with nobody to answer to, waiting a bounded time for the body to unwind."""
+        if self in relays:
+            parked = self._phase is State.SUSPENDED
+            self._requests.put(Signal(CLOSE))
+            if threading.current_thread() is not self._thread:
+                self._thread.join(GRACE if parked else _GLANCE)
+        if self._phase is State.DONE and self.resumer is None:
+            answer, self._answer, self._open = self._answer, NOTHING, False
+            if type(answer) is Signal and answer.kind is RAISE:
+                report_unraisable(answer.take(), self.handle())
+
+    # The body's side.
+
+    def _work(self, requests: queue.SimpleQueue[Any]) -> None:
+        first = requests.get()
+        if first is NOTHING:
+            return
+        here: Any = getcurrent()
+        self.home = running().home
+        self.drops, self.stack, here._stackful_fiber = self.home.drops, here, self
+        here.gr_context = self.context = self._lent
+        try:
+            if first is not None:  # thrown in or closed before the body could begin
+                self.receive(first)
+                raise GeneratorExit
+            if type(self.args) is not tuple:
+                self.args = self.args(self)
+            outcome = Signal(RETURN, call_body(self))
+        except BaseException as error:
+            outcome = failure(error)
+        if here.parent is None:  # a real thread, and not gevent's imitation
+            self.home.close_all({})
+        with self._emitting:
+            answer = self.conclude(outcome)
+            if self.dropped and type(answer) is Signal and answer.kind is RAISE:
+                report_unraisable(answer.take(), self.handle())
+                answer = None
+            here._stackful_fiber = self.home.new_root()
+            here.gr_context = self.stack = self.context = self._lent = None
+            if not (type(answer) is Signal and answer.kind is RAISE):
+                self.owner = None  # or else a drop must report the error, if nobody takes it
+            relays.pop(self, None)
+            self._phase, self._answer = State.DONE, answer
+        self._ring()
+
+    def check_emitter(self) -> None:
+        """Refuse a yield that no later turn could answer."""
+        caller = threading.current_thread()
+        if self._phase is State.DONE and not (self.closing and self.ending):
+            raise CoroutineError(
+                f"cannot yield: {self!r} has finished; "
+                "its body must wait for the threads that call back"
+            )
+        if (
+            self._phase is State.SUSPENDED
+            and caller is self._last
+            and (self._emitter is self._thread or caller is threading.main_thread())
+        ):
+            raise CoroutineError(
+                f"cannot yield: {self!r} is not running this code; "
+                "call its yield only from its body, or from threads that work for it"
+            )
+
+    def hand_over(self, value: Any) -> Any:
+        """Yield `value`, from any thread, and block that thread until the next turn."""
+        caller = threading.current_thread()
+        self.check_emitter()
+        with self._emitting:
+            self.check_emitter()
+            if self.closing and self.ending is not None:
+                return self.ending.refuse()
+            if self.closing and self.dropped:
+                self._insist()
+            self._emitter = caller
+            self._phase, self._answer, value = State.SUSPENDED, value, None
+            self._ring()
+            if caller is self._thread:
+                message = self._requests.get()
+                lend(self, self._lent, 0)
+            else:
+                message = self._request_for_worker()
+            if type(message) is Signal:
+                return self.receive(message)
+            return self.reply if message is None else message
+
+    def _request_for_worker(self) -> Any:
+        """Wait for a request on a thread that exit may join before any `atexit` hook runs."""
+        strikes = 0
+        while strikes < 2:
+            with suppress(queue.Empty):
+                return self._requests.get(timeout=_GLANCE)
+            last = self._last
+            wanted = last and last.is_alive() and not last.daemon
+            exiting = getattr(threading, "_SHUTTING_DOWN", False)
+            strikes += exiting and (not wanted or last is threading.main_thread())
+        self.dropped = True
+        return Signal(CLOSE)
+
+    def _insist(self) -> None:
+        """Answer a yield that ignores a drop: a thread can end only by unwinding."""
+        self._refusals += 1
+        if self._refusals == 1:
+            handle = self.handle()
+            report_unraisable(handle._ignored_close(), handle)
+        if self._refusals <= 10:
+            raise GeneratorExit
+        relays.pop(self, None)

@@ -1,0 +1,562 @@
+/* The common path of the switch. switch.py has the rules, and gets every case but the plain one.
+
+   greenlet moves a parked C stack to the heap, so nothing here shares a pointer to a local. */
+
+#include "speedups.h"
+#include <greenlet.h>
+#include <structmember.h>
+
+typedef struct {
+    PyObject_HEAD
+    PyObject *fiber;
+    PyObject *ready; /* NULL, or a list of prefetched items with the next one last */
+} Resumable;
+
+static PyTypeObject RecordType, ResumableType;
+
+PyObject *stackful_suspended, *stackful_running;
+
+/* Set by configure(). */
+static PyObject *py_resume, *py_suspend, *py_yield, *py_wait, *py_emit, *py_transfer;
+static PyObject *py_disturbed, *nothing, *collecting;
+static PyTypeObject *StackType, *SignalType;
+static Py_ssize_t fiber_offset; /* of the slot in a Stack */
+static long max_depth;
+
+static PyObject *s_fiber, *s_settle, *s_receive, *s_refill;
+
+#define SET(field, value) Py_SETREF(field, Py_NewRef((PyObject *)(value)))
+#define IS_EMPTY(tuple) (Py_SIZE(tuple) == 0)
+#define IS_COLLECTING() (PySet_GET_SIZE(collecting) != 0)
+#define FAST_ARGS PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames
+
+/* Record */
+
+static PyObject *
+record_new(PyTypeObject *type, PyObject *args, PyObject *kwargs)
+{
+    return type->tp_alloc(type, 0); /* Fiber.__init__ sets every field */
+}
+
+#define VISIT(name) Py_VISIT(self->name);
+#define CLEAR(name) Py_CLEAR(self->name);
+
+static int
+visit_cargo(Record *self, visitproc visit, void *arg)
+{
+    CARGO_FIELDS(VISIT)
+    return 0;
+}
+
+static int
+record_traverse(Record *self, visitproc visit, void *arg)
+{
+    PLAIN_FIELDS(VISIT)
+    if (self->state == stackful_suspended || self->state == stackful_running)
+        return 0;
+    return visit_cargo(self, visit, arg);
+}
+
+static int
+record_clear(Record *self)
+{
+    PLAIN_FIELDS(CLEAR)
+    CARGO_FIELDS(CLEAR)
+    return 0;
+}
+
+static void
+record_dealloc(Record *self)
+{
+    PyObject_GC_UnTrack(self);
+    record_clear(self);
+    Py_TYPE(self)->tp_free(self);
+}
+
+#define MEMBER(name) {#name, T_OBJECT_EX, offsetof(Record, name)},
+static PyMemberDef record_members[] = {PLAIN_FIELDS(MEMBER) CARGO_FIELDS(MEMBER){NULL}};
+
+static PyTypeObject RecordType = {
+    PyVarObject_HEAD_INIT(NULL, 0)
+    .tp_name = "stackful._core._speedups.Record",
+    .tp_basicsize = sizeof(Record),
+    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE | Py_TPFLAGS_HAVE_GC,
+    .tp_new = record_new,
+    .tp_dealloc = (destructor)record_dealloc,
+    .tp_traverse = (traverseproc)record_traverse,
+    .tp_clear = (inquiry)record_clear,
+    .tp_members = record_members,
+};
+
+static inline Record *
+as_record(PyObject *object)
+{
+    if (object && (Py_TYPE(object)->tp_base == &RecordType ||
+                   PyType_IsSubtype(Py_TYPE(object), &RecordType)))
+        return (Record *)object;
+    return NULL;
+}
+
+/* The switch */
+
+/* The running greenlet, borrowed: its thread owns it. NULL during interpreter shutdown. */
+static inline PyGreenlet *
+current_greenlet(void)
+{
+    PyGreenlet *here = PyGreenlet_GetCurrent();
+    if (here)
+        Py_DECREF(here);
+    else
+        PyErr_Clear(); /* the Python path meets the same error */
+    return here;
+}
+
+/* The greenlet's fiber, borrowed, or NULL if it has none yet. */
+static inline Record *
+fiber_of(PyGreenlet *here)
+{
+    if (here == NULL)
+        return NULL;
+    if (Py_IS_TYPE(here, StackType))
+        return *(Record **)((char *)here + fiber_offset);
+    return here->dict ? as_record(PyDict_GetItem(here->dict, s_fiber)) : NULL;
+}
+
+/* Whether `fiber` can be woken from `me` with nothing to check, start or lend. */
+static inline int
+is_plainly_suspended(Record *fiber, Record *me, PyObject *context)
+{
+    return fiber->state == stackful_suspended && fiber->child == Py_None &&
+           fiber->drops == me->drops && PyList_GET_SIZE(me->drops) == 0 && !IS_COLLECTING() &&
+           (fiber->context == context || fiber->isolated == Py_True);
+}
+
+static inline int
+may_suspend(Record *me, PyObject *reasons)
+{
+    return me->back != Py_None && IS_EMPTY(reasons) && !IS_COLLECTING();
+}
+
+static PyObject *
+call_disturbed(Record *me, PyObject *woke)
+{
+    PyObject *type, *error = NULL, *traceback;
+    if (woke == NULL) {
+        PyErr_Fetch(&type, &error, &traceback);
+        PyErr_NormalizeException(&type, &error, &traceback);
+        if (traceback)
+            PyException_SetTraceback(error, traceback);
+        Py_XDECREF(type);
+        Py_XDECREF(traceback);
+    }
+    PyObject *message = PyObject_CallFunctionObjArgs(
+        py_disturbed, me, woke ? woke : Py_None, error ? error : Py_None, NULL);
+    Py_XDECREF(woke);
+    Py_XDECREF(error);
+    return message;
+}
+
+/* Wake `receiver`, which is parked on `stack`, and return the message that wakes `me`. */
+static inline PyObject *
+cross(Record *me, Record *receiver, PyObject *stack, PyObject *value)
+{
+    PyObject *saved = me->inbox, *message;
+    me->inbox = Py_NewRef(nothing);
+    SET(receiver->inbox, value);
+    PyObject *woke = PyGreenlet_Switch((PyGreenlet *)stack, NULL, NULL);
+    if (woke && me->inbox != nothing) {
+        Py_DECREF(woke);
+        message = me->inbox;
+        me->inbox = saved;
+        return message;
+    }
+    message = call_disturbed(me, woke);
+    Py_SETREF(me->inbox, saved);
+    return message;
+}
+
+/* Return a plain message as it is, and hand a Signal to a method of `self`. */
+static inline PyObject *
+open_message(PyObject *message, void *self, PyObject *method)
+{
+    if (message && Py_IS_TYPE(message, SignalType))
+        Py_SETREF(message, PyObject_CallMethodOneArg(self, method, message));
+    return message;
+}
+
+static inline PyObject *
+resume(Resumable *self, PyObject *value)
+{
+    Record *fiber = as_record(self->fiber);
+    PyGreenlet *here = current_greenlet();
+    Record *me = fiber_of(here);
+    long depth;
+    if (!fiber || !me || !is_plainly_suspended(fiber, me, PyThreadState_Get()->context) ||
+        (depth = PyLong_AsLong(me->depth)) >= max_depth)
+        return PyObject_CallFunctionObjArgs(py_resume, self, value, NULL);
+    if (PyLong_AsLong(fiber->depth) != depth + 1) {
+        PyObject *deeper = PyLong_FromLong(depth + 1);
+        if (deeper == NULL)
+            return NULL;
+        Py_SETREF(fiber->depth, deeper);
+    }
+    SET(me->child, fiber);
+    SET(fiber->state, stackful_running);
+    SET(fiber->parent, me);
+    SET(fiber->back, here);
+    Py_INCREF(here); /* `back` is cleared before this greenlet runs again */
+    PyObject *message = cross(me, fiber, fiber->stack, value);
+    Py_DECREF(here);
+    return open_message(message, self, s_settle);
+}
+
+/* Suspend the running fiber. Its resumer keeps `parent` and `back` alive. */
+static inline PyObject *
+suspend(Record *me, PyObject *value)
+{
+    Record *parent = (Record *)me->parent;
+    PyObject *back = me->back;
+    SET(me->state, stackful_suspended);
+    SET(parent->child, Py_None);
+    SET(me->parent, Py_None);
+    SET(me->back, Py_None);
+    PyObject *message = cross(me, parent, back, value);
+    if (message == Py_None)
+        SET(message, me->reply);
+    else
+        message = open_message(message, me, s_receive);
+    return message;
+}
+
+static PyObject *
+call_python(PyObject *function, PyObject *first, FAST_ARGS)
+{
+    PyObject *bound = first ? PyMethod_New(function, first) : Py_NewRef(function);
+    PyObject *result = bound ? PyObject_Vectorcall(bound, args, nargs, kwnames) : NULL;
+    Py_XDECREF(bound);
+    return result;
+}
+
+/* Note where the arguments of the outermost parking call lie, for cycles.c. */
+#define PARKING(me, result, call)                    \
+    do {                                             \
+        int outermost = me && me->operands == NULL;  \
+        if (outermost) {                             \
+            me->operands = args;                     \
+            me->operand_count = nargs;               \
+        }                                            \
+        result = call;                               \
+        if (outermost)                               \
+            me->operands = NULL;                     \
+    } while (0)
+
+/* Yield from `named`, or from the innermost fiber if that is NULL; or else call `fallback`. */
+static inline PyObject *
+yield_from_fiber(PyObject *named, PyObject *fallback, FAST_ARGS)
+{
+    Record *me = fiber_of(current_greenlet());
+    PyObject *result;
+    int plain = me && nargs <= 1 && !kwnames && (!named || named == (PyObject *)me) &&
+                may_suspend(me, me->no_yields);
+    PyObject *value = nargs ? args[0] : Py_None;
+    if (plain && me->batch != Py_None &&
+        PyList_GET_SIZE(me->batch) + 1 < PyLong_AsSsize_t(me->room))
+        return PyList_Append(me->batch, value) < 0 ? NULL : Py_NewRef(me->reply);
+    PARKING(me, result,
+            plain && me->divert == Py_None ? suspend(me, value)
+                                           : call_python(fallback, named, args, nargs, kwnames));
+    return result;
+}
+
+static PyObject *
+speedups_yield(PyObject *module, FAST_ARGS)
+{
+    return yield_from_fiber(NULL, py_yield, args, nargs, kwnames);
+}
+
+static PyObject *
+bound_emit(PyObject *fiber, FAST_ARGS)
+{
+    return yield_from_fiber(fiber, py_emit, args, nargs, kwnames);
+}
+
+static PyObject *
+bound_yield(PyObject *fiber, FAST_ARGS)
+{
+    return yield_from_fiber(fiber, py_suspend, args, nargs, kwnames);
+}
+
+static PyObject *
+speedups_suspend(PyObject *module, FAST_ARGS)
+{
+    Record *me = fiber_of(current_greenlet());
+    if (me && nargs == 2 && !kwnames && args[0] == (PyObject *)me && may_suspend(me, me->no_yields))
+        return suspend(me, args[1]);
+    return PyObject_Vectorcall(py_suspend, args, nargs, kwnames);
+}
+
+static PyObject *
+speedups_wait(PyObject *module, PyObject *fiber)
+{
+    Record *me = fiber_of(current_greenlet());
+    if (fiber == (PyObject *)me && may_suspend(me, me->no_waits))
+        return suspend(me, Py_None);
+    return PyObject_CallOneArg(py_wait, fiber);
+}
+
+static inline PyObject *
+transfer(Record *me, Record *fiber, PyObject *value)
+{
+    SET(((Record *)me->parent)->child, fiber);
+    SET(me->state, stackful_suspended);
+    SET(fiber->state, stackful_running);
+    SET(fiber->depth, me->depth);
+    SET(fiber->parent, me->parent);
+    SET(fiber->back, me->back);
+    SET(me->parent, Py_None);
+    SET(me->back, Py_None);
+    return open_message(cross(me, fiber, fiber->stack, value), me, s_receive);
+}
+
+static PyObject *
+speedups_transfer(PyObject *module, FAST_ARGS)
+{
+    Record *me = fiber_of(current_greenlet()), *fiber = NULL;
+    PyObject *result;
+    if (me && !kwnames && (nargs == 1 || nargs == 2) && PyObject_TypeCheck(args[0], &ResumableType))
+        fiber = as_record(((Resumable *)args[0])->fiber);
+    int plain = fiber && fiber->symmetric == Py_True && me->symmetric == Py_True &&
+                me->closing == Py_False && may_suspend(me, me->no_yields) &&
+                is_plainly_suspended(fiber, me, me->context);
+    PARKING(me, result,
+            plain ? transfer(me, fiber, nargs == 2 ? args[1] : Py_None)
+                  : PyObject_Vectorcall(py_transfer, args, nargs, kwnames));
+    return result;
+}
+
+int
+stackful_is_parking_call(PyObject *callable)
+{
+    void *function = PyCFunction_CheckExact(callable) ? PyCFunction_GET_FUNCTION(callable) : NULL;
+    return function == speedups_yield || function == bound_emit || function == bound_yield ||
+           function == speedups_transfer;
+}
+
+#define FAST(name, function, doc) \
+    {name, (PyCFunction)(void (*)(void))function, METH_FASTCALL | METH_KEYWORDS, doc}
+
+static PyMethodDef emit_def = FAST("emit", bound_emit, "emit($self, /, *args, **kwargs)\n--\n\n");
+static PyMethodDef yield_def = FAST("yield_", bound_yield, "yield_($self, /, value=None)\n--\n\n");
+
+static PyObject *
+speedups_emitter(PyObject *module, PyObject *fiber)
+{
+    return PyCFunction_New(&emit_def, fiber);
+}
+
+static PyObject *
+speedups_yielder(PyObject *module, PyObject *fiber)
+{
+    return PyCFunction_New(&yield_def, fiber);
+}
+
+/* Frames that the library itself spends between plain code and a body. */
+#define OVERHEAD 16
+#if PY_VERSION_HEX < 0x030C0000
+#define REMAINING(tstate) (tstate)->recursion_remaining
+#else
+#define REMAINING(tstate) (tstate)->py_recursion_remaining
+#endif
+
+/* Unlike a call from Python, this takes no reference that the collector could not be shown. */
+static PyObject *
+speedups_call_body(PyObject *module, PyObject *object)
+{
+    Record *fiber = (Record *)object;
+    PyObject *names = fiber->names == Py_None ? NULL : fiber->names;
+    Py_ssize_t count = PyTuple_GET_SIZE(fiber->args) - (names ? PyTuple_GET_SIZE(names) : 0);
+    PyThreadState *tstate = PyThreadState_Get();
+    REMAINING(tstate) += OVERHEAD;
+    PyObject *result =
+        PyObject_Vectorcall(fiber->fn, &PyTuple_GET_ITEM(fiber->args, 0), count, names);
+    REMAINING(tstate) -= OVERHEAD;
+    return result;
+}
+
+/* Resumable and Iterating */
+
+static PyObject *
+resumable_resume(Resumable *self, FAST_ARGS)
+{
+    if (nargs > 1 || kwnames)
+        return call_python(py_resume, (PyObject *)self, args, nargs, kwnames);
+    return resume(self, nargs ? args[0] : Py_None);
+}
+
+static PyObject *
+iterating_send(Resumable *self, FAST_ARGS)
+{
+    if (kwnames)
+        return PyErr_Format(PyExc_TypeError, "generator.send() takes no keyword arguments");
+    if (nargs != 1)
+        return PyErr_Format(PyExc_TypeError,
+                            "generator.send() takes exactly one argument (%zd given)", nargs);
+    return resume(self, args[0]);
+}
+
+static PyObject *
+iterating_next(Resumable *self)
+{
+    if (self->ready == NULL)
+        return resume(self, Py_None);
+    Py_ssize_t size = PyList_GET_SIZE(self->ready);
+    if (size == 0)
+        return PyObject_CallMethodNoArgs((PyObject *)self, s_refill);
+    Py_SET_SIZE(self->ready, size - 1);
+    return PyList_GET_ITEM(self->ready, size - 1);
+}
+
+/* A suspended stack is shown as its handle's only while the fiber's weak reference to that
+   handle stands. A collection that finds the handle unreachable clears the reference, and then
+   looks again before it frees anything. That look sees the stack's references as outside ones,
+   so all that the stack can reach survives until the coroutine has been closed. */
+static int
+resumable_traverse(Resumable *self, visitproc visit, void *arg)
+{
+    Py_VISIT(self->fiber);
+    Py_VISIT(self->ready);
+    Record *link = as_record(self->fiber);
+    if (!stackful_sees_stacks || !link || link->state != stackful_suspended ||
+        link->isolated == Py_True || !IS_COLLECTING() || !PyWeakref_CheckRefExact(link->owner) ||
+        ((PyWeakReference *)link->owner)->wr_object != (PyObject *)self)
+        return 0;
+    int result = 0;
+    for (; link && !result; link = as_record(link->child))
+        if (!(result = visit_cargo(link, visit, arg)))
+            result = stackful_visit_stack(link, visit, arg);
+    return result;
+}
+
+static int
+resumable_clear(Resumable *self)
+{
+    Py_CLEAR(self->fiber);
+    Py_CLEAR(self->ready);
+    return 0;
+}
+
+static void
+resumable_dealloc(Resumable *self)
+{
+    PyObject_GC_UnTrack(self);
+    resumable_clear(self);
+    Py_TYPE(self)->tp_free(self);
+}
+
+static PyMemberDef resumable_members[] = {
+    {"_fiber", T_OBJECT_EX, offsetof(Resumable, fiber)},
+    {"_ready", T_OBJECT_EX, offsetof(Resumable, ready)},
+    {NULL},
+};
+
+static PyMethodDef resumable_methods[] = {
+    FAST("_resume", resumable_resume,
+         "_resume($self, /, value=None)\n--\n\n"
+         "Run to the next yield or to the end, and return the value yielded or returned."),
+    {NULL},
+};
+
+static PyTypeObject ResumableType = {
+    PyVarObject_HEAD_INIT(NULL, 0)
+    .tp_name = "stackful._core._speedups.Resumable",
+    .tp_basicsize = sizeof(Resumable),
+    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE | Py_TPFLAGS_HAVE_GC,
+    .tp_new = PyType_GenericNew,
+    .tp_dealloc = (destructor)resumable_dealloc,
+    .tp_traverse = (traverseproc)resumable_traverse,
+    .tp_clear = (inquiry)resumable_clear,
+    .tp_members = resumable_members,
+    .tp_methods = resumable_methods,
+};
+
+static PyMethodDef iterating_methods[] = {
+    FAST("send", iterating_send,
+         "send($self, value, /)\n--\n\nResume, making the pending yield return the argument."),
+    {NULL},
+};
+
+static PyTypeObject IteratingType = {
+    PyVarObject_HEAD_INIT(NULL, 0)
+    .tp_name = "stackful._core._speedups.Iterating",
+    .tp_base = &ResumableType,
+    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE,
+    .tp_iter = PyObject_SelfIter,
+    .tp_iternext = (iternextfunc)iterating_next,
+    .tp_methods = iterating_methods,
+};
+
+/* The module */
+
+static PyObject *
+speedups_configure(PyObject *module, PyObject *args)
+{
+    PyObject *rules, *slot;
+    if (!PyArg_ParseTuple(args, "OO!O!OO!l", &rules, &PyType_Type, &StackType, &PyType_Type,
+                          &SignalType, &nothing, &PySet_Type, &collecting, &max_depth))
+        return NULL;
+    Py_INCREF(args); /* these stay for the life of the process */
+#define RULE(variable, name) (variable = PyObject_GetAttrString(rules, name))
+    if (!(RULE(py_resume, "resume") && RULE(py_suspend, "suspend") && RULE(py_yield, "yield_") &&
+          RULE(py_wait, "wait") && RULE(py_emit, "emit") && RULE(py_transfer, "transfer") &&
+          RULE(py_disturbed, "disturbed") &&
+          (slot = PyObject_GetAttr((PyObject *)StackType, s_fiber))))
+        return NULL;
+    fiber_offset = ((PyMemberDescrObject *)slot)->d_member->offset;
+    Py_DECREF(slot);
+    Py_RETURN_NONE;
+}
+
+static PyMethodDef speedups_methods[] = {
+    FAST("yield_", speedups_yield,
+         "yield_($module, /, value=None)\n--\n\n"
+         "Suspend the innermost coroutine, from any depth of calls.\n\n"
+         "Its resumer gets `value`. The call returns what the next resume sends, or raises what is\n"
+         "thrown in."),
+    FAST("transfer", speedups_transfer,
+         "transfer($module, /, co, value=None)\n--\n\n"
+         "Suspend the calling `Coroutine`, and run `co` in its place under the same resumer.\n\n"
+         "Returns what next resumes the caller, by `resume` or by `transfer`. Where `current()` is\n"
+         "None this is `co.resume(value)`."),
+    FAST("suspend", speedups_suspend, NULL),
+    {"wait", speedups_wait, METH_O},
+    {"emitter", speedups_emitter, METH_O},
+    {"yielder", speedups_yielder, METH_O},
+    {"call_body", speedups_call_body, METH_O},
+    {"configure", speedups_configure, METH_VARARGS},
+    {NULL},
+};
+
+static PyModuleDef speedups_module = {
+    PyModuleDef_HEAD_INIT, "stackful._core._speedups", NULL, -1, speedups_methods,
+};
+
+PyMODINIT_FUNC
+PyInit__speedups(void)
+{
+    PyGreenlet_Import();
+    if (_PyGreenlet_API == NULL)
+        return NULL;
+#define INTERN(variable, text) (variable = PyUnicode_InternFromString(text))
+    if (!(INTERN(s_fiber, "_stackful_fiber") && INTERN(s_settle, "_settle") &&
+          INTERN(s_receive, "receive") && INTERN(s_refill, "_refill")))
+        return NULL;
+    stackful_suspended = PyLong_FromLong(1);
+    stackful_running = PyLong_FromLong(2);
+    PyObject *module = PyModule_Create(&speedups_module);
+    if (module && (PyModule_AddType(module, &RecordType) < 0 ||
+                   PyModule_AddType(module, &ResumableType) < 0 ||
+                   PyModule_AddType(module, &IteratingType) < 0 ||
+                   PyModule_AddIntConstant(module, "sees_stacks", stackful_sees_stacks) < 0))
+        Py_CLEAR(module);
+    return module;
+}

@@ -1,0 +1,98 @@
+"""`pull`: turn a function that pushes to a callback into an iterator."""
+
+from __future__ import annotations
+
+import operator
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+from ._core import RETURN, Fiber, Relay, Signal, check_body, emitter, suspend
+from ._generator import Generator
+from ._prefetch import Prefetching
+
+T = TypeVar("T")
+
+
+def pull(
+    push: Callable[[Callable[..., Any]], T],
+    /,
+    *,
+    item: Callable[..., Any] | None = None,
+    reply: Any = None,
+    stop: Any = ...,
+    prefetch: int = 0,
+    thread: bool = False,
+) -> Generator[Any, Any, T]:
+    """Return a `Generator` that calls `push(emit)`, and yields an item for each `emit(...)`.
+
+    :param item: Makes the item from the callback's arguments, inside the callback. Without it,
+        one argument is the item, none gives None, and several give a tuple.
+    :param reply: What `emit` returns after `next`. After `send(v)` it returns `v`.
+    :param stop: What `emit` returns once the pull is closed, or raises if it is an exception.
+        Without it, `emit` raises `GeneratorExit`. Either way it never suspends again.
+    :param prefetch: How many items the producer may run ahead, to save switches.
+    :param thread: Run `push` on a thread of its own; any thread may then call `next` or `emit`.
+    """
+    if item is not None and not callable(item):
+        raise TypeError(f"item must be a function that makes an item, not {type(item).__name__}")
+    if not hasattr(prefetch, "__index__"):
+        raise TypeError(f"prefetch must be a whole number of items, not {prefetch!r}")
+    if prefetch < 0:
+        raise ValueError(f"prefetch must be 0 or more items, not {prefetch}")
+    fiber = (Relay if thread else Fiber)(push, None, check_body(push))
+    fiber.reply = reply
+    fiber.ending = Stop(stop)
+    made: Generator[Any, Any, T]
+    if prefetch:
+        made = Prefetching(fiber, min(operator.index(prefetch), sys.maxsize), item)
+    else:
+        made = Generator.__new__(Generator)
+        made._fiber = fiber
+        fiber.args = partial(_arguments, item)
+    return made
+
+
+def _arguments(item: Callable[..., Any] | None, fiber: Fiber) -> tuple[Any, ...]:
+    """Make the body's argument. Made any sooner, it would put an unstarted fiber in a cycle."""
+    if item is not None:
+        fiber.divert = partial(_emit_item, fiber, item)
+    return (emitter(fiber),)
+
+
+def _emit_item(fiber: Fiber, item: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    return suspend(fiber, item(*args, **kwargs))
+
+
+class Stop:
+    """How a closed pull answers its producer, and what it makes of the producer's end."""
+
+    __slots__ = ("_stop",)
+
+    def __init__(self, stop: Any = ...) -> None:
+        self._stop = stop
+
+    def refuse(self, /, *args: Any, **kwargs: Any) -> Any:
+        """Answer a callback without suspending."""
+        stop = self._stop
+        if stop is ...:
+            raise GeneratorExit
+        if isinstance(stop, BaseException):
+            raise stop.with_traceback(None)
+        if isinstance(stop, type) and issubclass(stop, BaseException):
+            raise stop
+        return stop
+
+    def review(self, outcome: Signal) -> Signal | None:
+        """Absorb the stop itself, and the result of a producer that swallowed a hard one."""
+        stop, error = self._stop, outcome.payload
+        if isinstance(stop, BaseException):
+            stop.__traceback__ = None  # it would keep the producer's frames
+        if outcome.kind is RETURN:
+            return None if stop is ... else outcome
+        absorbed = stop if isinstance(stop, type) and issubclass(stop, BaseException) else ()
+        if error is stop or isinstance(error, (GeneratorExit, absorbed)):
+            return None
+        error.add_note("This was raised while the pull was closing.")
+        return outcome
