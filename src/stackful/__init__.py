@@ -14,14 +14,17 @@ from ._decorators import consumer, generator
 from ._generator import Generator, yield_from
 from ._pull import pull
 from ._scope import Scope
+from ._streams import Feeder, chunks
 
 __all__ = [
     "Coroutine",
     "CoroutineError",
+    "Feeder",
     "Generator",
     "Scope",
     "State",
     "accelerated",
+    "chunks",
     "consumer",
     "current",
     "generator",

@@ -38,7 +38,6 @@ def generator(fn: Any = None, /, *, thread: bool = False) -> Any:
     origin = check_body(fn)
     check_arguments = _argument_checker(fn)
 
-    @functools.wraps(fn)
     def make_generator(*args: Any, **kwargs: Any) -> Generator[Any, Any, Any]:
         check_arguments(*args, **kwargs)
         made: Generator[Any, Any, Any] = Generator.__new__(Generator)
@@ -54,7 +53,7 @@ def generator(fn: Any = None, /, *, thread: bool = False) -> Any:
 
     if make_generator.__code__ not in generator_factories:
         generator_factories.append(make_generator.__code__)
-    return make_generator
+    return functools.wraps(fn)(make_generator)
 
 
 def consumer(fn: Callable[P, T], /) -> Callable[P, Generator[Any, Any, T]]:

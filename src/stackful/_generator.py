@@ -35,7 +35,7 @@ T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
 
-class Generator(Iterating, Handle, abc.Generator[Y, S, R]):
+class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc]
     """A generator whose body, `fn(*args)`, is a plain function that calls `yield_`.
 
     It has a native generator's protocol, results and errors. It is closed on leaving a `with`
@@ -58,7 +58,7 @@ class Generator(Iterating, Handle, abc.Generator[Y, S, R]):
 
         def __next__(self) -> Y: ...  # type: ignore[override]
 
-        def send(self, value: S, /) -> Y: ...  # type: ignore[override]
+        def send(self, value: S, /) -> Y: ...
 
         def close(self) -> R | None: ...  # type: ignore[override]
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
@@ -31,17 +30,16 @@ T = TypeVar("T")
 class _Batch:
     """The producer's side. The C twin does the work of `add` for all but a batch's last item."""
 
-    __slots__ = ("item", "items", "lock", "room")
+    __slots__ = ("items", "lock", "room")
 
-    def __init__(self, room: int, item: Callable[..., Any] | None, thread: bool) -> None:
+    def __init__(self, room: int, thread: bool) -> None:
         self.items: list[Any] = []
         self.room = room
-        self.item = item
         self.lock: AbstractContextManager[object] = threading.Lock() if thread else nullcontext()
 
     def arguments(self, fiber: Fiber) -> tuple[Any, ...]:
         fiber.divert = partial(self.add, fiber)
-        if self.item is None:
+        if fiber.item is None:
             fiber.batch, fiber.room = self.items, self.room
         return (emitter(fiber),)
 
@@ -50,7 +48,7 @@ class _Batch:
             raise CoroutineError(f"cannot yield: {reason}")
         if isinstance(fiber, Relay):
             fiber.check_emitter()
-        value = (self.item or positional)(*args, **kwargs)
+        value = (fiber.item or positional)(*args, **kwargs)
         with self.lock:
             if fiber.closing and fiber.ending:  # it closed while this thread waited its turn
                 return fiber.ending.refuse()
@@ -63,8 +61,8 @@ class Prefetching(Generator[Any, Any, T]):
 
     __slots__ = ("_end", "_items")
 
-    def __init__(self, fiber: Fiber, room: int, item: Callable[..., Any] | None) -> None:
-        batch = _Batch(room, item, isinstance(fiber, Relay))
+    def __init__(self, fiber: Fiber, room: int) -> None:
+        batch = _Batch(room, isinstance(fiber, Relay))
         fiber.args = batch.arguments
         self._fiber, self._items, self._ready = fiber, batch.items, []
         self._end: Signal | None = None  # the producer's end, due after the items before it
@@ -122,7 +120,7 @@ class Prefetching(Generator[Any, Any, T]):
             self.close()
         return self._refill()
 
-    def close(self) -> T | None:
+    def close(self) -> T | None:  # type: ignore[override]
         """Drop what is buffered and close the producer. Raise its error if it had failed."""
         try:
             value: T | None = super().close()

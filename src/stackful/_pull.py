@@ -42,36 +42,36 @@ def pull(
     if prefetch < 0:
         raise ValueError(f"prefetch must be 0 or more items, not {prefetch}")
     fiber = (Relay if thread else Fiber)(push, None, check_body(push))
-    fiber.reply = reply
-    fiber.ending = Stop(stop)
+    fiber.item, fiber.reply, fiber.ending = item, reply, Stop(stop)
     made: Generator[Any, Any, T]
     if prefetch:
-        made = Prefetching(fiber, min(operator.index(prefetch), sys.maxsize), item)
+        made = Prefetching(fiber, min(operator.index(prefetch), sys.maxsize))
     else:
         made = Generator.__new__(Generator)
         made._fiber = fiber
-        fiber.args = partial(_arguments, item)
+        fiber.args = _arguments
     return made
 
 
-def _arguments(item: Callable[..., Any] | None, fiber: Fiber) -> tuple[Any, ...]:
+def _arguments(fiber: Fiber) -> tuple[Any, ...]:
     """Make the body's argument. Made any sooner, it would put an unstarted fiber in a cycle."""
-    if item is not None:
-        fiber.divert = partial(_emit_item, fiber, item)
+    if fiber.item is not None:
+        fiber.divert = partial(_emit_item, fiber)
     return (emitter(fiber),)
 
 
-def _emit_item(fiber: Fiber, item: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    return suspend(fiber, item(*args, **kwargs))
+def _emit_item(fiber: Fiber, /, *args: Any, **kwargs: Any) -> Any:
+    return suspend(fiber, fiber.item(*args, **kwargs))
 
 
 class Stop:
     """How a closed pull answers its producer, and what it makes of the producer's end."""
 
-    __slots__ = ("_stop",)
+    __slots__ = ("_noun", "_stop")
 
-    def __init__(self, stop: Any = ...) -> None:
+    def __init__(self, stop: Any = ..., noun: str = "pull") -> None:
         self._stop = stop
+        self._noun = noun
 
     def refuse(self, /, *args: Any, **kwargs: Any) -> Any:
         """Answer a callback without suspending."""
@@ -94,5 +94,5 @@ class Stop:
         absorbed = stop if isinstance(stop, type) and issubclass(stop, BaseException) else ()
         if error is stop or isinstance(error, (GeneratorExit, absorbed)):
             return None
-        error.add_note("This was raised while the pull was closing.")
+        error.add_note(f"This was raised while the {self._noun} was closing.")
         return outcome

@@ -4,8 +4,8 @@ from .body import check_body, generator_factories, make_exception
 from .chain import COLLECTING, OUTSIDE, obstacle
 from .collector import collecting, collection
 from .coroutine import Barrier, Coroutine, current, no_yield, transfer
-from .errors import CoroutineError, report_unraisable, reraise
-from .fiber import Fiber, State
+from .errors import CoroutineError, is_users, report_unraisable, reraise, user_traceback
+from .fiber import SUSPENDED, Fiber, State
 from .handle import Handle, Iterating, emitter, suspend, wait, yield_
 from .home import homes, relays, running
 from .message import CLOSE, NOTHING, RAISE, RETURN, SPENT, Signal
@@ -15,10 +15,47 @@ from .twin import accelerated
 from .typevars import R, S, Y
 
 __all__ = [
-    "CLOSE", "COLLECTING", "NOTHING", "OUTSIDE", "RAISE", "RETURN", "SPENT", "Barrier",
-    "Coroutine", "CoroutineError", "Fiber", "Handle", "Iterating", "R", "Relay", "S", "Signal",
-    "State", "Y", "accelerated", "check_body", "collecting", "collection", "current", "emitter",
-    "generator_factories", "homes", "make_exception", "no_yield", "obstacle", "pack",
-    "positional", "relays", "report_unraisable", "reraise", "running", "suspend", "transfer",
-    "wait", "yield_",
+    "CLOSE",
+    "COLLECTING",
+    "NOTHING",
+    "OUTSIDE",
+    "RAISE",
+    "RETURN",
+    "SPENT",
+    "SUSPENDED",
+    "Barrier",
+    "Coroutine",
+    "CoroutineError",
+    "Fiber",
+    "Handle",
+    "Iterating",
+    "R",
+    "Relay",
+    "S",
+    "Signal",
+    "State",
+    "Y",
+    "accelerated",
+    "check_body",
+    "collecting",
+    "collection",
+    "current",
+    "emitter",
+    "generator_factories",
+    "homes",
+    "is_users",
+    "make_exception",
+    "no_yield",
+    "obstacle",
+    "pack",
+    "positional",
+    "relays",
+    "report_unraisable",
+    "reraise",
+    "running",
+    "suspend",
+    "transfer",
+    "user_traceback",
+    "wait",
+    "yield_",
 ]  # fmt: skip

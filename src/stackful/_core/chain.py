@@ -57,7 +57,7 @@ def prepare(handle: Any, parent: Fiber, back: Any, message: Any) -> Fiber:
         copy_context()  # creates the running greenlet's, which is otherwise not shareable
     if fiber.state == CREATED:
         if message is not None:
-            raise TypeError(f"can't send non-None value to a just-started {handle._noun}")
+            handle._take_first(message)
         if parent.depth >= MAX_DEPTH:
             raise _too_deep()
         _start(handle, fiber, parent, back)

@@ -1,8 +1,12 @@
-"""The error for misuse, and the two ways in which an error leaves the library."""
+"""The error for misuse, and how errors and their tracebacks leave the library."""
 
+import os
 import sys
 from collections.abc import Callable, Generator
+from types import FrameType, TracebackType
 from typing import Any, NoReturn, cast
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class CoroutineError(RuntimeError):
@@ -32,3 +36,16 @@ def report_unraisable(error: BaseException, culprit: object) -> None:
         sys.unraisablehook(args)
     except Exception:
         sys.__unraisablehook__(args)
+
+
+def is_users(frame: FrameType) -> bool:
+    """Tell whether a frame runs code from outside this package."""
+    return not frame.f_code.co_filename.startswith(_PACKAGE)
+
+
+def user_traceback(error: BaseException) -> TracebackType | None:
+    """Return the error's traceback from its first frame that is not ours."""
+    traceback = error.__traceback__
+    while traceback and not is_users(traceback.tb_frame):
+        traceback = traceback.tb_next
+    return traceback

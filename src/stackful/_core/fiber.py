@@ -7,7 +7,6 @@ dropping the handle can close the coroutine.
 from __future__ import annotations
 
 import enum
-import os
 import sys
 import weakref
 from collections.abc import Callable, Iterator
@@ -16,7 +15,7 @@ from typing import TYPE_CHECKING, Any, Final, Protocol
 
 from greenlet import getcurrent, greenlet
 
-from .errors import CoroutineError, report_unraisable
+from .errors import CoroutineError, is_users, report_unraisable
 from .message import NOTHING, RAISE, RETURN, SPENT, Signal
 from .twin import speedups
 
@@ -27,8 +26,6 @@ SUSPENDED: Final = 1
 RUNNING: Final = 2
 DONE: Final = 3
 REMOTE: Final = 4
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class State(enum.Enum):
@@ -65,7 +62,7 @@ if TYPE_CHECKING or speedups is None:
 
         __slots__ = (
             "args", "back", "batch", "child", "closing", "context", "delegate", "depth",
-            "divert", "drops", "ending", "fn", "inbox", "isolated", "names", "no_waits",
+            "divert", "drops", "ending", "fn", "inbox", "isolated", "item", "names", "no_waits",
             "no_yields", "owner", "parent", "reply", "room", "stack", "state", "symmetric",
         )  # fmt: skip
 
@@ -76,7 +73,7 @@ else:
 class Fiber(Record):
     """One link of a chain: a coroutine, or the plain code at the chain's root."""
 
-    __slots__ = ("dropped", "home", "kind", "order", "origin", "result", "scope", "task")
+    __slots__ = ("dropped", "failure", "home", "kind", "order", "origin", "result", "scope", "task")
 
     def __init__(self, fn: Any, args: Any, origin: CodeType | str) -> None:
         self.fn = fn
@@ -84,6 +81,7 @@ class Fiber(Record):
         self.names: tuple[str, ...] | None = None  # the keywords of the last arguments
         self.origin = origin
         self.result: Any = NOTHING
+        self.failure: Exception | None = None  # kept by a face that reports it again later
         self.state: int = CREATED
         self.closing = False
         self.dropped = False  # nobody is left to receive its outcome
@@ -108,6 +106,7 @@ class Fiber(Record):
         self.no_waits: tuple[str, ...] = ()  # reasons why not even a task's wait may
 
         self.divert: Callable[..., Any] | None = None  # called in place of its yields
+        self.item: Any = None  # a pull's function that makes items
         self.reply: Any = None  # what its yields return in place of None
         self.ending: Ending | None = None
         self.batch: list[Any] | None = None  # the C twin may append a yielded value here ...
@@ -152,12 +151,14 @@ class Fiber(Record):
     def frames(self) -> list[FrameType]:
         """Return the user's frames on its stack, outermost first."""
         stack: greenlet | None = self.stack
+        if stack is None and self.state == RUNNING:  # a root
+            stack = self.child.back if self.child else getcurrent()
         if not stack:
             return []
         frame = stack.gr_frame or sys._current_frames().get(self.home.ident)
         found = []
         while frame is not None:
-            if not frame.f_code.co_filename.startswith(_PACKAGE):
+            if is_users(frame):
                 found.append(frame)
             frame = frame.f_back
         return found[::-1]
@@ -226,7 +227,7 @@ class Fiber(Record):
         else:
             outcome.payload = self.kind._translate(outcome.payload)
             self.divert = self.ending = None
-        self.fn = self.args = self.batch = None
+        self.fn = self.args = self.batch = self.item = None
         return message
 
     def _conclude_close(self, outcome: Signal) -> Any:
@@ -244,7 +245,7 @@ class Fiber(Record):
     def discard(self) -> None:
         """Finish one that never started."""
         self.state = DONE
-        self.fn = self.args = self.divert = None
+        self.fn = self.args = self.divert = self.item = None
 
 
 def _without(reasons: tuple[str, ...], reason: str) -> tuple[str, ...]:

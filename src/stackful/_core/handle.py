@@ -128,6 +128,10 @@ class Handle(Resumable):
             reraise(signal.take())
         raise CoroutineError(f"cannot resume {self!r}; check `done` first, or make a new one")
 
+    def _take_first(self, value: Any) -> None:
+        """Deal with a value sent to one that has not started."""
+        raise TypeError(f"can't send non-None value to a just-started {self._noun}")
+
     def _busy(self) -> Exception:
         """Make the error for resuming or closing one that is on a chain."""
         return CoroutineError(

@@ -15,6 +15,7 @@ from weakref import getweakrefcount
 
 from greenlet import getcurrent, greenlet
 
+from .errors import user_traceback
 from .fiber import DONE, Fiber
 from .message import RAISE, RETURN, Signal
 from .twin import speedups
@@ -116,11 +117,8 @@ _call: Callable[[Fiber], Any] = speedups.call_body if speedups else call_body
 
 
 def failure(error: BaseException) -> Signal:
-    """Wrap what a body raised, leaving the core's own frames out of its traceback."""
-    traceback = error.__traceback__
-    while traceback and traceback.tb_frame.f_globals.get("__package__") == __package__:
-        traceback = traceback.tb_next
-    return Signal(RAISE, BaseException.with_traceback(error, traceback))
+    """Wrap what a body raised, leaving the frames that called it out of its traceback."""
+    return Signal(RAISE, BaseException.with_traceback(error, user_traceback(error)))
 
 
 def _serve(pool: Pool) -> None:

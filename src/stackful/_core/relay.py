@@ -14,7 +14,7 @@ from typing import Any, Final
 
 from greenlet import getcurrent
 
-from .chain import lend, obstacle
+from .chain import lend
 from .errors import CoroutineError, report_unraisable
 from .fiber import REMOTE, Fiber, State
 from .home import next_order, relays, running
@@ -23,6 +23,10 @@ from .pool import call_body, failure
 
 GRACE: Final = 3.0  # seconds for which a drop or exit waits for the body to unwind
 _GLANCE: Final = 0.25  # the same for a body in mid-turn, which may never reach a yield
+
+# A higher floor adds wait(listen, shielded), which suspends the running task until the bell that
+# it gives to `listen` rings. It returns False if there is no task that may wait.
+task_waits: list[Callable[[Callable[[Callable[[], object]], None], bool], bool]] = []
 
 
 class Relay(Fiber):
@@ -101,9 +105,10 @@ class Relay(Fiber):
         if self._phase is State.CREATED:
             if kind is not None:
                 self._phase, self.fn, self.args, self.divert = State.DONE, None, None, None
-            elif message is not None:
-                raise TypeError(f"can't send non-None value to a just-started {handle._noun}")
             else:
+                if message is not None:
+                    handle._take_first(message)
+                    message = None
                 self._start(handle)
         if self._phase is State.DONE:
             return None if kind is CLOSE else message if kind is RAISE else Signal(SPENT)
@@ -141,11 +146,8 @@ class Relay(Fiber):
             if ready():
                 self._ring()
 
-        anchor = next((link for link in running().chain() if link.task is not None), None)
         while not ready():
-            if anchor is not None and obstacle(anchor, waiting=True) is None:
-                anchor.task.wait_for_thread(listen, shielded=shielded)
-            else:
+            if not any(wait(listen, shielded) for wait in task_waits):
                 gate = threading.Lock()
                 gate.acquire()
                 listen(gate.release)

@@ -11,7 +11,7 @@
 
 /* Fields of a Fiber that may lead back to its handle. While the fiber is live they are shown
    to the cycle collector by the handle, not by the fiber, which its thread keeps reachable. */
-#define CARGO_FIELDS(X) X(fn) X(args) X(divert) X(reply) X(ending) X(batch) X(delegate)
+#define CARGO_FIELDS(X) X(fn) X(args) X(divert) X(item) X(reply) X(ending) X(batch) X(delegate)
 #define PLAIN_FIELDS(X)                                                                  \
     X(state) X(stack) X(back) X(parent) X(child) X(inbox) X(context) X(drops) X(owner)   \
     X(names) X(isolated) X(symmetric) X(closing) X(no_yields) X(no_waits) X(depth) X(room)

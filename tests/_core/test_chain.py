@@ -1,0 +1,195 @@
+"""Context variables along the chain, and the chain against a model."""
+
+import contextvars
+import decimal
+import random
+
+import pytest
+
+from stackful import Coroutine, CoroutineError, Generator, State, pull, transfer, yield_
+from tests.support import on_thread, started
+
+var = contextvars.ContextVar("var", default="unset")
+
+
+def watch(emit=yield_):
+    while True:
+        emit(var.get())
+
+
+def in_context(value, fn, *args):
+    context = contextvars.Context()
+    context.run(var.set, value)
+    return context.run(fn, *args)
+
+
+def test_a_body_sees_its_present_resumers_variables(thread):
+    g = Generator(watch, thread=thread)
+    assert [in_context(1, next, g), in_context(2, next, g), next(g)] == [1, 2, "unset"]
+
+
+def test_what_a_body_sets_reaches_its_resumer_even_on_a_new_thread(thread):
+    def program():
+        list(Generator(var.set, "inside", thread=thread))
+        return var.get()
+
+    assert on_thread(program) == "inside"
+
+
+def test_decimal_settings_carry_in(thread):
+    with decimal.localcontext(prec=3):
+        assert (
+            str(next(Generator(lambda: yield_(decimal.Decimal(1) / 3), thread=thread))) == "0.333"
+        )
+
+
+def test_a_held_chain_follows_the_resumer_too(thread):
+    g = pull(lambda emit: next(Generator(watch, emit)), thread=thread)
+    assert [in_context(1, next, g), in_context(2, next, g)] == [1, 2]
+
+
+def test_a_body_that_yields_inside_context_run_keeps_that_context(thread):
+    def body():
+        in_context("own", lambda: (yield_(var.get()), yield_(var.get())))
+        yield_()
+        watch()
+
+    g = Generator(body, thread=thread)
+    assert [in_context(i, next, g) for i in range(4)] == ["own", "own", None, 3]
+
+
+def test_a_transfer_passes_on_the_resumers_variables():
+    watcher = in_context("old", started, Coroutine(watch))
+    with watcher, Coroutine(transfer, watcher) as co:
+        assert in_context("new", co.resume) == "new"
+
+
+class Model:
+    """The rules of the chain, on lists. Each coroutine obeys whatever order wakes it."""
+
+    def __init__(self):
+        self.chain = []
+        self.held = {}  # a suspended coroutine: the links that it holds, itself first
+        self.done = set()
+        self.cleanups = []
+
+    def state(self, i):
+        if i in self.done:
+            return State.DONE
+        if i in self.held:
+            return State.SUSPENDED
+        return State.RUNNING if self.chain[-1:] == [i] else State.WAITING
+
+    def unwind(self, links):
+        self.cleanups += reversed(links)
+        self.done.update(links)
+
+
+class Machine:
+    """Applies random operations to real coroutines and to the model, from whichever one runs."""
+
+    def __init__(self, seed):
+        self.random = random.Random(seed)
+        self.model = Model()
+        self.handles = {}
+        self.pinned = set()  # named in a call that may be still under way
+        self.cleanups = []
+        self.made = 0
+        self.steps = 300
+        self.token = None  # what the next wake-up must bring
+
+    def body(self, i):
+        try:
+            self.expect(yield_())
+            self.drive(i)
+            self.model.unwind([self.model.chain.pop()])
+            return self.fresh()
+        finally:
+            self.cleanups.append(i)
+
+    def fresh(self):
+        self.token = object()
+        return self.token
+
+    def expect(self, value):
+        assert value is self.token
+
+    def drive(self, me):
+        model = self.model
+        while self.steps > 0:
+            self.steps -= 1
+            assert model.chain[-1:] == ([] if me is None else [me])
+            assert self.cleanups == model.cleanups
+            assert all(self.handles[i].state is model.state(i) for i in self.handles)
+            verb = self.random.choice(
+                [
+                    "new",
+                    "resume",
+                    "resume",
+                    "resume",
+                    "yield",
+                    "yield",
+                    "transfer",
+                    "throw",
+                    "close",
+                    "drop",
+                    "return",
+                ]
+            )
+            if verb == "return" and me is not None:
+                return
+            if verb == "new" or not self.handles:
+                self.made += 1
+                self.handles[self.made] = started(Coroutine(self.body, self.made))
+                model.held[self.made] = [self.made]
+            elif verb == "yield":
+                self.named_yield(self.random.choice(model.chain or list(self.handles)))
+            elif verb != "return":
+                likely = [i for i in model.held if self.random.random() < 0.9]
+                self.apply(verb, me, self.random.choice(likely or list(self.handles)))
+
+    def named_yield(self, i):
+        chain = self.model.chain
+        if i not in chain:
+            with pytest.raises(CoroutineError):
+                self.handles[i].yield_()
+            return
+        self.model.held[i], chain[chain.index(i) :] = chain[chain.index(i) :], []
+        self.expect(self.handles[i].yield_(self.fresh()))
+
+    def apply(self, verb, me, i):
+        model = self.model
+        if i not in model.held:
+            if i != me and verb in ("resume", "transfer"):
+                with pytest.raises(CoroutineError):
+                    (transfer if verb == "transfer" else Coroutine.resume)(self.handles[i])
+        elif verb == "resume":
+            self.pinned.add(i)
+            model.chain += model.held.pop(i)
+            self.expect(self.handles[i].resume(self.fresh()))
+        elif verb == "transfer":
+            self.pinned.add(i)
+            if me is not None:
+                model.held[me] = [model.chain.pop()]
+            model.chain += model.held.pop(i)
+            self.expect(transfer(self.handles[i], self.fresh()))
+        elif verb == "throw":
+            model.unwind(model.held.pop(i))
+            with pytest.raises(KeyError):
+                self.handles[i].throw(KeyError)
+        elif verb == "close":
+            model.unwind(model.held.pop(i))
+            self.handles[i].close()
+        elif i not in self.pinned:
+            model.unwind(model.held.pop(i))
+            del self.handles[i]
+
+
+def test_random_operations_match_the_model_and_every_finally_runs_once(no_gc):
+    for seed in range(200):
+        machine = Machine(seed)
+        machine.drive(None)
+        for i in list(machine.model.held):
+            machine.apply("close", None, i)
+        assert machine.cleanups == machine.model.cleanups
+        assert sorted(machine.cleanups) == list(range(1, machine.made + 1))

@@ -1,0 +1,78 @@
+"""What finalisers may do while the cycle collector runs."""
+
+import gc
+import threading
+
+from stackful import CoroutineError, Generator, yield_
+from tests.support import counting, run_script, started
+
+
+class Garbage:
+    def __init__(self, finaliser):
+        self.cycle, self.finaliser = self, finaliser
+
+    def __del__(self):
+        self.finaliser()
+
+
+def test_a_finaliser_may_run_new_generators():
+    seen = []
+    Garbage(lambda: seen.extend(Generator(lambda: yield_(list(Generator(yield_, 1))))))
+    gc.collect()
+    assert seen == [[1]]
+
+
+def test_a_finalisers_close_of_an_older_generator_happens_as_the_collection_ends():
+    log = []
+    g = started(Generator(counting, log))
+    Garbage(lambda: (g.close(), log.append("finaliser")))
+    gc.collect()
+    assert (log, g.done) == (["finaliser", "closed"], True)
+
+
+def test_a_finaliser_may_neither_resume_an_older_generator_nor_yield(unraisable):
+    def body():
+        Garbage(yield_)
+        gc.collect()
+        yield_("went on")
+
+    g = started(Generator(counting, []))
+    Garbage(g.__next__)
+    gc.collect()
+    assert (next(g), list(Generator(body))) == (1, ["went on"])
+    assert [report.exc_type for report in unraisable] == [CoroutineError] * 2
+    assert all("cycle collector" in str(report.exc_value) for report in unraisable)
+
+
+def test_another_threads_collection_is_no_obstacle():
+    inside, leave = threading.Event(), threading.Event()
+    g = started(Generator(counting, []))
+    collector = threading.Thread(
+        target=lambda: (Garbage(lambda: (inside.set(), leave.wait())) and None, gc.collect())
+    )
+    collector.start()
+    inside.wait()
+    try:
+        assert next(g) == 1
+    finally:
+        leave.set()
+        collector.join()
+
+
+def test_watching_the_collector_does_not_swallow_control_c():
+    assert (
+        run_script("""
+        import gc, signal, stackful
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        ballast = [[] for _ in range(200_000)]
+        for _ in range(10):
+            try:
+                signal.setitimer(signal.ITIMER_REAL, 0.002)
+                for _ in range(100):
+                    gc.collect()
+                print("lost")
+            except KeyboardInterrupt:
+                pass
+    """)
+        == []
+    )

@@ -1,0 +1,244 @@
+"""Clean-up always runs: on a drop, at thread end, at exit, and once across a fork."""
+
+import gc
+import os
+import threading
+import weakref
+
+import pytest
+
+from stackful import Coroutine, CoroutineError, Generator, chunks, current, pull, yield_
+from tests.support import counting, on_thread, run_script, started
+
+
+def test_dropping_the_last_reference_closes_at_once(thread, no_gc):
+    log = []
+    started(Generator(counting, log, thread=thread))
+    started(Coroutine(counting, log))
+    started(pull(lambda emit: counting(log), item=str, thread=thread))
+    assert log == ["closed"] * 3
+
+
+def test_a_stored_emit_or_file_does_not_keep_its_generator(thread, no_gc):
+    kept = []
+    for made in (
+        pull(lambda emit: (kept.append(emit), emit()), thread=thread),
+        chunks(lambda file: (kept.append(file), file.write(b"x")), size=1, thread=thread),
+    ):
+        reference = weakref.ref(started(made))
+    del made
+    assert reference() is None
+    for late in (kept[0], kept[1].write):
+        with pytest.raises(GeneratorExit):
+            late(b"y")
+
+
+def test_weak_references_are_dead_when_the_finally_runs(thread):
+    seen = []
+
+    def body():
+        try:
+            yield_()
+        finally:
+            seen.append(reference())
+
+    g = started(Generator(body, thread=thread))
+    reference = weakref.ref(g)
+    del g
+    assert seen == [None]
+
+
+def test_current_still_answers_in_a_dropped_coroutine():
+    seen = []
+
+    def body():
+        try:
+            yield_()
+        finally:
+            seen.append(current().state.value)
+
+    started(Coroutine(body))
+    assert seen == ["running"]
+
+
+def test_an_error_while_closing_on_a_drop_goes_to_the_unraisable_hook(thread, unraisable):
+    def body():
+        try:
+            yield_()
+        finally:
+            raise KeyError("in finally")
+
+    started(Generator(body, thread=thread))
+    [report] = unraisable
+    assert (report.exc_type, report.err_msg, type(report.object)) == (KeyError, None, Generator)
+
+
+def test_ignoring_a_drop_is_reported(thread, unraisable):
+    def body():
+        try:
+            yield_()
+        except GeneratorExit:
+            yield_()
+
+    started(Generator(body, thread=thread))
+    assert [str(report.exc_value) for report in unraisable] == ["generator ignored GeneratorExit"]
+
+
+def test_a_failing_unraisable_hook_does_not_lose_the_error():
+    assert run_script("""
+        import io, sys
+        from stackful import *
+        def body():
+            try: yield_()
+            finally: raise KeyError("kept")
+        sys.unraisablehook, sys.stderr = lambda report: 1 / 0, io.StringIO()
+        next(Generator(body))
+        print("KeyError: 'kept'" in sys.stderr.getvalue())
+    """) == ["True"]
+
+
+def test_a_close_caused_by_a_drop_cannot_yield_outwards(unraisable):
+    def inner(emit):
+        try:
+            yield_()
+        finally:
+            emit("too late")
+
+    def push(emit):
+        started(Generator(inner, emit))
+        with started(Generator(inner, emit)):
+            emit("first")
+
+    assert list(pull(push)) == ["first", "too late"]
+    [report] = unraisable
+    assert "`with`" in str(report.exc_value)
+
+
+def test_a_coroutine_belongs_to_the_thread_that_first_resumes_it():
+    assert on_thread(list, Generator(yield_, 1)) == [1]
+    assert list(on_thread(Generator, yield_, 2)) == [2]
+
+
+def test_another_thread_is_refused_and_the_generator_is_unharmed():
+    g = started(Generator(counting, []))
+    for misuse in (g.__next__, g.close, lambda: g.throw(KeyError())):
+        with pytest.raises(CoroutineError, match=r"from thread 'other'.*pass thread=True"):
+            on_thread(misuse)
+    assert next(g) == 1
+
+
+def test_thread_end_closes_what_is_suspended_on_that_thread_newest_first():
+    log, kept = [], []
+
+    def body(name):
+        try:
+            yield_()
+        finally:
+            log.append((name, threading.get_ident()))
+
+    def work():
+        kept.extend(started(Generator(body, name)) for name in "abc")
+        return threading.get_ident()
+
+    ident = on_thread(work)
+    assert log == [(name, ident) for name in "cba"]
+    with pytest.raises(CoroutineError, match=r"its thread 'other' ended.*thread=True"):
+        next(kept[0])
+
+
+def test_a_drop_on_another_thread_is_closed_by_the_owner_at_its_next_switch():
+    log = []
+    box, other = [started(Generator(counting, log))], started(Generator(counting, []))
+    on_thread(box.clear)
+    assert log == []
+    next(other)
+    assert log == ["closed"]
+
+
+def test_one_owned_by_a_cycle_is_closed_by_the_collector(thread):
+    log = []
+    cycle = [started(Generator(counting, log, thread=thread))]
+    cycle.append(cycle)
+    del cycle
+    gc.collect()
+    assert log == ["closed"]
+
+
+def test_exit_closes_newest_first_and_an_open_file_keeps_its_data(tmp_path, thread):
+    path = tmp_path / "data"
+    assert run_script(f"""
+        from stackful import *
+        def body(name):
+            try:
+                with open({str(path)!r}, "a") as file:
+                    file.write(name)
+                    yield_()
+            finally:
+                print(name)
+        b, a = Generator(body, "b", thread={thread}), Generator(body, "a")
+        held = pull(lambda emit: next(Generator(lambda: Generator(body, "x") and emit())))
+        next(a), next(b), next(held)
+    """) == ["b", "a"]
+    assert path.read_text() == "ba"
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_does_not_run_the_parents_clean_ups(thread):
+    assert run_script(f"""
+        import os, sys, warnings
+        from stackful import *
+        warnings.simplefilter("ignore", DeprecationWarning)  # forking with threads
+        def body(name):
+            try:
+                while True: yield_(name)
+            finally:
+                print("closed", name, flush=True)
+        def main():
+            local = Generator(body, "local", thread={thread})
+            next(local), next(shared)
+            if os.fork() == 0:
+                try:
+                    print(next(shared), flush=True)
+                except CoroutineError as error:
+                    print("shared" if "fork" in str(error) else error, flush=True)
+                main.own = Generator(body, "child's")
+                next(main.own)
+                sys.exit()
+            os.wait()
+        shared = Generator(body, "shared", thread={thread})
+        main()
+    """) == ["shared", "closed child's", "closed local", "closed shared"]
+
+
+def test_200_000_started_and_dropped_leave_memory_flat_without_the_collector():
+    assert run_script("""
+        import gc, sys
+        from stackful import *
+        gc.disable()
+        def fails():
+            yield_()
+            raise KeyError
+        def churn(rounds):
+            for _ in range(rounds):
+                next(Generator(yield_))
+                Coroutine(yield_).resume()
+                next(pull(lambda emit: emit(), item=list))
+                g = Generator(fails)
+                next(g)
+                try: next(g)
+                except KeyError: pass
+        churn(1000)
+        before = sys.getallocatedblocks(), len(gc.get_objects())
+        churn(50_000)
+        print(sys.getallocatedblocks() - before[0] < 200, len(gc.get_objects()) - before[1] < 200)
+    """) == ["True True"]
+
+
+def test_ended_threads_leave_nothing_behind():
+    def churn(count):
+        for _ in range(count):
+            on_thread(lambda: started(Generator(yield_)))
+        gc.collect()
+        return len(gc.get_objects())
+
+    assert -churn(20) + churn(300) < 100

@@ -1,0 +1,153 @@
+"""Depth, and the reuse of greenlets."""
+
+import contextvars
+import sys
+
+import greenlet
+import pytest
+
+from stackful import Coroutine, Generator, accelerated, yield_
+from stackful._core.pool import MAX_IDLE
+from tests.support import on_thread, run_script, started
+
+CHAIN = """
+    import sys, threading
+    from stackful import *
+    closed, errors = [], []
+    sys.unraisablehook = lambda report: errors.append(report.exc_type)
+
+    def link(n, fail):
+        try:
+            if n == 1:
+                yield_("bottom")
+            else:
+                for value in Generator(link, n - 1, fail):
+                    yield_(value)
+        finally:
+            closed.append(n)
+            if fail:
+                raise KeyError
+
+    def main():
+        g = Generator(link, 10_000, {fail})
+        print(next(g))
+        del g
+        print(sorted(closed) == list(range(1, 10_001)), len(errors))
+        try:
+            next(Generator(link, 10_001, False))
+        except RecursionError as error:
+            print("10,000" in str(error))
+
+    threading.stack_size(512 * 1024)
+    worker = threading.Thread(target=main)
+    (worker.start(), worker.join()) if {small} else main()
+"""
+
+
+@pytest.mark.parametrize("small", [False, True], ids=["main thread", "512 KB stack"])
+@pytest.mark.parametrize("fail", [False, True], ids=["clean", "failing finally"])
+def test_a_chain_of_10_000_runs_and_closes_and_one_more_is_refused(small, fail):
+    lines = run_script(CHAIN.format(small=small, fail=fail))
+    assert lines == ["bottom", f"True {10_000 * fail}", "True"]
+
+
+def test_the_limit_holds_for_a_chain_of_coroutines_that_were_started_apart():
+    def link():
+        following = yield_()
+        return following[0].resume(following[1]) if following else "bottom"
+
+    links = [started(Coroutine(link)) for _ in range(10_001)]
+    rest = None
+    for co in links:
+        rest = (co, rest)
+    with pytest.raises(RecursionError):
+        rest[0].resume(rest[1])
+    assert links[0].resume() == "bottom"
+
+
+def test_endless_recursion_through_new_coroutines_is_a_recursion_error():
+    assert run_script("""
+        from stackful import *
+        def endless():
+            Coroutine(endless).resume()
+        try:
+            endless()
+        except RecursionError:
+            print("refused")
+        print(list(Generator(yield_, 1)))
+    """) == ["refused", "[1]"]
+
+
+def headroom():
+    try:
+        return headroom() + 1
+    except RecursionError:
+        return 0
+
+
+def at_depth(depth, fn):
+    return at_depth(depth - 1, fn) if depth else fn()
+
+
+def nested(depth):
+    return at_depth(50, Coroutine(nested, depth - 1).resume) if depth else headroom()
+
+
+# Python code cannot give back the frames that the library itself spends.
+SLACK = 0 if accelerated else 12
+
+
+def test_nesting_uses_no_recursion_budget():
+    assert on_thread(lambda: nested(100) - at_depth(50, headroom)) >= -SLACK
+
+
+def test_a_first_use_from_deep_in_the_stack_costs_later_bodies_nothing():
+    def program():
+        deep = at_depth(sys.getrecursionlimit() - 100, lambda: started(Generator(yield_)))
+        at_depth(sys.getrecursionlimit() - 100, Coroutine(int).resume)
+        first = Coroutine(headroom).resume()
+        deep.close()
+        return min(first, Coroutine(headroom).resume()) - headroom()
+
+    assert on_thread(program) >= -SLACK
+
+
+def test_greenlets_are_reused_and_the_pool_is_bounded():
+    def program():
+        first, second = (Coroutine(greenlet.getcurrent).resume() for _ in range(2))
+        many = [Coroutine(lambda: yield_(greenlet.getcurrent())) for _ in range(MAX_IDLE * 3)]
+        stacks = [co.resume() for co in many]
+        del many
+        return first is second, sum(map(bool, stacks)), stacks
+
+    reused, alive, stacks = on_thread(program)
+    assert (reused, alive, any(stacks)) == (True, MAX_IDLE, False)
+
+
+def test_a_pooled_greenlet_carries_nothing_over():
+    var = contextvars.ContextVar("var", default="clean")
+
+    def dirty(mark):
+        var.set("dirty")
+        if mark:
+            greenlet.getcurrent().mark = 1
+        try:
+            raise KeyError
+        except KeyError:
+            yield_()
+
+    def look():
+        return var.get(), sys.exception(), hasattr(greenlet.getcurrent(), "mark")
+
+    for mark in (False, True):
+        contextvars.Context().run(started, Coroutine(dirty, mark)).close()
+        assert Coroutine(look).resume() == ("clean", None, False)
+
+
+def test_a_body_may_end_under_a_greenlet_that_it_made():
+    def body():
+        greenlet.getcurrent().mark = 1  # so that its stack would not be kept
+        return yield_(greenlet.greenlet(lambda: main.switch(co.resume("ended"))))
+
+    main, co = greenlet.getcurrent(), Coroutine(body)
+    assert co.resume().switch() == "ended"

@@ -1,0 +1,156 @@
+import array
+import csv
+import io
+import json
+import random
+import tarfile
+import zipfile
+from functools import partial
+
+import pytest
+
+import stackful
+from stackful import CoroutineError, Generator, no_yield, yield_
+from tests.support import started
+
+DATA = random.Random(0).randbytes(200_000)
+
+
+@pytest.fixture
+def chunks(thread):
+    return partial(stackful.chunks, thread=thread)
+
+
+def test_a_chunk_leaves_at_size_on_flush_and_at_the_end(chunks):
+    def write(file):
+        file.write(b"ab")
+        file.write(b"cdefghi")
+        file.flush()
+        file.flush()
+        file.write(b"")
+        file.writelines([b"j", b"k"])
+        return file.tell()
+
+    g = chunks(write, size=4)
+    assert (list(g), g.result()) == ([b"abcd", b"efgh", b"i", b"jk"], 11)
+    assert list(chunks(lambda file: None)) == []
+
+
+def test_the_file_is_a_real_one_that_cannot_seek(chunks):
+    def write(file):
+        assert (file.writable(), file.readable(), file.seekable()) == (True, False, False)
+        with pytest.raises(io.UnsupportedOperation):
+            file.seek(0)
+        return file
+
+    for options, kind in [({}, io.BufferedIOBase), ({"text": True}, io.TextIOBase)]:
+        g = chunks(write, **options)
+        assert (list(g), isinstance(g.result(), kind), g.result().closed) == ([], True, True)
+        with pytest.raises(ValueError, match="closed file"):
+            g.result().write("late")
+
+
+def test_any_buffer_is_copied_as_it_is_written(chunks):
+    def write(file):
+        reused = bytearray(b"ab")
+        file.write(reused)
+        reused[:] = b"changed"
+        return file.write(array.array("H", [257])), file.write(memoryview(b"c-d")[::2])
+
+    g = chunks(write)
+    assert (list(g), g.result()) == ([b"ab\1\1cd"], (2, 2))
+
+
+def test_text_is_not_translated(chunks):
+    def write(file):
+        csv.writer(file).writerow(["é", "a\nb"])
+
+    assert list(chunks(write, text=True, size=6)) == ['é,"a\nb', '"\r\n']
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-8-sig", "iso2022_jp"])
+def test_an_encoding_gives_the_bytes_of_the_whole_text(chunks, encoding):
+    pieces = list(chunks(lambda file: file.writelines("a日本"), encoding=encoding, size=3))
+    assert (b"".join(pieces), max(map(len, pieces))) == ("a日本".encode(encoding), 3)
+
+
+def test_a_wrapper_may_close_the_file(chunks):
+    def write(file):
+        with io.TextIOWrapper(file, "utf-8") as text:
+            json.dump({"a": [1, 2]}, text)
+
+    assert b"".join(chunks(write, size=3)) == b'{"a": [1, 2]}'
+
+
+def test_what_was_written_before_an_error_arrives_first_and_the_error_is_never_lost(chunks):
+    for then in (next, Generator.close):
+        g = chunks(lambda file: file.write(b"partial") / 0)
+        assert next(g) == b"partial"
+        with pytest.raises(ZeroDivisionError):
+            then(g)
+
+
+def test_a_throw_comes_straight_out(chunks):
+    with pytest.raises(KeyError):
+        started(chunks(lambda file: file.write(DATA), size=7)).throw(KeyError)
+
+
+def write_zip(file):
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in "abc":
+            archive.writestr(name, DATA)
+
+
+def write_tar(file):
+    with tarfile.open(fileobj=file, mode="w|gz") as archive:
+        for name in "abc":
+            info = tarfile.TarInfo(name)
+            info.size = len(DATA)
+            archive.addfile(info, io.BytesIO(DATA))
+
+
+def test_a_zip_and_a_tar_stream_out(chunks):
+    with zipfile.ZipFile(io.BytesIO(b"".join(chunks(write_zip)))) as archive:
+        assert [archive.read(name) for name in "abc"] == [DATA] * 3
+    with tarfile.open(fileobj=io.BytesIO(b"".join(chunks(write_tar)))) as archive:
+        assert [archive.extractfile(name).read() for name in "abc"] == [DATA] * 3
+
+
+@pytest.mark.parametrize("write", [write_zip, write_tar])
+@pytest.mark.parametrize("taken", [1, 4, 9])
+def test_an_archive_abandoned_halfway_unwinds_quietly(chunks, write, taken):
+    with chunks(write) as g:
+        assert all(len(next(g)) > 0 for _ in range(taken))
+    assert g.done
+    with pytest.raises(CoroutineError, match="no result"):
+        g.result()
+
+
+def test_misuse_in_the_body_writes_nothing(chunks):
+    def write(file, good, bad):
+        with pytest.raises(TypeError, match="text="):
+            file.write(bad)
+        with no_yield(), pytest.raises(CoroutineError):
+            file.write(good)
+        with pytest.raises(CoroutineError, match=r"file\.write"):
+            yield_(good)
+        file.write(good)
+
+    assert list(chunks(lambda file: write(file, b"ok", "no"))) == [b"ok"]
+    assert list(chunks(lambda file: write(file, "ok", b"no"), text=True)) == ["ok"]
+
+
+@pytest.mark.parametrize(
+    ("options", "kind", "fix"),
+    [
+        ({"size": 0}, ValueError, "1 or more"),
+        ({"size": 1.5}, TypeError, "whole number"),
+        ({"size": True}, TypeError, "whole number"),
+        ({"text": True, "encoding": "utf-8"}, ValueError, "not both"),
+        ({"encoding": "nonesuch"}, LookupError, "unknown encoding"),
+        ({"encoding": "base64"}, LookupError, "not a text encoding"),
+    ],
+)
+def test_bad_options_fail_at_the_call(options, kind, fix):
+    with pytest.raises(kind, match=fix):
+        stackful.chunks(print, **options)

@@ -1,0 +1,193 @@
+import csv
+import gzip
+import io
+import pickle
+import random
+import tarfile
+
+import pytest
+
+from stackful import CoroutineError, Feeder, Generator, yield_
+from tests.support import on_thread
+
+
+def lines(file):
+    for line in file:
+        yield_(line)
+
+
+def feed_randomly(feeder, data, seed, largest):
+    rng, items, at = random.Random(seed), [], 0
+    while at < len(data):
+        step = rng.randint(0, largest)
+        items += feeder.feed(data[at : at + step])
+        at += step
+    return items + feeder.finish()
+
+
+def test_feed_returns_what_was_yielded_meanwhile():
+    feeder = Feeder(lambda file: lines(file) or "result")
+    assert [feeder.feed(b"a\nb\nc"), feeder.feed(bytearray(b"d"))] == [[b"a\n", b"b\n"], []]
+    assert (feeder.unused, feeder.done) == (b"cd", False)
+    assert (feeder.finish(), feeder.finish(), feeder.result()) == ([b"cd"], [], "result")
+    with pytest.raises(CoroutineError, match="finish"):
+        feeder.feed(b"late")
+
+
+def test_unused_holds_the_rest_after_the_end():
+    feeder = Feeder(lambda file: file.read(2))
+    assert feeder.feed(b"abc") == feeder.feed(b"d") == feeder.finish() == []
+    assert (feeder.result(), feeder.unused) == (b"ab", b"cd")
+    idle = Feeder(lambda file: None)
+    assert (idle.feed(b"ab"), idle.unused) == ([], b"ab")
+
+
+def test_a_read_in_a_nested_generator_suspends_the_feeder():
+    feeder = Feeder(lambda file: [yield_(line.upper()) for line in Generator(lines, file)])
+    assert [feeder.feed(b"a"), feeder.feed(b"\nb"), feeder.finish()] == [[], [b"A\n"], [b"B"]]
+
+
+def fail_after_two(file):
+    yield_(file.read(1))
+    yield_(file.read(1))
+    raise KeyError
+
+
+@pytest.mark.parametrize("then", ["finish", "result", "close", "feed"])
+def test_items_before_a_failure_are_returned_and_the_next_call_raises(then):
+    feeder = Feeder(fail_after_two)
+    assert feeder.feed(b"ab") == [b"a", b"b"]
+    with pytest.raises(KeyError):
+        feeder.feed(b"c") if then == "feed" else getattr(feeder, then)()
+    for again in (lambda: feeder.feed(b""), feeder.finish):
+        with pytest.raises(CoroutineError, match="has failed"):
+            again()
+
+
+def test_a_failure_with_no_items_is_raised_at_once():
+    with pytest.raises(ZeroDivisionError):
+        Feeder(lambda file: file.read(1)[0] / 0).feed(b"a")
+
+
+def test_an_exit_is_not_held_back():
+    def read(file):
+        yield_(1)
+        raise SystemExit
+
+    with pytest.raises(SystemExit):
+        Feeder(read).feed(b"")
+
+
+def test_a_failure_that_nobody_takes_is_reported(unraisable):
+    Feeder(fail_after_two).feed(b"ab")
+    assert [report.exc_type for report in unraisable] == [KeyError]
+
+
+def test_closing_unwinds_the_reader_with_no_end_of_file_and_is_sticky():
+    log = []
+
+    def read(file):
+        for _ in range(2):
+            try:
+                log.append(file.read())
+            except GeneratorExit:
+                log.append("refused")
+
+    with Feeder(read) as feeder:
+        feeder.feed(b"a")
+    assert (log, feeder.unused) == (["refused"] * 2, b"a")
+    with pytest.raises(CoroutineError, match="closed"):
+        feeder.feed(b"b")
+
+
+def test_a_drop_closes_it(no_gc):
+    log = []
+
+    def read(file):
+        try:
+            log.append(file)
+            file.read()
+        finally:
+            log.append("closed")
+
+    Feeder(read).feed(b"")
+    assert log[1] == "closed"
+    with pytest.raises(CoroutineError, match="has returned"):
+        log[0].read()
+
+
+def test_a_refused_feed_changes_nothing():
+    def read(file):
+        with pytest.raises(CoroutineError, match="already on a chain"):
+            feeder.feed(b"\xc3")
+        lines(file)
+
+    feeder = Feeder(read, encoding="utf-8")
+    feeder.feed(b"a")
+    with pytest.raises(CoroutineError, match="from that thread"):
+        on_thread(feeder.feed, b"\xc3")
+    with pytest.raises(TypeError, match="text=True"):
+        feeder.feed("b")
+    with pytest.raises(TypeError):
+        feeder.feed(3)
+    with pytest.raises(TypeError, match="encoding="):
+        Feeder(lines, text=True).feed(b"b")
+    with pytest.raises(ValueError, match="min_read"):
+        Feeder(lines, min_read=0)
+    assert feeder.feed(b"\n") == ["a\n"]
+
+
+def test_undecodable_text_is_refused_whole_and_the_feeder_goes_on():
+    feeder = Feeder(lines, encoding="utf-8")
+    feeder.feed(b"a\xc3")
+    with pytest.raises(UnicodeDecodeError, match="real encoding="):
+        feeder.feed(b"\xa9\n\xff")
+    with pytest.raises(UnicodeDecodeError, match="feed the rest"):
+        feeder.finish()
+    assert (feeder.unused, feeder.feed(b"\xa9\n")) == (b"a\xc3", ["aé\n"])
+    with pytest.raises(UnicodeError):
+        Feeder(lines, encoding="utf-16").feed(b"a\0")
+
+
+@pytest.mark.parametrize("largest", [20, 1000, 100_000])
+def test_pickles_at_random_boundaries(largest):
+    def read(file):
+        while file.peek(1):
+            yield_(pickle.load(file))
+
+    values = [{"é": i, "blob": bytes(i * 9000)} for i in range(12)]
+    data = b"".join(pickle.dumps(value, i % 6) for i, value in enumerate(values))
+    assert feed_randomly(Feeder(read), data, 0, largest) == values
+
+
+@pytest.mark.parametrize("largest", [3, 700, 50_000])
+def test_gzip_at_random_boundaries(largest):
+    text = [b"%d\n" % i for i in range(5000)]
+    feeder = Feeder(lambda file: lines(gzip.GzipFile(fileobj=file)), min_read=512)
+    assert feed_randomly(feeder, gzip.compress(b"".join(text)), 0, largest) == text
+
+
+@pytest.mark.parametrize("mode", ["", "gz"])
+def test_tar_at_random_boundaries_streams_before_the_end(mode):
+    def read(file):
+        with tarfile.open(fileobj=file, mode="r|*") as archive:
+            for member in archive:
+                yield_(archive.extractfile(member).read())
+
+    members, packed = [random.Random(i).randbytes(3000) for i in range(6)], io.BytesIO()
+    with tarfile.open(fileobj=packed, mode=f"w:{mode}") as archive:
+        for member in members:
+            info = tarfile.TarInfo("name")
+            info.size = len(member)
+            archive.addfile(info, io.BytesIO(member))
+    assert feed_randomly(Feeder(read, min_read=512), packed.getvalue(), 1, 900) == members
+    assert Feeder(read, min_read=512).feed(packed.getvalue()[:5000]) == members[:1]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32-be", "gb18030"])
+def test_csv_split_inside_characters(encoding):
+    rows = [["é€", "two\r\nlines"], ["\u0a0a😀", 'a "quote"']] * 20
+    text = io.StringIO(newline="")
+    csv.writer(text).writerows(rows)
+    feeder = Feeder(lambda file: lines(csv.reader(file)), encoding=encoding)
+    assert feed_randomly(feeder, text.getvalue().encode(encoding), 0, 3) == rows

@@ -1,0 +1,61 @@
+"""Helpers that several test files share."""
+
+import subprocess
+import sys
+import textwrap
+import threading
+from pathlib import Path
+
+from stackful import yield_
+
+ROOT = Path(__file__).parent.parent
+
+
+def run_python(*args, timeout=100):
+    """Run this interpreter, with its -X options, and return the finished process."""
+    options = ["-X", "dev"] if sys.flags.dev_mode else []
+    command = [sys.executable, *options, "-W", "error", *map(str, args)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, cwd=ROOT)
+
+
+def run_script(source, timeout=100):
+    """Run a program that must succeed with nothing on stderr, and return its lines."""
+    process = run_python("-c", textwrap.dedent(source), timeout=timeout)
+    assert (process.returncode, process.stderr) == (0, "")
+    return process.stdout.splitlines()
+
+
+def on_thread(fn, *args):
+    """Call fn on a new thread, wait for that to end, and return or raise as fn did."""
+    outcome = []
+
+    def work():
+        try:
+            outcome.append((fn(*args), None))
+        except BaseException as error:
+            outcome.append((None, error))
+
+    worker = threading.Thread(target=work, name="other")
+    worker.start()
+    worker.join()
+    value, error = outcome.pop()
+    if error is not None:
+        raise error
+    return value
+
+
+def counting(log, name="closed"):
+    """A body that yields 0, 1, 2 ... and logs its clean-up."""
+    try:
+        n = 0
+        while True:
+            yield_(n)
+            n += 1
+    finally:
+        log.append(name)
+
+
+def started(handle):
+    """Advance a generator or coroutine to its first yield."""
+    handle.resume() if hasattr(handle, "resume") else next(handle)
+    return handle

@@ -1,0 +1,82 @@
+import functools
+
+import pytest
+
+from stackful import Generator, consumer, generator, yield_, yield_from
+
+
+def signature(a, /, b, *rest, c, d=4, **others):
+    """Its docstring."""
+    yield_((a, b, rest, c, d, others))
+
+
+def test_the_call_gives_a_generator_keywords_and_all(thread):
+    decorated = generator(thread=thread)(signature)
+    g = decorated(1, 2, 3, c="c", a="a", thread="theirs")
+    assert isinstance(g, Generator)
+    assert list(g) == [(1, 2, (3,), "c", 4, {"a": "a", "thread": "theirs"})]
+    assert (decorated.__name__, decorated.__doc__) == ("signature", "Its docstring.")
+
+
+@pytest.mark.parametrize(("args", "kwargs"), [((), {}), ((1, 2), {}), ((1, 2), {"b": 1, "c": 1})])
+def test_wrong_arguments_fail_at_the_call_with_pythons_message(args, kwargs):
+    with pytest.raises(TypeError) as plain:
+        signature(*args, **kwargs)
+    with pytest.raises(TypeError) as decorated:
+        generator(signature)(*args, **kwargs)
+    assert str(decorated.value) == str(plain.value)
+
+
+def test_other_callables_are_checked_too():
+    decorated = generator(functools.partial(signature, 1, c=3))
+    with pytest.raises(TypeError, match="'b'"):
+        decorated()
+    assert next(decorated(2))[:2] == (1, 2)
+    assert list(generator(max)(1, 2)) == []
+
+
+def test_it_works_on_methods():
+    class Tree:
+        @generator
+        def leaves(self, count):
+            yield_((self, count))
+
+    tree = Tree()
+    assert list(tree.leaves(count=2)) == [(tree, 2)]
+
+
+def test_a_body_that_drops_a_call_of_itself_is_warned(thread):
+    @generator(thread=thread)
+    def countdown(n):
+        yield_(n)
+        if n:
+            countdown(n - 1)
+
+    with pytest.warns(RuntimeWarning, match="yield_from") as warned:
+        assert list(countdown(2)) == [2]
+    assert warned[0].filename == __file__
+
+
+def test_a_body_that_uses_or_closes_a_call_of_itself_is_not():
+    @generator
+    def countdown(n):
+        yield_(n)
+        countdown(n).close()
+        if n:
+            yield_from(countdown(n - 1))
+
+    countdown(1)
+    assert list(countdown(2)) == [2, 1, 0]
+
+
+def test_a_consumer_is_ready_for_send():
+    @consumer
+    def total(start):
+        try:
+            while True:
+                start += yield_(start)
+        except GeneratorExit:
+            return start
+
+    sink = total(start=10)
+    assert (sink.send(1), sink.send(2), sink.close()) == (11, 13, 13)

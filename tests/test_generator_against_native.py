@@ -1,0 +1,103 @@
+"""The same random bodies and the same random calls, on a native generator and on ours."""
+
+import random
+import sys
+import textwrap
+
+import pytest
+
+from stackful import Generator, yield_, yield_from
+
+ERRORS = ["KeyError", "ValueError", "StopIteration", "GeneratorExit", "KeyboardInterrupt"]
+BODIES = 3
+
+
+def block(rng, depth, body):
+    return "\n".join(statement(rng, depth, body) for _ in range(rng.randint(1, 3)))
+
+
+def statement(rng, depth, body):
+    def inner():
+        return textwrap.indent(block(rng, depth - 1, body), "    ")
+
+    n = rng.randrange(100)
+    kinds = ["yield"] * 5 + ["return", "raise", "re-enter", "list"]
+    kinds += ["delegate"] * 3 * (body + 1 < BODIES) + ["except", "finally", "loop"] * 3 * (
+        depth > 0
+    )
+    match rng.choice(kinds):
+        case "yield":
+            return f"log((YIELD({n})))"
+        case "return":
+            return f"return {rng.choice([None, n, (n, n)])}"
+        case "raise":
+            return f"raise {rng.choice(ERRORS)}({n})"
+        case "re-enter":
+            return f"log(attempt({rng.choice(['me().close', 'me().__next__'])})[:2])"
+        case "list":
+            return f"log((FROM([{n}, {n + 1}])))"
+        case "delegate":
+            return f"log((FROM(make({rng.randrange(body + 1, BODIES)}))))"
+        case "except":
+            caught = rng.choice([*ERRORS, "Exception", "BaseException"])
+            return f"try:\n{inner()}\nexcept {caught} as e:\n    log(repr(e))\n{inner()}"
+        case "finally":
+            return f"try:\n{inner()}\nfinally:\n    log('finally {n}')\n{inner()}"
+        case _:
+            return f"for _ in range(2):\n{inner()}"
+
+
+def attempt(fn, *args):
+    try:
+        return "gave", fn(*args)
+    except BaseException as error:
+        return "raised", repr(error), repr(error.__cause__)
+
+
+def run(seed, flavour):
+    """Return all that can be seen of one program. `flavour()` says what to make each body with."""
+    rng, log, made = random.Random(seed), [], []
+
+    def make(i):
+        options = flavour()
+        if options is None:
+            made.append(names[f"native{i}"]())
+        else:
+            made.append(Generator(names[f"plain{i}"], **options))
+        return made[-1]
+
+    names = {"log": log.append, "attempt": attempt, "me": lambda: made[0], "make": make}
+    names.update(YIELD=yield_, FROM=yield_from)
+    for i in range(BODIES):
+        body = textwrap.indent(block(rng, 3, i), "    ")
+        native = body.replace("YIELD", "yield ").replace("FROM", "yield from ")
+        exec(f"def plain{i}():\n{body}\ndef native{i}():\n{native}\n    return\n    yield", names)
+    g = make(0)
+    for n in range(12):
+        verb = rng.choice(["next"] * 5 + ["send"] * 2 + ["throw"] * 2 + ["close"])
+        if verb == "close":
+            outcome = attempt(g.close)
+            if sys.version_info < (3, 13) and outcome[0] == "gave":
+                outcome = "closed"  # ours returns the body's value on every version
+        elif verb == "throw":
+            outcome = attempt(g.throw, eval(rng.choice(ERRORS))(n))
+        else:
+            outcome = attempt(g.send, n) if verb == "send" else attempt(next, g)
+        log.append((verb, outcome, g.gi_suspended, g.gi_frame is None, g.gi_yieldfrom is None))
+    seen = log[:]
+    for each in made:
+        while each.gi_frame is not None:
+            attempt(each.throw, SystemExit)
+    return seen
+
+
+@pytest.mark.parametrize(
+    ("flavours", "seeds"),
+    [([{}], 1200), ([{}, None], 500), ([{"thread": True}], 200)],
+    ids=["stackful", "mixed with native", "thread"],
+)
+def test_no_difference_from_a_native_generator(flavours, seeds):
+    for seed in range(seeds):
+        choices = random.Random(seed)
+        ours = run(seed, lambda choices=choices: choices.choice(flavours))
+        assert ours == run(seed, lambda: None), f"seed {seed}"

@@ -1,0 +1,179 @@
+import ast
+import sqlite3
+import xml.sax
+from contextlib import closing, suppress
+from functools import partial
+
+import pytest
+
+import stackful
+from stackful import CoroutineError, Generator, yield_
+from tests.support import started
+
+
+@pytest.fixture
+def pull(thread):
+    return partial(stackful.pull, thread=thread)
+
+
+def test_nothing_runs_before_next_and_there_is_no_read_ahead(pull):
+    log = []
+    g = pull(lambda emit: [(log.append(i), emit(i)) for i in range(3)])
+    assert log == []
+    assert (next(g), log) == (0, [0])
+
+
+def test_the_item_is_the_argument_or_none_or_a_tuple(pull):
+    g = pull(lambda emit: (emit(1), emit(), emit(1, 2), emit((3,)), yield_(4)) and "result")
+    assert (list(g), g.result()) == ([1, None, (1, 2), (3,), 4], "result")
+
+
+def test_item_runs_inside_the_callback(pull):
+    def push(emit):
+        buffer = [1]
+        emit(buffer)
+        buffer[0] = 2
+        yield_(buffer)
+
+    assert list(pull(push, item=list)) == [[1], [2]]
+
+
+def test_keywords_need_item(pull):
+    with pytest.raises(TypeError, match="item=dict"):
+        next(pull(lambda emit: emit(size=1)))
+    assert list(pull(lambda emit: emit(fiber=1, item=2), item=dict)) == [{"fiber": 1, "item": 2}]
+
+
+def test_emit_returns_the_reply_unless_a_value_is_sent(pull):
+    g = started(pull(lambda emit: [emit(), emit(), yield_(), emit()], reply="reply"))
+    with suppress(StopIteration):
+        next(g), g.send(0), g.send(None), g.send(False)
+    assert g.result() == ["reply", 0, "reply", False]
+
+
+def test_emit_names_its_own_pull_through_nested_generators(pull):
+    def push(emit):
+        for value in Generator(lambda: yield_(emit("inner") + 1)):
+            emit(value)
+
+    g = pull(push)
+    assert (next(g), g.send(1)) == ("inner", 2)
+
+
+def test_closing_is_sticky_and_leaves_no_result(pull):
+    refused = []
+
+    def push(emit):
+        for call in (emit, emit, yield_):
+            try:
+                call(1)
+            except GeneratorExit:
+                refused.append(call)
+        return "as if whole"
+
+    g = started(pull(push, item=str))
+    assert (g.close(), len(refused)) == (None, 3)
+    with pytest.raises(CoroutineError, match="no result"):
+        g.result()
+
+
+def test_another_error_comes_out_of_close_with_a_note(pull):
+    def push(emit):
+        try:
+            emit()
+        finally:
+            raise KeyError
+
+    with pytest.raises(KeyError) as caught:
+        started(pull(push)).close()
+    assert "pull was closing" in caught.value.__notes__[0]
+
+
+def test_a_soft_stop_is_returned_and_the_result_is_kept(pull):
+    def push(emit):
+        count = 0
+        while emit(count):
+            count += 1
+        return count, emit("again")
+
+    g = started(pull(push, reply=True, stop=False))
+    assert (next(g), g.close(), g.result()) == (1, (1, False), (1, False))
+    assert started(pull(lambda emit: [emit()], stop=None)).close() == [None]
+
+
+@pytest.mark.parametrize("stop", [KeyError, KeyError("instance")])
+def test_a_stop_that_is_an_exception_is_raised_and_absorbed(pull, stop):
+    def careful(emit):
+        try:
+            emit()
+        except KeyError:
+            return "partial"
+
+    assert started(pull(lambda emit: emit(), stop=stop)).close() is None
+    assert started(pull(careful, stop=stop)).close() == "partial"
+
+
+def test_emit_is_refused_outside_its_producer(pull):
+    g = pull(lambda emit: (emit(emit), emit(2)))
+    emit = next(g)
+    with pytest.raises(CoroutineError, match="not running this code"):
+        emit(1)
+    assert list(g) == [2]
+    with pytest.raises(CoroutineError, match="has finished"):
+        emit(3)
+
+
+@pytest.mark.parametrize(
+    ("options", "kind"),
+    [({"item": 1}, TypeError), ({"prefetch": -1}, ValueError), ({"prefetch": 1.5}, TypeError)],
+)
+def test_bad_options_are_refused(options, kind):
+    with pytest.raises(kind, match=next(iter(options))):
+        stackful.pull(print, **options)
+
+
+def test_a_sax_handler(pull):
+    def parse(emit):
+        handler = xml.sax.ContentHandler()
+        handler.startElement = emit
+        xml.sax.parseString(b"<a><b x='1'/><c/></a>", handler)
+
+    first, second = (pull(parse, item=lambda name, attrs: (name, dict(attrs))) for _ in range(2))
+    assert list(zip(first, second, strict=True))[1] == (("b", {"x": "1"}),) * 2
+    started(pull(parse)).close()
+
+
+def test_an_ast_visitor(pull):
+    class Names(ast.NodeVisitor):
+        def visit_Name(self, node):
+            yield_(node.id)
+
+    tree = ast.parse("a + f(b, [c for c in d])")
+    assert "".join(pull(lambda emit: Names().visit(tree))) == "afbccd"
+
+
+def test_scipy_minimize_as_ask_and_tell(pull):
+    from scipy.optimize import minimize, rosen
+
+    g = pull(lambda f: minimize(f, [0.0, 0.0]), item=lambda x: x.copy())
+    with suppress(StopIteration):
+        x = next(g)
+        while True:
+            x = g.send(rosen(x))
+    assert list(g.result().x) == list(minimize(rosen, [0.0, 0.0]).x)
+
+
+def test_sqlite_swallowing_the_close(pull):
+    def query(hook, emit):
+        with closing(sqlite3.connect(":memory:")) as db:
+            db.create_function("f", 1, emit if hook == "function" else str)
+            db.set_trace_callback(emit if hook == "trace" else None)
+            for _ in range(3):
+                db.execute("select f(1)").fetchall()
+        return "as if whole"
+
+    swallowed = started(pull(partial(query, "trace")))
+    assert (swallowed.close(), swallowed.done) == (None, True)
+    with pytest.raises(sqlite3.OperationalError) as replaced:
+        started(pull(partial(query, "function"))).close()
+    assert "closing" in replaced.value.__notes__[0]
