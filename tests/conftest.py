@@ -1,26 +1,16 @@
-"""Every test fails if it leaves a coroutine or a thread of ours behind."""
+"""Every test fails if it leaves a coroutine or a task behind."""
 
 import gc
 import sys
 
 import pytest
 
-from stackful._core import homes, relays
-
 pytest.register_assert_rewrite("tests.support")
 
 
-def _live():
-    return {fiber for home in list(homes) for fiber in home.live} | set(relays)
-
-
 @pytest.fixture(autouse=True)
-def _no_leaks():
-    before = _live()
-    yield
-    if _live() - before:
-        gc.collect()
-    assert not _live() - before
+def _no_leaks(no_leaked_coroutines):
+    pass
 
 
 @pytest.fixture(params=[False, True], ids=["greenlet", "thread"])

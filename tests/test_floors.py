@@ -72,6 +72,16 @@ PUBLIC = {
     "stackful.lua": "LuaError Result assert_ coroutine error pcall xpcall",
     "stackful.lua.coroutine": "close create isyieldable resume running status traceback wrap"
     " yield_",
+    "stackful.tasks": "CLOSED CancelScope Cancelled Channel ChannelClosed Continuation Deadlock"
+    " Event Host Lock Nursery Scheduler Semaphore Task TaskCancelled ThreadHost TkHost WouldBlock"
+    " after await_ checkpoint current_task current_time fail_after fail_at gather move_on_after"
+    " move_on_at next_step nursery produce race run select sleep supervisor suspend tick"
+    " to_thread",
+    "stackful.aio": "call iterate",
+    "stackful.net": "Listener Stream connect listen serve",
+    "stackful.steps": "Chain first",
+    "stackful.debug": "dump listen live",
+    "stackful.testing": "VirtualClock",
     "stackful.go": "ErrCanceled coro_new iter_pull iter_pull2",
 }
 

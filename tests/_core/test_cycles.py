@@ -150,7 +150,7 @@ def test_shapes_that_are_collected(body):
 def test_options_and_keywords_that_lead_back_to_the_owner_are_seen():
     assert is_collected(Entity.update, lambda body, self: generator(body)(self=self))
     assert is_collected(None, lambda _, self: pull(lambda emit: emit(self), reply=self))
-    assert is_collected(None, lambda _, self: pull(lambda emit: emit(), item=lambda: self))
+    assert is_collected(None, lambda _, self: pull(lambda emit: emit(), item=lambda: id(self)))
 
 
 @collects
@@ -165,7 +165,7 @@ def test_a_feeder_is_collected():
 
 
 def test_a_reference_held_only_by_c_code_leaks_safely():
-    assert not is_collected(lambda self: list(map(lambda _: yield_(), [self])))
+    assert not is_collected(lambda self: sorted([self], key=yield_))
 
 
 @pytest.mark.skipif(SEES_STACKS, reason="the C twin collects it")

@@ -293,11 +293,11 @@ def test_pdb_steps_over_a_yield():
         import io, pdb, sys
         from stackful import *
         def body():
-            pdb.Pdb(stdin=io.StringIO("until 8\\np got\\ncontinue\\n"), stdout=sys.stdout).set_trace()
+            pdb.Pdb(stdin=keys, stdout=sys.stdout).set_trace()
             got = yield_(1)
             got += 1
             yield_(got)
-        g = Generator(body)
+        g, keys = Generator(body), io.StringIO("until 8\\np got\\ncontinue\\n")
         print("result", next(g), g.send(41))
     """)
     assert any(line.endswith("42") and "Pdb" in line for line in lines)

@@ -7,55 +7,19 @@ from .coroutine import Barrier, Coroutine, current, no_yield, transfer
 from .errors import CoroutineError, is_users, report_unraisable, reraise, user_traceback
 from .fiber import SUSPENDED, Fiber, State
 from .handle import Handle, Iterating, emitter, suspend, wait, yield_
-from .home import homes, relays, running
+from .home import homes, live_fibers, running
 from .message import CLOSE, NOTHING, RAISE, RETURN, SPENT, Signal
-from .relay import Relay
+from .native import thread_ident
+from .relay import Relay, task_waits
 from .switch import pack, positional
 from .twin import accelerated
 from .typevars import R, S, Y
 
 __all__ = [
-    "CLOSE",
-    "COLLECTING",
-    "NOTHING",
-    "OUTSIDE",
-    "RAISE",
-    "RETURN",
-    "SPENT",
-    "SUSPENDED",
-    "Barrier",
-    "Coroutine",
-    "CoroutineError",
-    "Fiber",
-    "Handle",
-    "Iterating",
-    "R",
-    "Relay",
-    "S",
-    "Signal",
-    "State",
-    "Y",
-    "accelerated",
-    "check_body",
-    "collecting",
-    "collection",
-    "current",
-    "emitter",
-    "generator_factories",
-    "homes",
-    "is_users",
-    "make_exception",
-    "no_yield",
-    "obstacle",
-    "pack",
-    "positional",
-    "relays",
-    "report_unraisable",
-    "reraise",
-    "running",
-    "suspend",
-    "transfer",
-    "user_traceback",
-    "wait",
-    "yield_",
+    "CLOSE", "COLLECTING", "NOTHING", "OUTSIDE", "RAISE", "RETURN", "SPENT", "SUSPENDED", "Barrier",
+    "Coroutine", "CoroutineError", "Fiber", "Handle", "Iterating", "R", "Relay", "S", "Signal",
+    "State", "Y", "accelerated", "check_body", "collecting", "collection", "current", "emitter",
+    "generator_factories", "homes", "is_users", "live_fibers", "make_exception", "no_yield",
+    "obstacle", "pack", "positional", "report_unraisable", "reraise", "running", "suspend",
+    "task_waits", "thread_ident", "transfer", "user_traceback", "wait", "yield_",
 ]  # fmt: skip

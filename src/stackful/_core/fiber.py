@@ -17,6 +17,7 @@ from greenlet import getcurrent, greenlet
 
 from .errors import CoroutineError, is_users, report_unraisable
 from .message import NOTHING, RAISE, RETURN, SPENT, Signal
+from .native import thread_ident
 from .twin import speedups
 
 # Values of Fiber.state, shared with the C twin. RUNNING means "on a chain", and REMOTE that
@@ -152,7 +153,8 @@ class Fiber(Record):
         """Return the user's frames on its stack, outermost first."""
         stack: greenlet | None = self.stack
         if stack is None and self.state == RUNNING:  # a root
-            stack = self.child.back if self.child else getcurrent()
+            here = self.home.ident == thread_ident()
+            stack = self.child.back if self.child else getcurrent() if here else self.home.pool.main
         if not stack:
             return []
         frame = stack.gr_frame or sys._current_frames().get(self.home.ident)

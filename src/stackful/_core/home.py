@@ -53,6 +53,10 @@ class Home:
         root.state, root.home, root.drops = RUNNING, self, self.drops
         return root
 
+    def main_fiber(self) -> Fiber | None:
+        """Return the root of the thread's own code, unless the thread has just ended."""
+        return getattr(self.pool.main, "_stackful_fiber", None)
+
     def release(self, fiber: Fiber) -> None:
         """Close a fiber that nobody will resume: now if that is safe, or else when it is."""
         if sys.is_finalizing():
@@ -100,7 +104,6 @@ class Home:
         self.pool.clear()
         homes.pop(self, None)
         self.pool.main.__dict__.pop("_stackful_fiber", None)
-        del self.pool
 
 
 def finalize(fiber: Any) -> None:
@@ -130,6 +133,12 @@ def running() -> Fiber:
     except AttributeError:
         fiber = here._stackful_fiber = _home_of(here).new_root()
     return fiber
+
+
+def live_fibers() -> list[Fiber]:
+    """Return every fiber that has started and is not done, oldest first."""
+    found = [fiber for home in list(homes) for fiber in list(home.live)]
+    return sorted([*found, *relays], key=_by_order)
 
 
 def _home_of(here: Any) -> Home:

@@ -1,0 +1,100 @@
+"""See what coroutines and tasks are doing. Python's own tools stop at a greenlet's edge."""
+
+from __future__ import annotations
+
+import linecache
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Any
+
+from ._core import Fiber, Relay, check_body, homes, live_fibers
+from .tasks import Task
+from .tasks._engine import listeners
+from .tasks._strand import Strand
+
+__all__ = ["dump", "listen", "live"]
+
+
+def live() -> list[Any]:
+    """Return the coroutines that have started and are not done, oldest first, on all threads.
+
+    Each is the user's own object: a `Coroutine`, a `Generator`, a `Feeder` or a `Task`.
+    """
+    return [_public(fiber) for fiber in live_fibers()]
+
+
+def dump() -> str:
+    """Return the tree of tasks and coroutines as text, with stacks and what each waits for.
+
+    A task stands under the owner of its nursery, and a coroutine under its resumer. A signal
+    handler or another thread may call this to look into a program that is stuck.
+    """
+    fibers = live_fibers()
+    roots = [home.main_fiber() for home in list(homes)]
+    roots += [fiber.root() for fiber in fibers if not fiber.root().kind]
+    strands = [fiber.task for fiber in [*roots, *fibers] if fiber and fiber.task]
+    for engine in {strand.engine for strand in strands}:
+        fibers += [strand._fiber for strand in list(engine.strands)]  # with those not yet begun
+    nodes = list(dict.fromkeys(filter(None, [*roots, *fibers])))
+    owners = {scope._group: fiber for fiber in nodes for scope in _scopes(fiber)}
+    under: dict[Fiber | None, list[Fiber]] = defaultdict(list)
+    for fiber in nodes:
+        if fiber.isolated and fiber.task:
+            under[owners.get(fiber.task.group)].append(fiber)
+        else:
+            under[fiber.resumer if isinstance(fiber, Relay) else fiber.parent].append(fiber)
+    lines: list[str] = []
+    work = [
+        (fiber, 0) for fiber in reversed(under[None]) if fiber.kind or fiber.task or fiber in under
+    ]
+    while work:
+        fiber, depth = work.pop()
+        lines += ["    " * min(depth, 20) + line for line in _describe(fiber)]
+        work += [(child, depth + 1) for child in reversed(under.get(fiber, ()))]
+    return "\n".join(lines) or "no coroutines or tasks"
+
+
+def listen(listener: Callable[[str, Task[Any]], object], /) -> ExitStack:
+    """Call `listener(event, task)` at each `"start"`, `"suspend"`, `"resume"` and `"finish"`.
+
+    That goes on, for every loop, until the result is closed; it also serves as a `with` block.
+    The listener must not wait. Its errors go to `sys.unraisablehook`.
+    """
+    check_body(listener)
+    listeners.append(listener)
+    subscription = ExitStack()
+    subscription.callback(listeners.remove, listener)
+    return subscription
+
+
+def _public(fiber: Fiber) -> Any:
+    handle = fiber.handle()
+    return handle.task if isinstance(handle, Strand) else handle
+
+
+def _scopes(fiber: Fiber) -> Iterator[Any]:
+    scope = fiber.scope
+    while scope is not None:
+        yield scope
+        scope = scope._outer
+
+
+def _describe(fiber: Fiber) -> Iterator[str]:
+    strand: Strand | None = fiber.task
+    state = fiber.status().value
+    if strand is not None and strand.waiter is not None and not strand.waiter.claimed:
+        state = f"waits for {strand.waiter}"
+    elif strand is not None and state in ("created", "suspended"):
+        state = "ready to run"
+    if strand is not None and not strand.plain:
+        yield f"Task {strand.task.name}: {state}"
+    elif fiber.kind is None:
+        yield f"Plain code on thread {fiber.home.name!r}: {state}"
+    else:
+        yield f"{fiber.kind.__name__} {fiber.name}: {state}"
+    for frame in fiber.frames():
+        code, line = frame.f_code, frame.f_lineno
+        yield f'  File "{code.co_filename}", line {line}, in {code.co_name}'
+        if source := linecache.getline(code.co_filename, line or 0).strip():
+            yield f"    {source}"

@@ -1,0 +1,6 @@
+"""TCP and TLS for tasks, thin over asyncio's transports."""
+
+from ._listener import Listener, listen, serve
+from ._stream import Stream, connect
+
+__all__ = ["Listener", "Stream", "connect", "listen", "serve"]

@@ -1,0 +1,210 @@
+"""`Stream`, and `connect`."""
+
+from __future__ import annotations
+
+import asyncio
+import io
+import operator
+import ssl
+from typing import IO, Any, Final, Self
+
+from .._core import CoroutineError, obstacle, reraise
+from ..tasks import CancelScope, await_, to_thread
+from ..tasks._current import begin_wait, find_strand
+from ..tasks._strand import Strand
+from ..tasks._waiter import Queue, Waiter, wake_all
+from ._connection import Connection
+
+_SLICE: Final = 256 * 1024  # the most that one send leaves in asyncio's buffer
+
+
+def wait_in(strand: Strand, queue: Queue, verb: str, subject: object) -> None:
+    """Wait in `queue` for the network, in real time even under a virtual clock."""
+    clock = strand.engine.clock
+    clock._follow_real_time(1)
+    strand.engine.outside += 1
+    try:
+        Waiter(strand, verb, subject).join(queue).park()
+    finally:
+        strand.engine.outside -= 1
+        clock._follow_real_time(-1)
+
+
+class Stream:
+    """A connection, from `connect` or `Listener.accept`. Use it in a `with` block."""
+
+    __slots__ = ("__weakref__", "_connection", "_sending")
+    __module__ = "stackful.net"
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._sending = False
+
+    def __repr__(self) -> str:
+        link = self._connection
+        if link.closed or link.lost or link.transport is None:
+            return f"<Stream {'closed' if link.closed or link.lost else 'opening'}>"
+        return f"<Stream to {link.transport.get_extra_info('peername')}>"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._close(abort=error is not None)
+
+    def send_all(self, data: bytes | bytearray | memoryview) -> None:
+        """Send all of `data`, waiting while the peer does not keep up.
+
+        If it is cancelled, a part may have been sent. Sends from several tasks do not mix.
+        """
+        if type(data) is not bytes:
+            data = memoryview(data).tobytes()  # asyncio may keep what it is given
+        link, strand = self._connection, self._begin()
+        while self._sending or link.transport is None or link.writing_paused or link.lost:
+            self._wait_to_write(strand)
+        self._sending = True
+        try:
+            for start in range(0, len(data), _SLICE):
+                if not link.transport.is_closing():
+                    link.transport.write(data[start : start + _SLICE])
+                while link.writing_paused or link.transport.is_closing():
+                    self._wait_to_write(strand)
+        finally:
+            self._sending = False
+            if link.others:
+                wake_all(link.others)
+
+    def receive(self, max_bytes: int = 65536) -> bytes:
+        """Return some bytes, at most `max_bytes`, waiting for them; or `b""` at the end."""
+        if operator.index(max_bytes) < 1:
+            raise ValueError(f"max_bytes must be 1 or more, not {max_bytes}")
+        link, strand = self._connection, self._begin()
+        while not link.chunks:
+            self._check_open()
+            if link.eof or (link.lost and link.error is None):
+                return b""
+            if link.error is not None:
+                reraise(link.error.with_traceback(None))
+            wait_in(strand, link.readers, "data from", self)
+            if not link.chunks:
+                strand.check()
+        return link.take(max_bytes)
+
+    def makefile(
+        self,
+        mode: str = "rb",
+        *,
+        encoding: str | None = None,
+        errors: str | None = None,
+        newline: str | None = None,
+    ) -> IO[Any]:
+        """Return a buffered file, as `socket.makefile` does, whose calls block only the task.
+
+        Closing the file leaves the stream open.
+        """
+        if not set(mode) <= set("rwb") or not set(mode) & set("rw"):
+            raise ValueError(f"mode must be r, w or rw, with b for binary, not {mode!r}")
+        file: Any
+        if "r" in mode and "w" in mode:
+            file = io.BufferedRWPair(_Raw(self), _Raw(self))
+        else:
+            file = (io.BufferedReader if "r" in mode else io.BufferedWriter)(_Raw(self))
+        if "b" not in mode:
+            file = io.TextIOWrapper(file, io.text_encoding(encoding), errors, newline)
+        result: IO[Any] = file
+        return result
+
+    def close(self) -> None:
+        """Close it, once what was sent has left. If that wait is cancelled, close it at once."""
+        self._close(abort=False)
+
+    def _close(self, *, abort: bool) -> None:
+        link, strand = self._connection, find_strand()
+        if link.lost:
+            link.close()
+            return
+        if link.loop.is_running() and asyncio._get_running_loop() is not link.loop:
+            raise _wrong_loop()
+        link.abort() if abort else link.close()
+        if strand is None or obstacle(strand._fiber, waiting=True):
+            return  # the loop finishes the job
+        try:
+            while not link.lost and not abort:
+                strand.check()
+                wait_in(strand, link.others, "the closing of", self)
+        finally:
+            link.abort()
+            with CancelScope(shield=True):
+                while not link.lost:
+                    wait_in(strand, link.others, "the closing of", self)
+
+    def _begin(self) -> Strand:
+        strand = begin_wait()
+        if self._connection.closed:
+            self._check_open()
+        if strand.engine.loop is not self._connection.loop:
+            raise _wrong_loop()
+        return strand
+
+    def _check_open(self) -> None:
+        if self._connection.closed:
+            raise CoroutineError(
+                "this Stream is closed; use it inside its `with` block, and the loop that made it"
+            )
+
+    def _wait_to_write(self, strand: Strand) -> None:
+        link = self._connection
+        self._check_open()
+        if link.lost:
+            link.error = link.error or BrokenPipeError("the peer has closed the connection")
+            reraise(link.error.with_traceback(None))
+        strand.check()
+        wait_in(strand, link.others, "room to send on", self)
+
+    def _wait_until_open(self) -> None:
+        link, strand = self._connection, self._begin()
+        while link.transport is None:
+            self._wait_to_write(strand)
+
+
+def _wrong_loop() -> CoroutineError:
+    return CoroutineError("this Stream belongs to another loop; use it in the one that made it")
+
+
+class _Raw(io.RawIOBase):
+    def __init__(self, stream: Stream) -> None:
+        self._stream = stream
+
+    def readable(self) -> bool:
+        return True
+
+    def writable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any, /) -> int:
+        data = self._stream.receive(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def write(self, data: Any, /) -> int:
+        self._stream.send_all(data)
+        return len(data)
+
+
+def connect(host: str, port: int, *, tls: bool | ssl.SSLContext | None = None) -> Stream:
+    """Open a TCP connection.
+
+    :param tls: True verifies the certificate and the host name against the system's
+        authorities; or pass an `ssl.SSLContext`.
+    """
+    if not isinstance(tls, (bool, ssl.SSLContext)) and tls is not None:
+        raise TypeError(f"tls must be True or an ssl.SSLContext, not {tls!r}")
+    link = Connection(begin_wait().engine, bool(tls))
+    if tls is True:
+        tls = to_thread(ssl.create_default_context)  # it reads the authorities from disk
+    try:
+        await_(link.loop.create_connection(lambda: link, host, port, ssl=tls or None))
+    except BaseException:
+        link.abort()
+        raise
+    return Stream(link)

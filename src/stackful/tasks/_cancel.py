@@ -1,0 +1,240 @@
+"""Cancel scopes: cancellation, deadlines and shields."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Self
+
+from .._core import CoroutineError, Fiber, reraise, running, thread_ident
+from ._clock import Timer, check_time
+from ._current import current_clock
+from ._engine import Engine, wrong_thread
+from ._errors import without_cancelled
+from ._strand import Group, is_cancelled, refresh, strand_of
+
+
+class CancelScope:
+    """A `with` block in which, once it is cancelled, every wait raises `Cancelled`.
+
+    The scope absorbs that exception on exit. It belongs to the coroutine that opened it: while
+    a generator is suspended, its scopes do not touch its resumer.
+
+    :param deadline: When it cancels itself, on the clock of `current_time`.
+    :param shield: Hide the cancellation of outer scopes from the block.
+    """
+
+    __slots__ = (
+        "_abandoned", "_cancelled", "_caught", "_deadline", "_engine", "_entered", "_fails",
+        "_fiber", "_group", "_held", "_outer", "_reason", "_shield", "_timeout", "_timer",
+    )  # fmt: skip
+    __module__ = "stackful.tasks"
+
+    def __init__(self, *, deadline: float = math.inf, shield: bool = False) -> None:
+        self._deadline = check_time(deadline, "a deadline", signed=True)
+        self._timeout: float | None = None  # becomes the deadline on entry
+        self._shield = bool(shield)
+        self._fails = False
+        self._entered = self._cancelled = self._caught = self._abandoned = False
+        self._reason: str | None = None
+        self._fiber: Fiber | None = None  # set while it is open
+        self._outer: CancelScope | None = None  # on the same fiber
+        self._engine: Engine | None = None  # the one that has been given the deadline
+        self._timer: Timer | None = None
+        self._group: Group | None = None  # a nursery's tasks
+        self._held: tuple[Any, ...] = ()  # loops that plain code started under it
+
+    def __repr__(self) -> str:
+        facts = ["open" if self._fiber else "closed" if self._entered else "unused"]
+        facts += ["shielded"] * self._shield + ["cancelled"] * self._cancelled
+        facts += [repr(self._reason)] * (self._reason is not None)
+        return f"<CancelScope {', '.join(facts)}>"
+
+    def __enter__(self) -> Self:
+        if self._entered:
+            raise CoroutineError("a cancel scope can be entered only once; make a new one")
+        self._entered = True
+        if self._timeout is not None:
+            self._deadline, self._timeout = current_clock().now() + self._timeout, None
+        fiber = self._fiber = running()
+        self._outer, fiber.scope = fiber.scope, self
+        if self._deadline != math.inf and self._deadline <= current_clock().now():
+            self._cancelled = True
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        if self._abandoned:
+            self._abandoned = False
+            return False
+        left = self._leave(error, self._check_exit())
+        if left is None and self._fails and self._caught:
+            raise TimeoutError(
+                "the block was cancelled by its fail_after() or fail_at()"
+            ) from error
+        if left is None or left is error:
+            return left is not error
+        try:
+            reraise(left)
+        finally:
+            del left
+
+    @property
+    def deadline(self) -> float:
+        """When it cancels itself. It may be changed at any time."""
+        if self._timeout is not None:
+            return current_clock().now() + self._timeout
+        return self._deadline
+
+    @deadline.setter
+    def deadline(self, deadline: float) -> None:
+        self._check_thread()
+        self._deadline, self._timeout = check_time(deadline, "a deadline", signed=True), None
+        self._disarm()
+        if (strand := strand_of(self._fiber)) is not None:
+            self._arm(strand.engine)
+            strand.engine.rouse()
+
+    @property
+    def shield(self) -> bool:
+        """Whether outer cancellation is hidden from the block. It may be changed at any time."""
+        return self._shield
+
+    @shield.setter
+    def shield(self, shield: bool) -> None:
+        self._check_thread()
+        self._shield = bool(shield)
+        self._refresh()
+
+    @property
+    def cancel_called(self) -> bool:
+        """Whether `cancel` has been called, or the deadline has passed."""
+        clock = self._engine.clock if self._engine else current_clock()
+        here = self._fiber.home.ident == thread_ident() if self._fiber else not self._entered
+        if here and self._deadline <= clock.now():
+            self.cancel()
+        return self._cancelled
+
+    @property
+    def cancelled_caught(self) -> bool:
+        """Whether its exit absorbed a `Cancelled`."""
+        return self._caught
+
+    def cancel(self, reason: str | None = None) -> None:
+        """Cancel it, for good. This never waits, and may come before the block is entered."""
+        if not self._cancelled:
+            self._check_thread()
+            self._cancelled, self._reason = True, reason
+            if self._timer is not None:
+                self._timer.pop()
+            self._refresh()
+
+    def _check_thread(self) -> None:
+        if self._fiber is not None and self._fiber.home.ident != thread_ident():
+            raise wrong_thread("change a cancel scope")
+
+    def _refresh(self) -> None:
+        if (strand := strand_of(self._fiber)) is not None:
+            refresh(strand)
+
+    def _arm(self, engine: Engine) -> None:
+        self._disarm()
+        self._engine = engine
+        if self._deadline != math.inf and not self._cancelled:
+            if self._deadline <= engine.clock.now():
+                self.cancel()
+            else:
+                self._timer = engine.timers.add(self._deadline, self.cancel)
+
+    def _disarm(self) -> None:
+        if self._timer is not None:
+            self._timer.pop()
+        self._engine = self._timer = None
+
+    def _hold(self, loop: Any) -> None:
+        """Keep a loop that plain code started open until this scope ends."""
+        if self not in loop.holders:
+            loop.holders.add(self)
+            self._held += (loop,)
+
+    def _check_exit(self) -> Fiber:
+        if self._fiber is None:
+            raise CoroutineError("this block is not open; use it once, in a `with` statement")
+        if self._fiber is not running():
+            raise CoroutineError(
+                "a cancel scope or nursery must be left by the task or coroutine that entered "
+                "it; keep its `with` block in one function"
+            )
+        return self._fiber
+
+    def _leave(self, error: BaseException | None, fiber: Fiber) -> BaseException | None:
+        """Close it, and return what is left of `error`."""
+        if fiber.scope is not self:
+            error = fiber.scope._abandon(self, error, "an outer scope was left")
+        if error is not None and self._absorbs(fiber):
+            rest = without_cancelled(error)
+            self._caught, error = rest is not error, rest
+        fiber.scope = self._outer
+        try:
+            self._close()
+        except BaseException as interrupt:
+            if error is not None and interrupt.__cause__ is None:
+                interrupt.__cause__ = without_cancelled(error)
+            raise
+        return error
+
+    def _absorbs(self, fiber: Fiber) -> bool:
+        """The outermost cancelled scope that the block can see takes the `Cancelled`."""
+        return self._cancelled and (self._shield or not is_cancelled(fiber, self._outer))
+
+    def _close(self) -> None:
+        self._disarm()
+        held, self._held = self._held, ()
+        self._fiber = self._outer = self._group = None
+        for loop in held:
+            loop.release(self)
+
+    def _abandon(
+        self, outer: CancelScope | None, error: BaseException | None, event: str
+    ) -> BaseException:
+        """Cancel and detach the scopes from this one out to `outer`, and make the error for it."""
+        scope: CancelScope | None = self
+        while scope is not None and scope is not outer:
+            assert scope._fiber is not None
+            scope._fiber.scope, group = scope._outer, scope._group
+            scope._cancelled = scope._abandoned = True
+            if group is not None:
+                group.cancel()
+            following = scope._outer
+            scope._close()
+            scope = following
+        misnested = CoroutineError(
+            f"{event} while a cancel scope or nursery inside it was still open; nest them with "
+            "`with`, and do not keep one open across a native generator's yield"
+        )
+        misnested.__context__ = error
+        return misnested
+
+
+def move_on_at(deadline: float, *, shield: bool = False) -> CancelScope:
+    """Return a scope that is cancelled at `deadline`, and then ends quietly."""
+    return CancelScope(deadline=deadline, shield=shield)
+
+
+def move_on_after(seconds: float, *, shield: bool = False) -> CancelScope:
+    """Return a scope that is cancelled `seconds` after it is entered, and then ends quietly."""
+    scope = CancelScope(shield=shield)
+    scope._timeout = check_time(seconds, "a time-out")
+    return scope
+
+
+def fail_at(deadline: float, *, shield: bool = False) -> CancelScope:
+    """Like `move_on_at`, but raise `TimeoutError` if the block is cut short."""
+    scope = move_on_at(deadline, shield=shield)
+    scope._fails = True
+    return scope
+
+
+def fail_after(seconds: float, *, shield: bool = False) -> CancelScope:
+    """Like `move_on_after`, but raise `TimeoutError` if the block is cut short."""
+    scope = move_on_after(seconds, shield=shield)
+    scope._fails = True
+    return scope

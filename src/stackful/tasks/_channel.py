@@ -1,0 +1,155 @@
+"""Channels."""
+
+from __future__ import annotations
+
+import enum
+import math
+from collections import OrderedDict, deque
+from typing import Any, Final, Generic, Self, TypeVar
+
+from .._core import NOTHING
+from ._errors import ChannelClosed, WouldBlock
+from ._owned import Owned
+from ._strand import Strand
+from ._waiter import Queue, Waiter, wake_all, wake_first
+
+T = TypeVar("T")
+
+
+class _Closed(enum.Enum):
+    CLOSED = "closed"
+
+    def __repr__(self) -> str:
+        return "CLOSED"
+
+
+CLOSED: Final = _Closed.CLOSED
+"""What `select` gives as the value of a channel that has ended."""
+
+_END: Final[Any] = object()  # the same inside, where CLOSED may be an ordinary item
+
+
+class Channel(Owned, Generic[T]):
+    """A queue between tasks, first in and first out.
+
+    :param capacity: How many items it holds before senders wait: 0, a whole number or
+        `math.inf`. With 0, a send finishes only as a receive takes the item.
+    """
+
+    __slots__ = ("_capacity", "_closed", "_items", "_receivers", "_senders")
+    __module__ = "stackful.tasks"
+
+    def __init__(self, capacity: float = 0) -> None:
+        if not isinstance(capacity, int) and capacity != math.inf:
+            raise TypeError(f"capacity must be a whole number or math.inf, not {capacity!r}")
+        if capacity < 0:
+            raise ValueError(f"capacity must be 0 or more, not {capacity}")
+        super().__init__()
+        self._capacity = capacity
+        self._closed = False
+        self._items: deque[T] = deque()
+        self._senders: Queue = OrderedDict()
+        self._receivers: Queue = OrderedDict()
+
+    def __repr__(self) -> str:
+        state = ", closed" * self._closed
+        return f"<Channel {len(self._items)}/{self._capacity}{state} at {id(self):#x}>"
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> T:
+        try:
+            return self.receive()
+        except ChannelClosed:
+            raise StopIteration from None
+
+    def send(self, value: T) -> None:
+        """Send `value`, waiting for room or for a receiver."""
+        strand = self._begin_wait()
+        if not self._offer(value):
+            Waiter(strand, "a send on", self).join(self._senders, None, value).park()
+
+    def send_nowait(self, value: T) -> None:
+        """Send `value`, or raise `WouldBlock`."""
+        self._check_thread()
+        if not self._offer(value):
+            raise WouldBlock("the channel has no room and no receiver; send() would wait")
+
+    def receive(self) -> T:
+        """Return the next item, waiting for one."""
+        strand = self._begin_wait()
+        value: T = self._take()
+        if value is NOTHING:
+            value = Waiter(strand, "a receive from", self).join(self._receivers, self).park()
+        if value is _END:
+            raise ChannelClosed("the channel is closed and empty")
+        return value
+
+    def receive_nowait(self) -> T:
+        """Return the next item, or raise `WouldBlock`."""
+        self._check_thread()
+        value: T = self._take()
+        if value is NOTHING:
+            raise WouldBlock("the channel is empty; receive() would wait")
+        if value is _END:
+            raise ChannelClosed("the channel is closed and empty")
+        return value
+
+    def sending(self, value: T) -> Sending:
+        """Return a source for `select` that sends `value` if it wins."""
+        return Sending(self, value)
+
+    def close(self) -> None:
+        """End it. Buffered items can still be received; waiting senders get `ChannelClosed`."""
+        self._check_thread()
+        self._closed = True
+        wake_all(self._receivers, _END)
+        while self._senders:
+            next(iter(self._senders)).fail(ChannelClosed("the channel closed before the send"))
+
+    def _offer(self, value: T) -> bool:
+        if self._closed:
+            raise ChannelClosed("cannot send on a closed channel")
+        if self._receivers:
+            wake_first(self._receivers, value)
+        elif len(self._items) < self._capacity:
+            self._items.append(value)
+        else:
+            return False
+        return True
+
+    def _take(self) -> Any:
+        if self._items:
+            if self._senders:
+                self._items.append(wake_first(self._senders))
+            return self._items.popleft()
+        if self._senders:
+            return wake_first(self._senders)
+        return _END if self._closed else NOTHING
+
+    def _poll(self, strand: Strand) -> Any:
+        self._bind(strand.engine)
+        return self._take()
+
+    def _enlist(self, waiter: Waiter) -> None:
+        waiter.join(self._receivers, self)
+
+
+class Sending:
+    """A send that `select` may choose."""
+
+    __slots__ = ("_channel", "_value")
+
+    def __init__(self, channel: Channel[Any], value: object) -> None:
+        self._channel, self._value = channel, value
+
+    def __repr__(self) -> str:
+        return f"{self._channel!r}.sending(...)"
+
+    def _poll(self, strand: Strand) -> Any:
+        self._channel._bind(strand.engine)
+        return None if self._channel._offer(self._value) else NOTHING
+
+    def _enlist(self, waiter: Waiter) -> None:
+        waiter.join(self._channel._senders, self, self._value)

@@ -1,0 +1,98 @@
+"""Time: clocks, the heap of timers, and the checks on times that users pass."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+import time
+from collections.abc import Callable
+from typing import Any, Final
+
+TOLERANCE: Final = 1e-9  # ten steps of 0.1 add up to a little less than 1
+
+
+def check_time(seconds: float, what: str = "a duration", *, signed: bool = False) -> float:
+    """Return `seconds` as a float, refusing NaN and, unless `signed`, a negative."""
+    try:
+        bad = math.isnan(seconds) or (seconds < 0 and not signed)
+    except TypeError:
+        raise TypeError(f"{what} must be a number of seconds, not {seconds!r}") from None
+    if bad:
+        allowed = "a number" if signed else "0 or more seconds"
+        raise ValueError(f"{what} must be {allowed}, or math.inf for never, not {seconds!r}")
+    return float(seconds)
+
+
+class Clock:
+    """Real time. A subclass may skip the waiting."""
+
+    def now(self) -> float:
+        """Return the time in seconds."""
+        return time.monotonic()
+
+    def _skip_to(self, when: float) -> bool:
+        """Jump to `when`, now that every task waits; or return False to wait for it."""
+        return False
+
+    def _follow_real_time(self, change: int) -> None:
+        """Hear that a wait on the outside world begins (1) or ends (-1)."""
+
+
+REAL_TIME: Final = Clock()
+
+
+class Timer:
+    """A callback that is due at some time."""
+
+    __slots__ = ("callback", "timers")
+
+    callback: Callable[[], object] | None
+    timers: Timers
+
+    def pop(self, waiter: object = None, default: None = None) -> None:
+        """Cancel it. The signature lets a waiter leave a timer as it leaves a queue."""
+        if self.callback is not None:
+            self.callback = None
+            self.timers.count_dead()
+
+
+class Timers:
+    """Timers in the order in which they fall due, and then in which they were added."""
+
+    __slots__ = ("_dead", "_serial", "heap")
+
+    def __init__(self) -> None:
+        self.heap: list[tuple[float, int, Timer]] = []
+        self._dead = 0  # cancelled, and still in the heap
+        self._serial = itertools.count()
+
+    def add(self, when: float, callback: Callable[[], Any]) -> Timer:
+        """Call `callback` at `when`, which must be finite."""
+        timer = Timer()
+        timer.callback, timer.timers = callback, self
+        heapq.heappush(self.heap, (when, next(self._serial), timer))
+        return timer
+
+    def count_dead(self) -> None:
+        """Note a cancelled timer, and sweep once they are the majority."""
+        self._dead += 1
+        if self._dead > 64 and self._dead * 2 > len(self.heap):
+            self.heap[:] = [entry for entry in self.heap if entry[2].callback is not None]
+            heapq.heapify(self.heap)
+            self._dead = 0
+
+    def earliest(self) -> float:
+        """Return when the next live timer is due, or infinity."""
+        while self.heap and self.heap[0][2].callback is None:
+            heapq.heappop(self.heap)
+            self._dead -= 1
+        return self.heap[0][0] if self.heap else math.inf
+
+    def fire(self, now: float) -> None:
+        """Call all that are due."""
+        while self.earliest() <= now + TOLERANCE:
+            timer = heapq.heappop(self.heap)[2]
+            callback, timer.callback = timer.callback, None
+            assert callback is not None
+            callback()

@@ -1,0 +1,203 @@
+"""The ready queue, and how it takes turns with the loop that hosts it."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from time import monotonic
+from typing import Any, Final, Protocol, runtime_checkable
+
+from .._core import CoroutineError, report_unraisable, thread_ident
+from ._clock import REAL_TIME, TOLERANCE, Clock, Timers
+
+_SLICE: Final = 0.001  # seconds for which tasks may keep the host from its own work
+_LONGEST_DELAY: Final = 86_400.0  # some hosts overflow on more
+
+listeners: list[Callable[[str, Any], object]] = []
+
+
+class _Cancellable(Protocol):
+    def cancel(self) -> object: ...
+
+
+@runtime_checkable
+class Host(Protocol):
+    """Someone else's loop, which a `Scheduler` can run on. An asyncio loop is one."""
+
+    def call_soon_threadsafe(self, fn: Callable[[], Any], /) -> object:
+        """Call `fn` soon on the loop's thread. Any thread may ask."""
+
+    def call_later(self, delay: float, fn: Callable[[], Any], /) -> _Cancellable:
+        """Call `fn` after `delay` seconds, unless the result's `cancel()` is called first."""
+
+
+class Engine:
+    """Runs the tasks of one loop."""
+
+    def __init__(self, host: Host | None, clock: Clock = REAL_TIME) -> None:
+        self.host = host
+        self.clock = clock
+        loop = getattr(host, "_asyncio_loop", host)
+        self.loop = loop if isinstance(loop, asyncio.AbstractEventLoop) else None
+        self.thread: int | None = None  # known once it has run
+        self.ready: deque[Any] = deque()
+        self.strands: dict[Any, None] = {}  # every task that has not finished
+        self.timers = Timers()
+        self.awake = False  # it runs or is about to, so a ready task needs no call to the host
+        self.running = False
+        self.closed = False
+        self.outside = 0  # waits that something beyond the tasks and timers will end
+        self.open_world = False  # asyncio may wake a task in ways that cannot be counted
+        self.interrupt: BaseException | None = None  # a control-C that has been put off
+        self.thread_slots: Any = None  # the semaphore of to_thread, made on first use
+        self.resources: dict[Callable[[], object], None] = {}  # to call if its own loop closes
+        self.doorbell: Callable[[], object] | None = None  # rung by `post` in place of the host
+        self._posted: deque[Callable[[], object]] = deque()
+        self._alarm: _Cancellable | None = None
+        self._alarm_time = math.inf
+
+    def check_thread(self, doing: str) -> None:
+        """Refuse a call from any thread but the loop's."""
+        if self.thread not in (None, thread_ident()):
+            raise wrong_thread(doing)
+
+    def asyncio_loop(self, user: str) -> asyncio.AbstractEventLoop:
+        """Return the asyncio loop that `user` needs."""
+        if self.loop is None:
+            raise CoroutineError(
+                f"{user} needs an asyncio loop, and this Scheduler's host is not one; "
+                "run it under tasks.run() or aio.call(), or on a ThreadHost"
+            )
+        self.open_world = True
+        return self.loop
+
+    @contextmanager
+    def waiting_outside(self, *, real_time: bool = True) -> Iterator[None]:
+        """Mark a wait as no deadlock and, if asked, as one that a virtual clock must sit out."""
+        self.outside += 1
+        self.clock._follow_real_time(real_time)
+        try:
+            yield
+        finally:
+            self.outside -= 1
+            self.clock._follow_real_time(-real_time)
+
+    def post(self, callback: Callable[[], object]) -> None:
+        """Have the loop's thread call `callback`. Any thread may ask."""
+        self._posted.append(callback)
+        if (doorbell := self.doorbell) is not None:
+            doorbell()
+        elif self.host is not None:
+            with suppress(RuntimeError):  # the host has closed
+                self.host.call_soon_threadsafe(self.tick)
+
+    def rouse(self) -> None:
+        """Ask the host for a turn."""
+        if self.host is not None and not self.awake:
+            self.awake = True
+            with suppress(RuntimeError):  # the host has closed
+                if self.loop is not None and self.thread == thread_ident():
+                    self.loop.call_soon(self.tick)
+                else:
+                    self.host.call_soon_threadsafe(self.tick)
+
+    def tick(self) -> None:
+        """Take a turn that the host gives, and arrange the next."""
+        if self.running or self.closed:
+            return
+        try:
+            self.run(monotonic() + _SLICE)
+        finally:
+            self._plan()
+
+    def run(self, until: float = math.inf) -> None:
+        """Run tasks until all wait, or the real time is `until`."""
+        ready, heap, posted = self.ready, self.timers.heap, self._posted
+        self.thread = thread_ident()
+        self.awake = self.running = True
+        try:
+            while True:
+                while posted:
+                    posted.popleft()()
+                if heap and heap[0][0] <= (now := self.clock.now()) + TOLERANCE:
+                    self.timers.fire(now)
+                if self.interrupt is not None and self._take_interrupt():
+                    return
+                if not ready:
+                    return
+                for _ in range(len(ready)):
+                    strand = ready.popleft()
+                    # Plain code answers True: it can go on only once this loop has returned.
+                    if _resume_observed(strand) if listeners else strand._resume():
+                        return
+                if monotonic() >= until:
+                    return
+        finally:
+            self.awake = self.running = False
+
+    @property
+    def has_work(self) -> bool:
+        """Whether `run` would do anything before the next timer."""
+        return bool(self.ready or self._posted)
+
+    def _take_interrupt(self) -> bool:
+        """Deal with a control-C that was put off. Return whether to stop running."""
+        return True
+
+    def _plan(self) -> None:
+        if self.ready or self._posted:
+            self.rouse()
+        elif (when := self.timers.earliest()) == math.inf:
+            self._on_idle()
+        elif self.clock._skip_to(when):
+            self.rouse()
+        elif when < self._alarm_time and self.host is not None:
+            self._cancel_alarm()
+            delay = min(max(when - self.clock.now(), 0.0), _LONGEST_DELAY)
+            self._alarm, self._alarm_time = self.host.call_later(delay, self._on_alarm), when
+
+    def _on_alarm(self) -> None:
+        self._alarm, self._alarm_time = None, math.inf
+        self.tick()
+
+    def _cancel_alarm(self) -> None:
+        if self._alarm is not None:
+            self._alarm.cancel()
+        self._alarm, self._alarm_time = None, math.inf
+
+    def _on_idle(self) -> None:
+        """React to every task waiting, with no timer set."""
+
+    def close(self) -> None:
+        """Stop taking turns."""
+        self.closed = True
+        self._cancel_alarm()
+
+
+def wrong_thread(doing: str) -> CoroutineError:
+    """Make the error for touching a loop's objects from another thread."""
+    return CoroutineError(
+        f"cannot {doing} from this thread: it belongs to a loop on another; "
+        "reach that through tasks.suspend() or Scheduler.submit()"
+    )
+
+
+def _resume_observed(strand: Any) -> Any:
+    task = strand.task
+    if strand.plain:
+        return strand._resume()
+    _announce("start" if strand._fiber.stack is None else "resume", task)
+    strand._resume()
+    _announce("finish" if task.done else "suspend", task)
+    return None
+
+
+def _announce(event: str, task: Any) -> None:
+    for listener in listeners[:]:
+        try:
+            listener(event, task)
+        except Exception as error:
+            report_unraisable(error, listener)

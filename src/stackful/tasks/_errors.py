@@ -1,0 +1,74 @@
+"""The exceptions of tasks, and the rule for which of many leaves a block."""
+
+from __future__ import annotations
+
+from typing import Final
+
+
+class Cancelled(BaseException):
+    """Raised by any wait inside a cancelled scope. Let it pass: the scope absorbs it."""
+
+    __module__ = "stackful.tasks"
+
+    def __init__(self, *args: object) -> None:
+        raise TypeError("only a cancel scope raises Cancelled; call cancel() on a scope or task")
+
+
+class TaskCancelled(Exception):
+    """The task whose result was asked for had been cancelled."""
+
+    __module__ = "stackful.tasks"
+
+
+class Deadlock(RuntimeError):
+    """Every task waits, and nothing is left that could wake one."""
+
+    __module__ = "stackful.tasks"
+
+
+class WouldBlock(Exception):
+    """A `*_nowait` call would have had to wait."""
+
+    __module__ = "stackful.tasks"
+
+
+class ChannelClosed(Exception):
+    """The channel is closed and, for a receiver, empty."""
+
+    __module__ = "stackful.tasks"
+
+
+# These stop a program rather than report a fault, so they leave bare. The first outranks the rest.
+STOPS: Final = (KeyboardInterrupt, SystemExit, Deadlock, GeneratorExit)
+
+
+def cancelled() -> Cancelled:
+    """Make a `Cancelled`."""
+    return Cancelled.__new__(Cancelled)
+
+
+def without_cancelled(error: BaseException) -> BaseException | None:
+    """Return what is left of `error` without any `Cancelled`: itself, if it holds none."""
+    if isinstance(error, BaseExceptionGroup):
+        found, rest = error.split(Cancelled)
+        return error if found is None else rest
+    return None if isinstance(error, Cancelled) else error
+
+
+def combine(errors: list[BaseException], *, unwrap: bool = False) -> BaseException | None:
+    """Make the one exception that leaves for `errors`, none of which holds a `Cancelled`."""
+    real = [error for error in errors if not isinstance(error, STOPS)]
+    stops = [error for kind in STOPS for error in errors if isinstance(error, kind)]
+    if not real and len(stops) < 2:
+        return stops[0] if stops else None
+    if stops and isinstance(stops[0], (KeyboardInterrupt, Deadlock)):
+        # A traceback prints the cause, so these can leave bare and still show the real errors.
+        real = [stop.__cause__ for stop in stops if stop.__cause__] + real
+        if real:
+            stops[0].__cause__ = BaseExceptionGroup("errors while the tasks were stopping", real)
+        return stops[0]
+    if not real:
+        return stops[0]
+    # An exit prints nothing, so beside real errors it joins their group.
+    real += [stop for stop in stops if isinstance(stop, SystemExit)]
+    return real[0] if unwrap and len(real) == 1 else BaseExceptionGroup("errors in tasks", real)

@@ -1,0 +1,139 @@
+"""Ready-made hosts for a `Scheduler`: a Tk window, and a thread."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import socket
+import threading
+import weakref
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from types import SimpleNamespace
+from typing import Any, Final, Self
+
+from .._core import thread_ident
+
+_TCL_READABLE: Final = 2
+_POLL_MS: Final = 10
+
+
+class TkHost:
+    """Runs a `Scheduler` inside the main loop of the Tk window `root`. Make it on Tk's thread."""
+
+    __module__ = "stackful.tasks"
+
+    def __init__(self, root: Any) -> None:
+        self._root = root
+        self._thread_ident = thread_ident()
+        self._calls: deque[Callable[[], Any]] = deque()
+        self._pending: set[str] = set()
+        self._closed = False
+        # Tk must not be called from other threads, so they wake it through a socket.
+        self._reader, self._writer = socket.socketpair()
+        self._writer.setblocking(False)
+        self._reader.setblocking(False)
+        self._watched = hasattr(root.tk, "createfilehandler")  # Windows has none
+        if self._watched:
+            root.tk.createfilehandler(self._reader, _TCL_READABLE, self._take_calls)
+        else:
+            self._take_calls()
+        root.bind("<Destroy>", self._on_destroy, add="+")
+
+    def call_soon_threadsafe(self, fn: Callable[[], Any], /) -> None:
+        """Call `fn` soon on Tk's thread."""
+        self._calls.append(fn)
+        with suppress(OSError):  # it is full, and so will wake Tk; or the window has gone
+            self._writer.send(b"\0")
+
+    def call_later(self, delay: float, fn: Callable[[], Any], /) -> Any:
+        """Call `fn` after `delay` seconds, unless the result's `cancel()` is called first."""
+
+        def fire() -> None:
+            self._pending.discard(name)
+            fn()
+
+        def cancel() -> None:
+            if name in self._pending:
+                self._pending.remove(name)
+                self._root.after_cancel(name)
+
+        # At least a millisecond, since Tk redraws only when nothing is due.
+        name = "" if self._closed else self._root.after(max(math.ceil(delay * 1000), 1), fire)
+        self._pending.update(filter(None, [name]))
+        return SimpleNamespace(cancel=cancel)
+
+    def _take_calls(self, *_: object) -> None:
+        with suppress(BlockingIOError):
+            self._reader.recv(4096)
+        while self._calls:
+            self.call_later(0, self._calls.popleft())  # so Tk reports an error as for any callback
+        if not self._watched:
+            self.call_later(_POLL_MS / 1000, self._take_calls)
+
+    def _on_destroy(self, event: Any) -> None:
+        if str(event.widget) == str(self._root) and not self._closed:
+            self._closed = True
+            while self._pending:
+                self._root.after_cancel(self._pending.pop())
+            if self._watched:
+                self._root.tk.deletefilehandler(self._reader)
+            self._reader.close()
+            self._writer.close()
+
+
+class ThreadHost:
+    """Runs a `Scheduler` on a daemon thread with an asyncio loop; reach it through `submit`.
+
+    The thread ends at `close`, on leaving a `with` block, or when the host is dropped.
+    """
+
+    __module__ = "stackful.tasks"
+
+    def __init__(self) -> None:
+        runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
+        self._asyncio_loop = loop = runner.get_loop()
+        loop.slow_callback_duration = math.inf
+        stop = loop.create_future()
+        thread = threading.Thread(
+            target=_serve, args=(runner, stop), name="stackful: ThreadHost", daemon=True
+        )
+        thread.start()
+        self._thread_ident = thread.ident
+        self._stop = weakref.finalize(self, _stop, thread, stop)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    def call_soon_threadsafe(self, fn: Callable[[], Any], /) -> object:
+        """Call `fn` soon on the host's thread."""
+        return self._asyncio_loop.call_soon_threadsafe(fn)
+
+    def call_later(self, delay: float, fn: Callable[[], Any], /) -> asyncio.TimerHandle:
+        """Call `fn` after `delay` seconds. Only the host's thread may ask."""
+        return self._asyncio_loop.call_later(delay, fn)
+
+    def close(self) -> None:
+        """End the thread. Close its schedulers first, so that their tasks can wait to unwind."""
+        self._stop()
+
+
+def _serve(runner: asyncio.Runner, stop: asyncio.Future[None]) -> None:
+    with runner:
+        while not stop.done():
+            try:
+                runner.get_loop().run_until_complete(stop)
+            except (KeyboardInterrupt, SystemExit) as error:  # a task's; the rest must go on
+                runner.get_loop().call_exception_handler(
+                    {"message": "a task tried to stop its ThreadHost", "exception": error}
+                )
+
+
+def _stop(thread: threading.Thread, stop: asyncio.Future[None]) -> None:
+    stop.get_loop().call_soon_threadsafe(stop.set_result, None)
+    if thread is not threading.current_thread():
+        thread.join(3)  # a task that blocks the thread must not hang exit

@@ -1,0 +1,255 @@
+"""Nurseries: a block that owns the tasks started in it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Final, Self, TypeVar, TypeVarTuple
+
+from .._core import CoroutineError, check_body, obstacle, report_unraisable, reraise
+from ._cancel import CancelScope
+from ._current import begin_wait, require_strand
+from ._errors import STOPS, cancelled, combine, without_cancelled
+from ._root import JOIN
+from ._strand import Group, Strand, refresh
+from ._task import Task, spawn
+from ._waiter import Waiter
+
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+
+_NO_YIELD: Final = (
+    "that would suspend an open nursery, whose tasks would run on with nobody to take their "
+    "errors; use tasks.produce() for a producer that has tasks of its own"
+)
+
+
+class Nursery:
+    """A `with` block whose exit waits for every task started in it. `nursery()` makes one."""
+
+    __slots__ = (
+        "_busy", "_daemons", "_errors", "_group", "_joiner", "_open", "_relay", "_scope",
+        "_strand", "_unwrap",
+    )  # fmt: skip
+    __module__ = "stackful.tasks"
+
+    _wrapper: Callable[..., Any] | None = None  # runs each child, as wrapper(fn, *args)
+
+    def __init__(self, *, _unwrap: bool = False) -> None:
+        self._scope = CancelScope()
+        self._group: Any = None
+        self._strand: Any = None
+        self._open = False
+        self._busy = 0  # children other than daemons, and calls of `start` under way
+        self._daemons: dict[Task[Any], None] = {}  # those not yet done or cancelled
+        self._errors: list[BaseException] = []
+        self._relay = False  # the block or a child was cancelled
+        self._unwrap = _unwrap  # a lone error leaves bare
+        self._joiner: Waiter | None = None
+
+    def __repr__(self) -> str:
+        count = len(self._group.children) if self._group else 0
+        return f"<{type(self).__name__} with {count} task{'s' * (count != 1)}>"
+
+    @property
+    def cancel_scope(self) -> CancelScope:
+        """The scope around the block and all its tasks."""
+        return self._scope
+
+    def cancel(self) -> None:
+        """Cancel the block and all its tasks."""
+        self._scope.cancel()
+
+    def start_soon(
+        self, fn: Callable[[*Ts], T], /, *args: *Ts, name: object = None, daemon: bool = False
+    ) -> Task[T]:
+        """Make a task of `fn(*args)`, which begins once the caller waits.
+
+        A `daemon` is cancelled when the block and all the other tasks are done.
+        """
+        self._check_open()
+        task = spawn(self._group, fn, args, name, self._wrapper)
+        self._count(task, daemon)
+        return task
+
+    def start(
+        self, fn: Callable[..., object], /, *args: Any, name: object = None, daemon: bool = False
+    ) -> Any:
+        """Start `fn(*args, task_status=...)`, and wait for it to call `task_status.started(v)`.
+
+        Returns `v`. Until then the task is under the caller's cancel scopes, and its error
+        comes out of this call.
+        """
+        self._check_open()
+        check_body(fn)
+        self._busy += 1
+        try:
+            begin_wait()
+            with Nursery(_unwrap=True) as cradle:
+                status = _TaskStatus(cradle, self, daemon)
+                body = partial(fn, task_status=status)
+                status._task = spawn(cradle._group, body, args, name, self._wrapper)
+                cradle._count(status._task, False)
+        finally:
+            self._busy -= 1
+            self._wake_joiner()
+        if not status._started:
+            raise CoroutineError(
+                f"{status._task.name} returned without calling task_status.started(); "
+                "call that once it is ready, or use start_soon()"
+            )
+        return status._value
+
+    def __enter__(self) -> Self:
+        scope = self._scope.__enter__()
+        try:
+            self._strand = require_strand()
+            self._strand.check_may_wait()
+        except BaseException:
+            scope.__exit__(None, None, None)
+            raise
+        self._group = Group(self._strand.engine, self._on_done)
+        self._group.cancelled = self._strand.is_cancelled()
+        scope._group, self._open = self._group, True
+        scope._check_exit().bar(_NO_YIELD, waits=False)
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        scope = self._scope
+        if scope._abandoned:
+            self._open = False
+            return scope.__exit__(kind, error, traceback)
+        fiber = scope._check_exit()
+        if fiber.scope is not scope:
+            error = fiber.scope._abandon(scope, error, "a nursery was left")
+        if error is not None:
+            self._record(error)
+        self._join()
+        self._open, self._group.on_done = False, None
+        fiber.unbar(_NO_YIELD)
+        left = self._outcome()
+        # Real errors outrank a cancellation, which will be raised again at the next wait.
+        left = scope._leave(cancelled() if left is None and self._relay else left, fiber)
+        if left is None or left is error:
+            return left is not error
+        try:
+            reraise(left)
+        finally:
+            del left
+
+    def _check_open(self) -> None:
+        if not self._open or self._scope._abandoned:
+            raise CoroutineError(
+                "this nursery is not open; start tasks inside its `with` block, "
+                "or from tasks that it is still waiting for"
+            )
+        self._group.engine.check_thread("start a task in a nursery")
+
+    def _start_wrapped(self, fn: Callable[..., Any], wrapper: Callable[..., Any]) -> Task[Any]:
+        """Start `wrapper(fn)` under the name of `fn`."""
+        self._busy += 1
+        return spawn(self._group, fn, (), None, wrapper)
+
+    def _count(self, task: Task[Any], daemon: bool) -> None:
+        if daemon:
+            task._daemon, self._daemons[task] = True, None
+            self._wake_joiner()
+        else:
+            self._busy += 1
+
+    def _on_done(self, task: Task[Any], relay: bool) -> None:
+        if task._daemon:
+            self._daemons.pop(task, None)
+        else:
+            self._busy -= 1
+        if relay:
+            self._record(cancelled())
+        if task._error is not None:
+            self._on_failure(task, task._error)
+        if not self._busy:
+            self._wake_joiner()
+
+    def _on_failure(self, task: Task[Any], error: BaseException) -> None:
+        if self._scope._fiber is None:  # it was abandoned, and has no exit to raise this
+            report_unraisable(error, task)
+        else:
+            self._record(error)
+
+    def _record(self, error: BaseException) -> None:
+        real = without_cancelled(error)
+        self._relay |= real is not error
+        if real is not None:
+            self._errors.append(real)
+        self._scope.cancel()
+
+    def _wake_joiner(self) -> None:
+        """Once the block and all but daemons are done, cancel those; then end the join."""
+        if self._joiner is not None and not self._busy:
+            while self._daemons:
+                self._daemons.popitem()[0].cancel()
+            if not self._group.children:
+                self._joiner.wake()
+
+    def _join(self) -> None:
+        """Wait for every child, whatever happens meanwhile."""
+        strand: Strand = self._strand
+        while self._group.children or self._busy:
+            if strand._fiber.dropped and obstacle(strand._fiber, waiting=True):
+                return  # exit or the thread's end is closing every task, the children first
+            waiter = self._joiner = Waiter(strand, JOIN, self)
+            waiter.shielded = True
+            self._wake_joiner()
+            try:
+                waiter.park_unchecked()
+            except STOPS as stop:
+                self._record(stop)
+            finally:
+                self._joiner = None
+
+    def _outcome(self) -> BaseException | None:
+        # A task that re-raises a sibling's error adds the same object again.
+        errors, self._errors = list({id(error): error for error in self._errors}.values()), []
+        return combine(errors, unwrap=self._unwrap)
+
+
+class _TaskStatus:
+    """What `Nursery.start` passes as `task_status`."""
+
+    __slots__ = ("_cradle", "_daemon", "_restarted", "_started", "_target", "_task", "_value")
+
+    _task: Task[Any]
+    _value: Any
+
+    def __init__(self, cradle: Nursery, target: Nursery, daemon: bool) -> None:
+        self._cradle, self._target, self._daemon = cradle, target, daemon
+        self._started = False
+        self._restarted = False  # a supervisor runs the task again, so it may call once more
+
+    def started(self, value: Any = None) -> None:
+        """Make `start` return `value`, and move this task into the nursery."""
+        cradle, target, strand = self._cradle, self._target, self._task._strand
+        target._group.engine.check_thread("call started()")
+        if self._restarted:
+            self._restarted = False
+            return
+        if self._started or strand is None:
+            raise CoroutineError("task_status.started() may be called once, while its task runs")
+        self._started, self._value = True, value
+        # Where the caller is cancelled the task stays, so that a Cancelled on its way out of
+        # the task still meets the scope that caused it.
+        if not cradle._group.cancelled:
+            del cradle._group.children[strand]
+            strand.group = target._group
+            target._group.children[strand] = None
+            target._count(self._task, self._daemon)
+            cradle._busy -= 1
+            cradle._wake_joiner()
+            refresh(strand)
+
+
+def nursery() -> Nursery:
+    """Return a `with` block for starting tasks. In plain code it starts a loop.
+
+    Its exit waits for them all. One failure cancels the rest, and errors leave as a group.
+    """
+    return Nursery()

@@ -1,0 +1,38 @@
+"""The base of channels and locks, which belong to one loop's thread."""
+
+from __future__ import annotations
+
+from .._core import thread_ident
+from ._current import begin_wait, find_strand
+from ._engine import Engine, wrong_thread
+from ._strand import Strand
+
+
+class Owned:
+    """Belongs to the first loop that uses it, for as long as that loop lasts."""
+
+    __slots__ = ("__weakref__", "_engine", "_thread")
+
+    def __init__(self) -> None:
+        strand = find_strand()
+        self._engine: Engine | None = strand.engine if strand else None
+        self._thread = thread_ident()
+
+    def _begin_wait(self) -> Strand:
+        strand = begin_wait()
+        if strand.engine is not self._engine:
+            self._bind(strand.engine)
+        return strand
+
+    def _check_thread(self) -> None:
+        """Admit a call that does not wait, which need not come from a task."""
+        if self._thread != thread_ident():
+            if (strand := find_strand()) is not None:
+                self._bind(strand.engine)
+            elif self._engine is None or not self._engine.closed:
+                raise wrong_thread(f"use this {type(self).__name__}")
+
+    def _bind(self, engine: Engine) -> None:
+        if self._thread != thread_ident() and self._engine and not self._engine.closed:
+            raise wrong_thread(f"use this {type(self).__name__}")
+        self._engine, self._thread = engine, thread_ident()

@@ -1,0 +1,76 @@
+"""`produce`: iterate over what a task emits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+from .._core import check_body, pack, reraise, running
+from .._generator import Generator
+from ._channel import Channel
+from ._errors import ChannelClosed
+from ._nursery import Nursery
+from ._sigint import call_user
+from ._supervisor import is_failure
+
+
+class _Production:
+    """The block of `produce`, and its iterator."""
+
+    def __init__(self, push: Callable[[Callable[..., None]], object], capacity: float) -> None:
+        self._push = push
+        self._items: Channel[Any] = Channel(capacity)
+        self._block = Nursery(_unwrap=True)
+        self._error: BaseException | None = None
+
+    def __enter__(self) -> Iterator[Any]:
+        self._block.__enter__()
+        self._block._start_wrapped(self._push, self._produce)
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        self._block.cancel()
+        self._block._errors += filter(None, [self._error])
+        self._error = None
+        return self._block.__exit__(kind, error, traceback)
+
+    def __iter__(self) -> Iterator[Any]:
+        return self
+
+    def __next__(self) -> Any:
+        try:
+            return self._items.receive()
+        except ChannelClosed:
+            pass
+        try:
+            reraise(self._error or StopIteration())
+        finally:
+            self._error = None
+
+    def _emit(self, *args: Any) -> None:
+        self._items.send(pack(args))
+
+    def _produce(self, push: Callable[[Callable[..., None]], object]) -> None:
+        running().divert = self._emit
+        try:
+            call_user(push, self._emit)
+        except Exception as error:
+            if self._block.cancel_scope.cancel_called or not is_failure(error):
+                raise
+            self._error = Generator._translate(error)
+        finally:
+            self._items.close()
+
+
+def produce(
+    push: Callable[[Callable[..., None]], object], /, *, capacity: float = 0
+) -> AbstractContextManager[Iterator[Any]]:
+    """Return a `with` block that runs `push(emit)` as a task, and gives an iterator of its items.
+
+    Any task under `push` may call `emit`, and a time-out around one `next` does not harm the
+    producer. Its error comes out of `next`, after the earlier items. Leaving the block cancels
+    it.
+    """
+    check_body(push)
+    return _Production(push, capacity)

@@ -1,0 +1,172 @@
+"""A loop of our own, on which plain code waits as if it were a task."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from .._core import Fiber, reraise
+from . import _sigint
+from ._clock import REAL_TIME, Clock
+from ._engine import Engine
+from ._errors import Deadlock
+from ._strand import BUDGET, Group, Strand
+
+FOREVER = "cancellation"  # the verb of sleep(inf)
+JOIN = "the tasks of"  # the verb of a nursery's exit
+
+
+class PlainStrand(Strand):
+    """Plain code. It has no coroutine to suspend, so it waits by running the loop."""
+
+    __slots__ = ()
+
+    plain: ClassVar[bool] = True
+    engine: OwnLoop
+
+    def suspend(self) -> None:
+        self.check_may_wait()
+        self.budget = BUDGET
+        self.engine.drive()
+
+    def _resume(self, value: Any = None) -> bool:
+        self.engine.halt()
+        return True
+
+
+class OwnLoop(Engine):
+    """An engine with an asyncio loop to itself, which lasts while any of its holders does."""
+
+    loop: asyncio.AbstractEventLoop
+
+    def __init__(
+        self,
+        root: Fiber,
+        clock: Clock | None = None,
+        loop_factory: Callable[[], asyncio.AbstractEventLoop] | None = None,
+    ) -> None:
+        self._runner = asyncio.Runner(loop_factory=loop_factory or asyncio.new_event_loop)
+        super().__init__(self._runner.get_loop(), clock or REAL_TIME)
+        self.loop.slow_callback_duration = math.inf  # all the tasks are one callback to asyncio
+        self.thread = root.home.ident
+        self.driving = False
+        self.awake = True  # plain code is running, and will give the engine its turn
+        self.holders: set[object] = set()
+        self._displaced = root.task
+        self.strand = PlainStrand(root, Group(self), None)
+        self.main: Strand = self.strand  # who hears of control-C and of deadlock
+        _sigint.protect(self)
+
+    def drive(self) -> None:
+        """Run the loop until it is the plain code's turn."""
+        self.driving, self.awake = True, False
+        self.rouse()
+        try:
+            while self.driving:
+                try:
+                    self.loop.run_forever()
+                except (KeyboardInterrupt, SystemExit) as stop:  # from an asyncio callback
+                    self.interrupt = stop
+                    self.post(int)
+        finally:
+            self.driving, self.awake = False, True
+
+    def halt(self) -> None:
+        """End `drive`."""
+        self.driving = False
+        self.loop.stop()
+
+    def tick(self) -> None:
+        if self.driving:
+            super().tick()
+
+    def _plan(self) -> None:
+        if self.driving:
+            super()._plan()
+
+    def _take_interrupt(self) -> bool:
+        error, self.interrupt = self.interrupt, None
+        assert error is not None
+        self._stop_main(error)
+        return False
+
+    def _stop_main(self, error: BaseException) -> None:
+        main = self.main if self.main in self.strands else self.strand
+        waiter: Any = main.waiter
+        if waiter and waiter.verb is JOIN and type(error) in map(type, waiter.subject._errors):
+            # It was told once, and shielded tasks keep it waiting. So tell those.
+            interrupt_leaves(self, error)
+        else:
+            main.interrupt = error
+            main.interrupt_wait(main.waiter)
+
+    def _on_idle(self) -> None:
+        waiter = self.main.waiter
+        if self.outside or self.open_world or (waiter is not None and waiter.verb is FOREVER):
+            return
+        if _has_business(self.loop):
+            self.open_world = True
+        else:
+            self._stop_main(deadlock([self.main] * self.main.plain + list(self.strands)))
+
+    def release(self, holder: object) -> None:
+        """Close, if `holder` was the last."""
+        self.holders.discard(holder)
+        if self.holders:
+            return
+        try:
+            self._wind_up()
+        finally:
+            root = self.strand._fiber
+            if root.task is self.strand:
+                earlier = self._displaced
+                root.task = earlier if earlier and not earlier.engine.closed else None
+            _sigint.unprotect(self)
+        if (error := self.interrupt or self.strand.interrupt) is not None:
+            self.interrupt = self.strand.interrupt = None
+            reraise(error)
+
+    def _wind_up(self) -> None:
+        try:
+            if asyncio._get_running_loop() is None:
+                while self.strands and self.has_work:  # cancelled children of misnested nurseries
+                    self.strand.step_aside()
+                for close in list(self.resources):
+                    close()
+                self._runner.close()
+        finally:
+            self.close()
+            self.loop.close()
+
+
+def deadlock(strands: list[Strand]) -> Deadlock:
+    """Make the error that says who waits for what."""
+    lines = [
+        f"\n  {strand.task.name if strand.task else 'plain code'} waits for {strand.waiter}"
+        for strand in strands[:50]
+    ]
+    more = f"\n  and {len(strands) - 50} more" if len(strands) > 50 else ""
+    return Deadlock(f"every task waits, and nothing can wake one:{''.join(lines)}{more}")
+
+
+def interrupt_leaves(engine: Engine, error: BaseException) -> None:
+    """Raise an error like this in every task that waits for anything but its own children."""
+    for strand in list(engine.strands):
+        if strand.waiter is not None and strand.waiter.verb is not JOIN:
+            strand.waiter.abort(type(error)(*error.args))
+
+
+def _has_business(loop: Any) -> bool:
+    """Tell whether a task has given work straight to the asyncio loop, as far as that shows."""
+    handles = [*getattr(loop, "_ready", ()), *getattr(loop, "_scheduled", ())]
+    theirs = (h for h in handles if getattr(h._callback, "__self__", None).__class__ is not OwnLoop)
+    selector = getattr(loop, "_selector", None)
+    return bool(
+        any(not handle.cancelled() for handle in theirs)
+        or asyncio.all_tasks(loop)
+        or getattr(loop, "_signal_handlers", None)
+        or getattr(loop, "_default_executor", None)
+        or (selector is not None and len(selector.get_map()) > 1)
+    )

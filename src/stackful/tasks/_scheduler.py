@@ -1,0 +1,279 @@
+"""`Scheduler`: tasks on someone else's loop, or on a game's frames."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from contextvars import copy_context
+from functools import partial
+from typing import Any, Self, TypeVar, TypeVarTuple
+
+from .._core import CoroutineError, check_body, reraise, thread_ident
+from . import _sigint
+from ._clock import REAL_TIME, Clock, check_time
+from ._current import begin_wait, require_strand
+from ._engine import Engine, Host, wrong_thread
+from ._errors import combine, without_cancelled
+from ._root import deadlock, interrupt_leaves
+from ._sigint import call_user
+from ._strand import Group
+from ._supervisor import OnError, hand_over, is_failure
+from ._task import Task, spawn
+from ._waiter import Queue, Waiter, wake_all
+
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+
+
+class _StepClock(Clock):
+    """Time that moves only when a game says so."""
+
+    def __init__(self) -> None:
+        self.time = 0.0
+        self.waiters: Queue = OrderedDict()  # for the next step
+        self._lost = 0.0
+
+    def now(self) -> float:
+        return self.time
+
+    def advance(self, dt: float) -> None:
+        # Kahan's summation: hours of frames would otherwise drift past the timers' tolerance.
+        part = dt - self._lost
+        total = self.time + part
+        self.time, self._lost = total, (total - self.time) - part
+        wake_all(self.waiters, dt)
+
+
+class Scheduler:
+    """A root supervisor whose tasks run on `host`, or, with none, during calls of `step`.
+
+    A task's failure spares the rest. It goes to the future from `submit`, else to `on_error`,
+    else out of `step` or to the host. `close`, or a `with` block, unwinds what is left.
+    """
+
+    __module__ = "stackful.tasks"
+
+    def __init__(self, host: Host | None = None, *, on_error: OnError | None = None) -> None:
+        if host is not None and not isinstance(host, Host):
+            raise TypeError(
+                f"{host!r} is not a host: it needs call_soon_threadsafe() and call_later(); "
+                "for a Tk window pass TkHost(root)"
+            )
+        if on_error is not None:
+            check_body(on_error)
+        self._engine = Engine(host, _StepClock() if host is None else REAL_TIME)
+        self._engine.thread = getattr(host, "_thread_ident", None)
+        self._group = Group(self._engine, self._on_done)
+        self._on_error = on_error
+        self._failures: list[tuple[BaseException, Task[Any] | None]] = []  # not yet passed on
+        self._lock = threading.RLock()  # so that no submit slips in behind close
+        self._closing = False
+        self._closer_waits = False  # and will raise the failures, in place of the host
+        self._emptied = threading.Event()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    def start_soon(self, fn: Callable[[*Ts], T], /, *args: *Ts, name: object = None) -> Task[T]:
+        """Make a task of `fn(*args)`. Call this on the host's thread."""
+        self._check_open()
+        if not self._on_own_thread():
+            raise wrong_thread("call start_soon() on this Scheduler")
+        return spawn(self._group, fn, args, name, self._on_error and self._supervise)
+
+    def submit(self, fn: Callable[[*Ts], T], /, *args: *Ts) -> Future[T]:
+        """Make a task of `fn(*args)` from any thread. Cancelling the future cancels the task."""
+        check_body(fn)
+        future: Future[T] = Future()
+        with self._lock:
+            self._check_open()
+            self._engine.post(partial(copy_context().run, self._start_for, future, fn, args))
+        return future
+
+    def step(self, dt: float) -> None:
+        """Advance the clock by `dt` seconds, and run the tasks until they all wait."""
+        engine = self._engine
+        if check_time(dt, "a step") == math.inf:
+            raise ValueError("a step must be a finite number of seconds")
+        if not isinstance(clock := engine.clock, _StepClock):
+            raise CoroutineError("this Scheduler's host runs it; only Scheduler() takes step()")
+        self._check_open()
+        engine.check_thread("step this Scheduler")
+        if engine.running:
+            raise CoroutineError("a task cannot call step(); let it call next_step()")
+        self._run_protected(partial(clock.advance, dt), engine.run)
+
+    def next_step(self) -> float:
+        """Wait for the next call of `step`, and return its `dt`."""
+        return next_step()
+
+    def close(self) -> None:
+        """Cancel the tasks and wait for them to unwind, then raise any error not passed on.
+
+        It cannot wait when called by one of the tasks, or on a running asyncio loop: there,
+        a clean-up that itself waits finishes later.
+        """
+        engine, here = self._engine, self._on_own_thread()
+        if not here and engine.host is None and engine.strands:
+            raise wrong_thread("close this Scheduler")
+        with self._lock:
+            self._closing = True
+        if engine.closed or (engine.running and here):
+            self._group.cancel()
+            return
+        self._closer_waits = True
+        try:
+            if here:
+                self._run_protected(self._unwind)
+            else:
+                engine.post(self._cancel)
+                while self._host_is_alive() and not self._emptied.wait(0.1):
+                    pass
+                self._raise_failures()
+        finally:
+            self._closer_waits = False
+
+    def _check_open(self) -> None:
+        if self._closing:
+            raise CoroutineError("this Scheduler is closed; make a new one")
+
+    def _on_own_thread(self) -> bool:
+        engine = self._engine
+        if engine.thread is None and engine.loop is not None and engine.loop.is_running():
+            return asyncio._get_running_loop() is engine.loop
+        return engine.thread in (None, thread_ident())
+
+    def _host_is_alive(self) -> bool:
+        engine = self._engine
+        if engine.loop is not None:
+            return not engine.loop.is_closed()
+        return engine.host is not None and engine.thread in {t.ident for t in threading.enumerate()}
+
+    def _run_protected(self, *work: Callable[[], object]) -> None:
+        engine = self._engine
+        _sigint.protect(engine)
+        try:
+            for part in work:
+                part()
+        finally:
+            _sigint.unprotect(engine)
+        if engine.interrupt is not None:
+            self._failures.append((engine.interrupt, None))
+            engine.interrupt = None
+        self._raise_failures()
+
+    def _cancel(self) -> None:
+        self._group.cancel()
+        self._note_if_empty()
+
+    def _unwind(self) -> None:
+        """Run the cancelled tasks to their end, without the host's help where possible."""
+        engine, clock, loop = self._engine, self._engine.clock, self._engine.loop
+        self._group.cancel()
+        engine.run()
+        bell = threading.Event()
+        if loop is not None and asyncio._get_running_loop() is not None:
+            engine.rouse()
+            return self._note_if_empty()
+        engine.doorbell = bell.set
+        while engine.strands and engine.interrupt is None:
+            when = engine.timers.earliest()
+            if engine.has_work:
+                pass
+            elif isinstance(clock, _StepClock) and (clock.waiters or when < math.inf):
+                frame = 1 / 60 if clock.waiters or engine.outside else math.inf
+                bell.wait(frame if engine.outside else 0)
+                clock.advance(min(frame, max(when - clock.time, 0)))
+            elif when == math.inf and not engine.outside:
+                interrupt_leaves(engine, deadlock(list(engine.strands)))
+            elif loop is not None and not loop.is_closed():
+                loop.run_until_complete(asyncio.sleep(0.005))
+            else:
+                bell.wait(min(max(when - clock.now(), 0), 0.05))
+            bell.clear()
+            engine.run()
+        engine.doorbell = None
+        return self._note_if_empty()
+
+    def _note_if_empty(self) -> None:
+        if self._group.cancelled and not self._group.children:
+            self._engine.close()
+            self._emptied.set()
+
+    def _supervise(self, fn: Callable[..., Any], /, *args: Any) -> Any:
+        try:
+            return call_user(fn, *args)
+        except Exception as error:
+            if self._on_error is not None and is_failure(error):
+                hand_over(error, self._on_error, self._report)
+            raise
+
+    def _start_for(self, future: Future[Any], fn: Any, args: tuple[Any, ...]) -> None:
+        task = spawn(self._group, fn, args, None, partial(self._supervise_for, future))
+
+        def on_done(future: Future[Any]) -> None:
+            if future.cancelled():
+                self._engine.post(task.cancel)
+
+        future.add_done_callback(on_done)
+
+    def _supervise_for(self, future: Future[Any], fn: Any, /, *args: Any) -> None:
+        self._supervise(_fulfil, future, fn, args)
+
+    def _on_done(self, task: Task[Any], relay: bool) -> None:
+        if task._error is not None and not task._taken:
+            self._report(task._error, task)
+        self._note_if_empty()
+
+    def _report(self, error: BaseException, task: Task[Any] | None = None) -> None:
+        if (real := without_cancelled(error)) is not None:
+            self._failures.append((real, task))
+            if self._engine.host is not None and not self._closer_waits:
+                with suppress(RuntimeError):  # the host has closed
+                    self._engine.host.call_soon_threadsafe(self._raise_failures)
+
+    def _raise_failures(self) -> None:
+        failures, self._failures = self._failures, []
+        errors = [error for error, task in failures if task is None or not task._taken]
+        if (error := combine(errors, unwrap=True)) is not None:
+            reraise(error)
+
+
+def _fulfil(future: Future[Any], fn: Callable[..., Any], args: tuple[Any, ...]) -> None:
+    """Run a submitted call. The future stays pending meanwhile, so that it can be cancelled."""
+    value = error = None
+    try:
+        if not future.cancelled() and not require_strand().is_cancelled():
+            value = call_user(fn, *args)
+        else:
+            future.cancel()
+    except BaseException as raised:
+        error = None if isinstance(raised, GeneratorExit) else without_cancelled(raised)
+        if error is None:
+            future.cancel()
+    if not future.set_running_or_notify_cancel():
+        if error is not None:
+            reraise(error)
+    elif error is None:
+        future.set_result(value)
+    else:
+        future.set_exception(error)
+
+
+def next_step() -> float:
+    """Wait for the next `Scheduler.step`, and return its `dt`."""
+    strand = begin_wait()
+    clock = strand.engine.clock
+    if not isinstance(clock, _StepClock):
+        raise CoroutineError("only a task of a Scheduler() with no host has steps; use sleep()")
+    dt: float = Waiter(strand, "the next step").join(clock.waiters).park()
+    strand.check()  # an earlier task of this step may have cancelled it
+    return dt

@@ -1,0 +1,85 @@
+"""Control-C: raised on the spot in users' code, and put off inside the scheduler."""
+
+from __future__ import annotations
+
+import _thread
+import os
+import signal
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from types import FrameType
+from typing import Any, Final, TypeVar, TypeVarTuple
+
+from .._core import collection, is_users, running
+
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+
+_PACKAGE: Final = os.path.dirname(os.path.dirname(__file__))
+# Code whose state an exception would leave torn, and the drops that would swallow one.
+_PROTECTED: Final = tuple(
+    os.path.join(_PACKAGE, *path)
+    for path in [("tasks", ""), ("net", ""), ("aio.py",), ("_core", "home.py")]
+)
+
+_engines: list[Any] = []  # those that are protected, innermost last; all on the main thread
+_retrying = False
+
+
+def call_user(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
+    """Call a user's function from protected code, so that control-C can stop it."""
+    return fn(*args)
+
+
+def protect(engine: Any) -> None:
+    """Take over control-C for `engine`, if this is the main thread and nobody else has."""
+    if signal.getsignal(signal.SIGINT) in (signal.default_int_handler, _on_sigint):
+        with suppress(ValueError):  # not the main thread
+            signal.signal(signal.SIGINT, _on_sigint)
+            _engines.append(engine)
+
+
+def unprotect(engine: Any) -> None:
+    """Undo `protect`."""
+    if engine in _engines:
+        _engines.remove(engine)
+        if not _engines and signal.getsignal(signal.SIGINT) is _on_sigint:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _on_sigint(signum: int, frame: FrameType | None) -> None:
+    global _retrying
+    retry, _retrying = _retrying, False
+    engine = _engines[-1] if _engines else None
+    if retry and (engine is None or engine.interrupt is None):
+        return
+    if engine is None or not _is_protected(frame):
+        if retry and engine is not None:
+            engine.interrupt = None
+        raise KeyboardInterrupt
+    engine.interrupt = engine.interrupt or KeyboardInterrupt()
+    engine.post(int)  # anything, to wake an idle loop
+    with suppress(RuntimeError):  # no threads can start during exit
+        _thread.start_new_thread(_retry, (engine,))
+
+
+def _retry(engine: Any) -> None:
+    """Try again shortly, since a busy task may never give the loop its turn."""
+    global _retrying
+    time.sleep(0.01)
+    if engine.interrupt is not None and engine in _engines:
+        _retrying = True
+        _thread.interrupt_main()
+
+
+def _is_protected(frame: FrameType | None) -> bool:
+    if frame is None or frame.f_code is call_user.__code__:
+        return False
+    if not is_users(frame) or collection():
+        return True
+    while frame is not None and frame.f_code is not call_user.__code__:
+        if frame.f_code.co_filename.startswith(_PROTECTED):
+            return True
+        frame = frame.f_back
+    return any(link.dropped and link.closing for link in running().chain())

@@ -1,0 +1,162 @@
+"""The scheduler's side of a task: its fiber, its wait, and whether it is cancelled."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any, ClassVar, Final
+
+from .._core import RAISE, SPENT, CoroutineError, Fiber, Handle, Signal, obstacle, running, wait
+from ._engine import Engine
+from ._errors import cancelled
+from ._waiter import Waiter
+
+BUDGET: Final = 64  # operations that a task may finish without a switch
+
+
+class Group:
+    """The tasks under one nursery or scheduler."""
+
+    __slots__ = ("cancelled", "children", "engine", "on_done")
+
+    def __init__(self, engine: Engine, on_done: Callable[[Any, bool], None] | None = None) -> None:
+        self.engine = engine
+        self.on_done: Any = on_done
+        self.children: dict[Strand, None] = {}
+        self.cancelled = False  # as seen from inside; `refresh` keeps it true to the scopes
+
+    def cancel(self) -> None:
+        """Cancel a group that no scope reaches."""
+        self.cancelled = True
+        refresh(*self.children)
+
+
+class Strand(Handle):
+    """The handle of a task's coroutine."""
+
+    __slots__ = ("budget", "cancel_called", "engine", "group", "interrupt", "task", "waiter")
+
+    plain: ClassVar[bool] = False
+    _thread_advice = "call it on its loop's thread"
+
+    def __init__(self, fiber: Fiber, group: Group, task: Any) -> None:
+        self._fiber = fiber
+        self.group = group
+        self.engine = group.engine
+        self.task = task
+        self.waiter: Waiter | None = None
+        self.budget = BUDGET
+        self.cancel_called = False
+        self.interrupt: BaseException | None = None  # to raise at its next wait, shield or not
+        fiber.task = self
+
+    def suspend(self) -> None:
+        """Let the others run, until the engine resumes this one."""
+        self.budget = BUDGET
+        wait(self._fiber)
+
+    def unschedule(self) -> None:
+        """Leave the ready queue, after a wait that did not take place."""
+        with suppress(ValueError):
+            self.engine.ready.remove(self)
+
+    def step_aside(self) -> None:
+        """Go to the back of the ready queue."""
+        self.engine.ready.append(self)
+        try:
+            self.suspend()
+        except BaseException:
+            self.unschedule()
+            raise
+
+    def check_may_wait(self) -> None:
+        """Refuse now a wait that would be refused later, after it had had effects."""
+        if reason := obstacle(self._fiber, waiting=True):
+            raise CoroutineError(f"cannot wait: {reason}")
+
+    def is_cancelled(self) -> bool:
+        """Tell whether this task, which is running, is in a cancelled scope."""
+        here = running()
+        return is_cancelled(here, here.scope, self.engine)
+
+    def check(self) -> None:
+        """Raise whatever should stop this task, which is running."""
+        if self.interrupt is not None:
+            try:
+                raise self.interrupt
+            finally:
+                self.interrupt = None
+        if self.is_cancelled():
+            raise cancelled()
+
+    def cancel_wait(self, waiter: Waiter) -> None:
+        """End a wait because its scope is cancelled."""
+        waiter.abort(cancelled())
+
+    def interrupt_wait(self, waiter: Waiter | None) -> None:
+        """End a wait with the pending interrupt, if there is one and the wait allows it."""
+        if self.interrupt is not None and waiter is not None and waiter.abort(self.interrupt):
+            self.interrupt = None
+
+    def scopes(self) -> Iterator[Any]:
+        """Yield the open scopes of its coroutine and of those it has resumed, outermost first."""
+        link: Fiber | None = self._fiber
+        while link is not None and link.task in (None, self):
+            scopes, scope = [], link.scope
+            while scope is not None:
+                scopes.append(scope)
+                scope = scope._outer
+            yield from reversed(scopes)
+            link = link.child
+
+    def _settle(self, signal: Signal) -> None:
+        if signal.kind is RAISE:
+            self.task._finish(None, signal.take())
+        elif signal.kind is not SPENT:
+            self.task._finish(signal.take(), None)
+
+
+def strand_of(link: Fiber | None) -> Strand | None:
+    """Return the task that a fiber runs under, if it is on a task's chain."""
+    while link is not None and link.task is None:
+        link = link.parent
+    return None if link is None else link.task
+
+
+def is_cancelled(link: Fiber, scope: Any, engine: Engine | None = None) -> bool:
+    """Tell whether code is cancelled whose innermost scope on the fiber `link` is `scope`.
+
+    A scope belongs to a coroutine, which may pass between tasks and loops. So its deadline is
+    given to an engine only here, by a task that is about to wait under it.
+    """
+    verdict = None
+    while True:
+        while scope is not None:
+            if engine is not None and scope._engine is not engine:
+                scope._arm(engine)
+            if verdict is None and (scope._cancelled or scope._shield):
+                verdict = scope._cancelled
+            scope = scope._outer
+        if link.task is not None or link.parent is None:
+            break
+        link = link.parent
+        scope = link.scope
+    if verdict is None:
+        verdict = link.task is not None and (link.task.cancel_called or link.task.group.cancelled)
+    return bool(verdict)
+
+
+def refresh(*strands: Strand) -> None:
+    """Carry a change of cancellation down from these tasks, and end the waits that it reaches."""
+    work = deque(strands)
+    while work:
+        strand = work.popleft()
+        state = strand.cancel_called or strand.group.cancelled
+        for scope in strand.scopes():
+            state = scope._cancelled or (state and not scope._shield)
+            if scope._group is not None and scope._group.cancelled != state:
+                scope._group.cancelled = state
+                work.extend(scope._group.children)
+        if state and strand.waiter is not None and not strand.waiter.shielded:
+            strand.cancel_wait(strand.waiter)

@@ -1,0 +1,90 @@
+"""Supervisors: nurseries in which a failure spares the siblings."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from .._core import check_body
+from ._current import require_strand
+from ._errors import STOPS, without_cancelled
+from ._nursery import Nursery, _TaskStatus
+from ._sigint import call_user
+from ._task import Task
+
+OnError = Callable[[Exception], object]
+
+
+def is_failure(error: BaseException) -> bool:
+    """Tell an ordinary error from one that must stop everything."""
+    return isinstance(error, Exception) and not isinstance(error, STOPS)
+
+
+def hand_over(error: Exception, on_error: OnError, if_it_fails: Callable[[Any], None]) -> None:
+    """Give the running task's last failure to `on_error`, which may wait."""
+    task = require_strand().task
+    try:
+        call_user(on_error, error)
+    except BaseException as failure:
+        if_it_fails(failure)
+    else:
+        task._taken = True
+
+
+class Supervisor(Nursery):
+    """What `supervisor()` returns."""
+
+    __slots__ = ("_failed", "_on_error", "_restarts")
+
+    def __init__(self, restarts: int, on_error: OnError | None) -> None:
+        super().__init__()
+        self._restarts, self._on_error = restarts, on_error
+        self._failed: list[Task[Any]] = []
+
+    def _wrapper(self, fn: Callable[..., Any], /, *args: Any) -> Any:
+        strand, restarts = require_strand(), self._restarts
+        while True:
+            try:
+                return call_user(fn, *args)
+            except Exception as error:
+                if strand.group is not self._group or not is_failure(error):
+                    raise  # before task_status.started(), it is the error of `start`
+                if restarts:
+                    strand.step_aside()
+                if not restarts or strand.is_cancelled():
+                    if self._on_error is not None:
+                        hand_over(error, self._on_error, self._on_handler_error)
+                    raise
+            restarts -= 1
+            if isinstance(status := getattr(fn, "keywords", {}).get("task_status"), _TaskStatus):
+                status._restarted = True
+
+    def _on_handler_error(self, error: BaseException) -> None:
+        if (real := without_cancelled(error)) is not None:
+            self._record(real)
+
+    def _on_failure(self, task: Task[Any], error: BaseException) -> None:
+        if not is_failure(error) or self._scope._fiber is None:
+            super()._on_failure(task, error)
+        elif not task._taken:
+            self._failed.append(task)
+
+    def _outcome(self) -> BaseException | None:
+        self._errors[:0] = [task._error for task in self._failed if task._error and not task._taken]
+        self._failed.clear()
+        return super()._outcome()
+
+
+def supervisor(*, restarts: int = 0, on_error: OnError | None = None) -> Nursery:
+    """Return a nursery in which one task's failure does not cancel the others.
+
+    :param restarts: How many times a failed task is run again.
+    :param on_error: Takes a task's last failure. One that neither this nor the task's `result`
+        or `exception` has taken is raised at exit, in a group.
+    """
+    if operator.index(restarts) < 0:
+        raise ValueError(f"restarts must be 0 or more, not {restarts}")
+    if on_error is not None:
+        check_body(on_error)
+    return Supervisor(restarts, on_error)

@@ -1,0 +1,99 @@
+"""`suspend`: wait for a callback, from any thread."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Generic, TypeVar
+
+from .._core import CoroutineError, check_body, make_exception, reraise
+from ._current import begin_wait
+from ._errors import combine
+from ._sigint import call_user
+from ._waiter import Waiter
+
+T = TypeVar("T")
+
+
+class Continuation(Generic[T]):
+    """The rest of a task that is waiting in `suspend`. Any thread may use it."""
+
+    __slots__ = ("_abandoned", "_hooks", "_lock", "_resumed", "_waiter")
+    __module__ = "stackful.tasks"
+
+    def __init__(self, waiter: Waiter) -> None:
+        self._waiter = waiter
+        self._lock = threading.RLock()  # settles the race between a resume and a cancellation
+        self._resumed = False
+        self._abandoned = False
+        self._hooks: list[Callable[[], object]] | None = []  # None once they have been called
+
+    def resume(self, value: T = None) -> bool:  # type: ignore[assignment]
+        """Make `suspend` return `value`. Returns False if the task was cancelled first."""
+        return self._settle(partial(self._waiter.wake, value))
+
+    def fail(self, exc: BaseException | type[BaseException]) -> bool:
+        """Make `suspend` raise `exc`. Returns False if the task was cancelled first."""
+        return self._settle(partial(self._waiter.fail, make_exception(exc)))
+
+    def on_cancel(self, fn: Callable[[], object]) -> None:
+        """Have the task call `fn()` if the wait is cancelled. If it has been, call it now."""
+        check_body(fn)
+        with self._lock:
+            if self._hooks is not None:
+                self._hooks.append(fn)
+                return
+        fn()
+
+    def _settle(self, deliver: Callable[[], object]) -> bool:
+        with self._lock:
+            if self._resumed:
+                raise CoroutineError(
+                    "this continuation has already been resumed; for many values use a Channel"
+                )
+            self._resumed = True
+            if self._abandoned:
+                return False
+        self._waiter.strand.engine.post(deliver)
+        return True
+
+    def _withdraw(self) -> bool:
+        with self._lock:
+            self._abandoned = self._abandoned or not self._resumed
+            return self._abandoned
+
+    def _run_hooks(self) -> None:
+        with self._lock:
+            hooks, self._hooks = self._hooks or [], None
+        errors: list[BaseException] = []
+        for hook in hooks:
+            try:
+                call_user(hook)
+            except Exception as error:
+                errors.append(error)
+        if (failure := combine(errors, unwrap=True)) is not None:
+            reraise(failure)
+
+
+def suspend(block: Callable[[Continuation[T]], object], /) -> T:
+    """Call `block(cont)` at once, and wait until something calls `cont.resume` or `cont.fail`.
+
+    That may come from any thread, once, even before `block` returns.
+    """
+    check_body(block)
+    strand = begin_wait()
+    strand.check_may_wait()
+    waiter = Waiter(strand, "the callback of", block)
+    cont: Continuation[T] = Continuation(waiter)
+    waiter.withdraw = cont._withdraw
+    try:
+        with strand.engine.waiting_outside(real_time=False):
+            call_user(block, cont)
+            value: T = waiter.park_unchecked()
+            return value
+    except BaseException:
+        waiter.claimed = True  # if the block failed, nothing may wake the task for this wait
+        if cont._withdraw():
+            cont._run_hooks()
+        raise

@@ -1,0 +1,163 @@
+"""Events, locks and semaphores. Each serves its waiters in order of arrival."""
+
+from __future__ import annotations
+
+import operator
+from collections import OrderedDict
+from typing import Any
+
+from .._core import NOTHING, CoroutineError, Fiber, running
+from ._errors import WouldBlock
+from ._owned import Owned
+from ._strand import Strand, strand_of
+from ._waiter import Queue, Waiter, wake_all, wake_first
+
+
+class Event(Owned):
+    """A flag that tasks can wait for. Once set it stays set."""
+
+    __slots__ = ("_set", "_waiters")
+    __module__ = "stackful.tasks"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._set = False
+        self._waiters: Queue = OrderedDict()
+
+    def __repr__(self) -> str:
+        return f"<Event {'set' if self._set else 'unset'} at {id(self):#x}>"
+
+    def is_set(self) -> bool:
+        """Tell whether it has been set."""
+        return self._set
+
+    def set(self) -> None:
+        """Set it, and wake all who wait."""
+        self._check_thread()
+        self._set = True
+        wake_all(self._waiters)
+
+    def wait(self) -> None:
+        """Wait until it is set."""
+        strand = self._begin_wait()
+        if not self._set:
+            Waiter(strand, "the setting of", self).join(self._waiters).park()
+
+    def _poll(self, strand: Strand) -> Any:
+        self._bind(strand.engine)
+        return None if self._set else NOTHING
+
+    def _enlist(self, waiter: Waiter) -> None:
+        waiter.join(self._waiters, self)
+
+
+class _Permit(Owned):
+    """What is acquired and released. A release passes it straight to the first waiter."""
+
+    __slots__ = ("_waiters",)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._waiters: Queue = OrderedDict()
+
+    def __enter__(self) -> None:
+        self.acquire()
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.release()
+
+    def acquire(self) -> None:
+        """Take it, waiting until it is free."""
+        strand = self._begin_wait()
+        if not self._try(strand._fiber):
+            Waiter(strand, "the release of", self).join(self._waiters, None, strand._fiber).park()
+
+    def acquire_nowait(self) -> None:
+        """Take it, or raise `WouldBlock`."""
+        self._check_thread()
+        if not self._try(_caller()):
+            raise WouldBlock(f"{self!r} is not free; acquire() would wait")
+
+    def release(self) -> None:
+        raise NotImplementedError
+
+    def _try(self, taker: Fiber) -> bool:
+        raise NotImplementedError
+
+
+def _caller() -> Fiber:
+    """Return what stands for the running task, or for the plain code that is running."""
+    strand = strand_of(running())
+    return running().root() if strand is None else strand._fiber
+
+
+class Lock(_Permit):
+    """Held by one task at a time, which alone may release it. Use it in a `with` block."""
+
+    __slots__ = ("_owner",)
+    __module__ = "stackful.tasks"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._owner: Fiber | None = None
+
+    def __repr__(self) -> str:
+        owner = self._owner
+        name = owner and (owner.task.task.name if owner.task and owner.isolated else owner.name)
+        return f"<Lock {f'held by {name}' if owner else 'free'} at {id(self):#x}>"
+
+    def locked(self) -> bool:
+        """Tell whether it is held."""
+        return self._owner is not None
+
+    def release(self) -> None:
+        """Give it up."""
+        self._check_thread()
+        # A generator that is dropped while it holds the lock unwinds under whoever dropped it.
+        if self._owner is None or not (self._owner is _caller() or running().dropped):
+            raise CoroutineError(
+                f"cannot release {self!r}: only the task that acquired it may; "
+                "use a Semaphore(1) to pass it between tasks"
+            )
+        self._owner = wake_first(self._waiters) if self._waiters else None
+
+    def _try(self, taker: Fiber) -> bool:
+        if self._owner is taker:
+            raise CoroutineError(f"this task already holds {self!r}; release it first")
+        if self._owner is None:
+            self._owner = taker
+        return self._owner is taker
+
+
+class Semaphore(_Permit):
+    """Held by at most `value` tasks at a time. Any task may release it."""
+
+    __slots__ = ("_value",)
+    __module__ = "stackful.tasks"
+
+    def __init__(self, value: int = 1) -> None:
+        if operator.index(value) < 0:
+            raise ValueError(f"a Semaphore's value must be 0 or more, not {value}")
+        super().__init__()
+        self._value = value
+
+    def __repr__(self) -> str:
+        return f"<Semaphore with {self._value} free at {id(self):#x}>"
+
+    @property
+    def value(self) -> int:
+        """How many more may acquire it without waiting."""
+        return self._value
+
+    def release(self) -> None:
+        """Let one more task have it."""
+        self._check_thread()
+        if self._waiters:
+            wake_first(self._waiters)
+        else:
+            self._value += 1
+
+    def _try(self, taker: Fiber) -> bool:
+        free = self._value > 0
+        self._value -= free
+        return free

@@ -1,0 +1,71 @@
+"""Waiting for threads: `to_thread`, and the turns of a `thread=True` generator."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from contextvars import copy_context
+from functools import partial
+from typing import Final, TypeVar, TypeVarTuple
+
+from .._core import check_body, obstacle, running, task_waits, user_traceback
+from ._current import begin_wait, can_wait, require_strand
+from ._strand import strand_of
+from ._sync import Semaphore
+from ._waiter import Waiter, refuse
+
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+
+MAX_THREADS: Final = 40
+
+
+def to_thread(fn: Callable[[*Ts], T], /, *args: *Ts, abandon_on_cancel: bool = False) -> T:
+    """Call `fn(*args)` on another thread, with a copy of the context, and wait for it.
+
+    Once it has begun, a cancellation waits for it and the result is still returned. With
+    `abandon_on_cancel` the wait ends at once, and the outcome is discarded. One loop runs at
+    most 40 such calls at a time.
+    """
+    check_body(fn)
+    strand = begin_wait()
+    strand.check_may_wait()
+    engine, context = strand.engine, copy_context()
+    slots = engine.thread_slots = engine.thread_slots or Semaphore(MAX_THREADS)
+    waiter = Waiter(strand, "a thread that runs", fn)
+    waiter.withdraw = None if abandon_on_cancel else refuse
+
+    def work() -> None:
+        try:
+            deliver = partial(waiter.wake, context.run(fn, *args))
+        except BaseException as error:
+            deliver = partial(waiter.fail, error.with_traceback(user_traceback(error)))
+        engine.post(slots.release)
+        engine.post(deliver)
+
+    with engine.waiting_outside():
+        slots.acquire()
+        try:
+            # A daemon, so that one that was abandoned cannot hold up exit.
+            threading.Thread(target=work, name="stackful: to_thread", daemon=True).start()
+        except BaseException:
+            slots.release()
+            raise
+        value: T = waiter.park_unchecked()
+        return value
+
+
+def _wait_for_turn(listen: Callable[[Callable[[], object]], None], shielded: bool) -> bool:
+    here = strand_of(running())
+    if not can_wait() or obstacle(here._fiber if here else running().root(), waiting=True):
+        return False
+    strand = require_strand()
+    waiter = Waiter(strand, "the turn of a thread=True body")
+    waiter.shielded = shielded
+    with strand.engine.waiting_outside():
+        listen(partial(strand.engine.post, waiter.wake))
+        waiter.park_unchecked()
+    return True
+
+
+task_waits.append(_wait_for_turn)

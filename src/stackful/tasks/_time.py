@@ -1,0 +1,110 @@
+"""Waiting for time to pass."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+from .._core import NOTHING, running
+from ._clock import TOLERANCE, check_time
+from ._current import begin_wait, current_clock, require_strand
+from ._owned import Owned
+from ._root import FOREVER
+from ._strand import Strand
+from ._waiter import Waiter
+
+
+def current_time() -> float:
+    """Return the loop's time in seconds. With no loop it is `time.monotonic()`."""
+    return current_clock().now()
+
+
+def checkpoint() -> None:
+    """Let the other tasks run, and raise `Cancelled` if this one is cancelled."""
+    here = running()
+    strand: Strand = here.task
+    if strand is None or strand.plain or here.scope is not None:
+        strand = require_strand()
+        strand.is_cancelled()  # gives the loop any new deadlines
+        strand.step_aside()
+        strand.check()
+    else:
+        strand.step_aside()
+        if strand.group.cancelled or strand.cancel_called or strand.interrupt:
+            strand.check()
+
+
+def sleep(seconds: float) -> None:
+    """Wait for `seconds`. With `math.inf`, wait until cancelled."""
+    if seconds == 0:
+        return checkpoint()
+    seconds = check_time(seconds)
+    strand = begin_wait()
+    if seconds == math.inf:
+        Waiter(strand, FOREVER).park()
+        return None
+    waiter, engine = Waiter(strand, "the end of a sleep of", seconds), strand.engine
+    waiter.places.append(engine.timers.add(engine.clock.now() + seconds, waiter.wake))
+    waiter.park()
+    return strand.check()  # nothing is lost if a cancellation at the same instant wins
+
+
+class TimeSource(Owned):
+    """What `after` and `tick` return: a source for `select`."""
+
+    __slots__ = ("_clock", "_due", "_repeats", "_seconds")
+
+    def __init__(self, seconds: float, repeats: bool) -> None:
+        super().__init__()
+        self._seconds, self._repeats = seconds, repeats
+        self._clock = current_clock()
+        self._due = self._clock.now() + seconds
+
+    def __repr__(self) -> str:
+        return f"{'tick' if self._repeats else 'after'}({self._seconds})"
+
+    def receive(self) -> float:
+        """Wait until it is due, and return the time at which it was."""
+        strand = begin_wait()
+        due: float = self._poll(strand)
+        if due is NOTHING:
+            waiter = Waiter(strand, "the time of", self)
+            self._enlist(waiter)
+            due = waiter.park()
+        return due
+
+    def _poll(self, strand: Strand) -> Any:
+        self._bind(strand.engine)
+        clock, due = strand.engine.clock, self._due
+        if clock is not self._clock and due != math.inf:  # it was made before its loop
+            self._clock, due = clock, clock.now() + self._seconds
+        late = clock.now() + TOLERANCE - due
+        if late < 0:
+            self._due = due
+            return NOTHING
+        self._due = due + (late // self._seconds + 1) * self._seconds if self._repeats else math.inf
+        return due
+
+    def _enlist(self, waiter: Waiter) -> None:
+        if self._due != math.inf:
+            fire = partial(self._fire, waiter)
+            waiter.places.append(waiter.strand.engine.timers.add(self._due, fire))
+
+    def _fire(self, waiter: Waiter) -> None:
+        if (value := self._poll(waiter.strand)) is NOTHING:  # another receiver took this one
+            self._enlist(waiter)
+        else:
+            waiter.wake(value, self)
+
+
+def after(seconds: float) -> TimeSource:
+    """Return a source that is ready once, `seconds` from now. It has `receive()`."""
+    return TimeSource(check_time(seconds), repeats=False)
+
+
+def tick(seconds: float) -> TimeSource:
+    """Return a source that is ready every `seconds`. A slow receiver misses ticks, as in Go."""
+    if check_time(seconds, "a period") == 0:
+        raise ValueError("a period must be more than 0 seconds; for none, use checkpoint()")
+    return TimeSource(seconds, repeats=True)

@@ -1,0 +1,124 @@
+"""The one way in which a task waits."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from .._core import reraise
+
+
+class Waiter:
+    """One wait of one task. Whoever claims it first decides the outcome; later claims fail.
+
+    It may stand in any number of `places`, queues and timers, and leaves them all when claimed.
+    """
+
+    __slots__ = (
+        "claimed", "error", "places", "shielded", "source", "strand", "subject", "value", "verb",
+        "withdraw",
+    )  # fmt: skip
+
+    def __init__(self, strand: Any, verb: str, subject: object = None) -> None:
+        self.strand = strand
+        self.verb = verb  # with the subject, says what it waits for
+        self.subject = subject
+        self.places: list[Any] = []
+        self.claimed = False
+        self.shielded = False  # cancellation leaves it alone, though control-C does not
+        # Asked, at most once, to call the operation off. False means "keep waiting".
+        self.withdraw: Callable[[], bool] | None = None
+        self.value: Any = None
+        self.source: object = None
+        self.error: BaseException | None = None
+
+    def __str__(self) -> str:
+        return self.verb if self.subject is None else f"{self.verb} {self.subject!r}"
+
+    def join(self, queue: Queue, source: object = None, item: object = None) -> Waiter:
+        """Stand in `queue` on behalf of `source`, with an `item` to hand over."""
+        if self not in queue:
+            queue[self] = source, item
+            self.places.append(queue)
+        return self
+
+    def wake(self, value: Any = None, source: object = None) -> bool:
+        """Claim it, so that the wait returns `value`."""
+        if self.claimed:
+            return False
+        self.claimed = True
+        self.value, self.source = value, source
+        for place in self.places:
+            place.pop(self, None)
+        engine = self.strand.engine
+        engine.ready.append(self.strand)
+        if not engine.awake:
+            engine.rouse()
+        return True
+
+    def fail(self, error: BaseException) -> bool:
+        """Claim it, so that the wait raises `error`."""
+        if not self.claimed:
+            self.error = error
+        return self.wake()
+
+    def abort(self, error: BaseException) -> bool:
+        """Fail it, if the operation can still be called off."""
+        if self.claimed:
+            return False
+        if self.withdraw is not None:
+            withdraw, self.withdraw = self.withdraw, refuse
+            if not withdraw():
+                return False
+        return self.fail(error)
+
+    def park(self) -> Any:
+        """Suspend the task until this is claimed. It must just have checked for cancellation."""
+        strand = self.strand
+        strand.waiter = self
+        try:
+            strand.suspend()
+        except BaseException:  # the wait was refused, or the task is being closed at exit
+            self.wake()
+            strand.unschedule()
+            raise
+        finally:
+            strand.waiter = self.withdraw = None
+        if self.error is None:
+            return self.value
+        try:
+            reraise(self.error)
+        finally:
+            self.error = None
+
+    def park_unchecked(self) -> Any:
+        """Like `park`, where the task may already be cancelled or interrupted."""
+        strand = self.strand
+        if strand.is_cancelled() and not self.shielded:
+            strand.cancel_wait(self)
+        strand.interrupt_wait(self)
+        return self.park()
+
+
+# Waiters in order of arrival, each with its source and its item. Unlike a plain dict, this finds
+# its first entry in constant time however many have been removed.
+Queue: TypeAlias = "OrderedDict[Waiter, tuple[Any, Any]]"
+
+
+def refuse() -> bool:
+    """Be the `withdraw` of an operation that cannot be called off."""
+    return False
+
+
+def wake_first(queue: Queue, value: Any = None) -> Any:
+    """Wake the waiter that came first, and return its item."""
+    waiter, (source, item) = queue.popitem(False)
+    waiter.wake(value, source)
+    return item
+
+
+def wake_all(queue: Queue, value: Any = None) -> None:
+    """Wake every waiter, in order."""
+    while queue:
+        wake_first(queue, value)
