@@ -1,6 +1,7 @@
 """Every test fails if it leaves a coroutine or a task behind."""
 
 import gc
+import os
 import sys
 
 import pytest
@@ -35,3 +36,14 @@ def no_gc():
     gc.disable()
     yield
     gc.enable()
+
+
+@pytest.fixture
+def display():
+    """Skip a test that needs a screen where there is none, except in CI, which must have one."""
+    if not os.environ.get("CI"):
+        pytest.importorskip("tkinter")
+        if sys.platform == "linux" and not os.environ.get("DISPLAY"):
+            pytest.skip("needs a display; run under xvfb-run")
+    yield
+    gc.collect()  # Tk's objects must be freed on the thread that made them

@@ -1,12 +1,15 @@
 """Helpers that several test files share."""
 
+import functools
+import math
 import subprocess
 import sys
 import textwrap
 import threading
 from pathlib import Path
 
-from stackful import yield_
+from stackful import tasks, yield_
+from stackful.testing import VirtualClock
 
 ROOT = Path(__file__).parent.parent
 
@@ -59,3 +62,42 @@ def started(handle):
     """Advance a generator or coroutine to its first yield."""
     handle.resume() if hasattr(handle, "resume") else next(handle)
     return handle
+
+
+def in_task(test):
+    """Run a test as the main task, in virtual time."""
+
+    @functools.wraps(test)
+    def wrapper(*args, **kwargs):
+        tasks.run(functools.partial(test, *args, **kwargs), clock=VirtualClock())
+
+    return wrapper
+
+
+def sleeper(log, name="unwound", seconds=math.inf):
+    """A task that sleeps, and logs its clean-up."""
+    try:
+        tasks.sleep(seconds)
+    finally:
+        log.append(name)
+
+
+def after_sleep(seconds, outcome=None):
+    """Sleep, and then return `outcome` or, if it is an exception, raise it."""
+    tasks.sleep(seconds)
+    if isinstance(outcome, BaseException):
+        raise outcome
+    return outcome
+
+
+def failing_clean_up(error):
+    """A task that waits until it is cancelled, and then fails."""
+    try:
+        tasks.sleep(math.inf)
+    finally:
+        raise error
+
+
+def kinds(group):
+    """The types in an exception group, as nested lists."""
+    return [kinds(e) if isinstance(e, BaseExceptionGroup) else type(e) for e in group.exceptions]

@@ -116,6 +116,7 @@ def finalize(fiber: Any) -> None:
     before = me.no_yields, me.no_waits, me.child
     try:
         me.bar(UNATTENDED, waits=True)
+        fiber.no_waits += (UNATTENDED,)  # it may be a task itself
         handle._resume(Signal(CLOSE, sys.exception()))
     finally:
         me.no_yields, me.no_waits, me.child = before
@@ -123,6 +124,7 @@ def finalize(fiber: Any) -> None:
         # Like a native generator that ignores its close, it never runs again.
         fiber.home.live.pop(fiber, None)
         report_unraisable(handle._ignored_close(), handle)
+    handle._on_finalized()
 
 
 def running() -> Fiber:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Final, Self, TypeVar, TypeVarTuple
 
-from .._core import CoroutineError, check_body, obstacle, report_unraisable, reraise
+from .._core import CoroutineError, check_body, report_unraisable, reraise
 from ._cancel import CancelScope
 from ._current import begin_wait, require_strand
 from ._errors import STOPS, cancelled, combine, without_cancelled
@@ -194,8 +194,8 @@ class Nursery:
         """Wait for every child, whatever happens meanwhile."""
         strand: Strand = self._strand
         while self._group.children or self._busy:
-            if strand._fiber.dropped and obstacle(strand._fiber, waiting=True):
-                return  # exit or the thread's end is closing every task, the children first
+            if strand._fiber.dropped:
+                return  # exit or the thread's end has closed every child that had begun
             waiter = self._joiner = Waiter(strand, JOIN, self)
             waiter.shielded = True
             self._wake_joiner()

@@ -131,8 +131,8 @@ class OwnLoop(Engine):
     def _wind_up(self) -> None:
         try:
             if asyncio._get_running_loop() is None:
-                while self.strands and self.has_work:  # cancelled children of misnested nurseries
-                    self.strand.step_aside()
+                while self.strands:  # the cancelled children of a misnested nursery
+                    next(iter(self.strands)).task._join(self.strand)
                 for close in list(self.resources):
                     close()
                 self._runner.close()

@@ -144,6 +144,8 @@ class Scheduler:
     def _check_open(self) -> None:
         if self._closing:
             raise CoroutineError("this Scheduler is closed; make a new one")
+        if self._engine.loop is not None and self._engine.loop.is_closed():
+            raise CoroutineError("this Scheduler's host has closed; make a new one of each")
 
     def _on_own_thread(self) -> bool:
         engine = self._engine

@@ -110,6 +110,10 @@ class Strand(Handle):
             yield from reversed(scopes)
             link = link.child
 
+    def _on_finalized(self) -> None:
+        self.cancel_called = True
+        self.task._finish(None, cancelled())
+
     def _settle(self, signal: Signal) -> None:
         if signal.kind is RAISE:
             self.task._finish(None, signal.take())

@@ -74,9 +74,7 @@ class Task(Generic[R]):
             return
         strand = begin_wait()
         if self._poll(strand) is NOTHING:
-            waiter = Waiter(strand, "the end of", self)
-            self._enlist(waiter)
-            waiter.park()
+            self._join(strand)
 
     def result(self) -> R:
         """Wait, and return what it returned or raise what it raised."""
@@ -92,6 +90,11 @@ class Task(Generic[R]):
             raise TaskCancelled(f"{self!r} has no result")
         self._taken = True
         return self._error
+
+    def _join(self, strand: Strand) -> None:
+        waiter = Waiter(strand, "the end of", self)
+        self._enlist(waiter)
+        waiter.park()
 
     def _poll(self, strand: Strand) -> Any:
         if self._strand is None:

@@ -1,0 +1,78 @@
+"""Time our code and its peers in alternate rounds, and print the table of ratios."""
+
+import gc
+import json
+import platform
+import time
+from collections import defaultdict
+from pathlib import Path
+
+import pytest
+
+import stackful
+
+ROWS = []
+
+
+def pytest_addoption(parser):
+    parser.addoption("--ratios", type=Path, help="merge the table into this JSON file")
+
+
+@pytest.fixture
+def record():
+    """Add a row to the table."""
+
+    def add(work, peer, ours, theirs, limit=None, unit="ns"):
+        row = {"work": work, "peer": peer, "ratio": round(ours / theirs, 3), "limit": limit}
+        ROWS.append({**row, "ours": round(ours, 1), "theirs": round(theirs, 1), "unit": unit})
+
+    return add
+
+
+@pytest.fixture
+def compare(benchmark, record):
+    """Time `ours` beside each peer. Every one does `count` operations, and returns that count.
+
+    The peers run before each of our rounds, so that a change in the machine's speed hits all
+    alike, and the best round of each is kept. `limit` applies to the fastest peer.
+    """
+
+    def run(work, ours, peers, count, limit=None, rounds=25):
+        times = defaultdict(list)
+
+        def run_peers():
+            for name, peer in peers.items():
+                gc.collect(1)
+                began = time.perf_counter()
+                done = peer(count)
+                times[name].append(time.perf_counter() - began)
+                assert done == count
+            gc.collect(1)
+
+        assert benchmark.pedantic(lambda: ours(count), setup=run_peers, rounds=rounds) == count
+        if benchmark.stats is not None:
+            for place, name in enumerate(sorted(peers, key=lambda name: min(times[name]))):
+                best = benchmark.stats.stats.min, min(times[name])
+                record(work, name, *(t / count * 1e9 for t in best), None if place else limit)
+
+    return run
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    version = ".".join(platform.python_version_tuple()[:2])
+    terminalreporter.section(f"ratios: CPython {version}, accelerated={stackful.accelerated}")
+    for row in ROWS:
+        limit = row["limit"]
+        verdict = "" if limit is None else f"at most {limit}" + " MISSED" * (row["ratio"] > limit)
+        figures = f"{row['ours']:.0f}/{row['theirs']:.0f} {row['unit']}"
+        terminalreporter.line(
+            f"{row['work']:46} {row['peer']:26} {row['ratio']:7.3f} {figures:>17}  {verdict}"
+        )
+    if path := config.getoption("--ratios"):
+        saved = json.loads(path.read_text()) if path.exists() else {}
+        saved[version] = ROWS
+        blocks = (
+            f'"{key}": [\n' + ",\n".join(map(json.dumps, rows)) + "\n]"
+            for key, rows in sorted(saved.items())
+        )
+        path.write_text("{\n" + ",\n".join(blocks) + "\n}\n")

@@ -1,0 +1,144 @@
+"""The switch, beside a bare greenlet."""
+
+import timeit
+
+import greenlet
+import pytest
+
+from benchmarks.workloads import (
+    bare_greenlet,
+    counting,
+    drain,
+    in_new_process,
+    resident_bytes,
+    through_generator,
+)
+from stackful import Coroutine, Generator, pull, transfer, yield_
+from stackful.lua import coroutine
+
+BARE = "bare greenlet round trip"
+
+
+def through_pull(count):
+    def push(emit):
+        for i in range(count):
+            emit(i)
+
+    return drain(pull(push))
+
+
+def through_resume(count):
+    with Coroutine(counting, count) as co:
+        for _ in range(count):
+            last = co.resume()
+    return last + 1
+
+
+def through_transfers(count):
+    def ping():
+        transfer(b)
+        for i in range(count):
+            last = transfer(b, i)
+        return last + 1
+
+    def pong():
+        value = None
+        while True:
+            value = transfer(a, value)
+
+    with Coroutine(ping) as a, Coroutine(pong) as b:
+        return a.resume()
+
+
+def through_wrap(count):
+    def body():
+        for i in range(count):
+            coroutine.yield_(i)
+
+    wrapped = coroutine.wrap(body)
+    for _ in range(count):
+        last = wrapped()
+    return last + 1
+
+
+@pytest.mark.parametrize(
+    ("work", "ours", "limit"),
+    [
+        ("a value through Generator", through_generator, 1.1),
+        ("a value through pull", through_pull, 1.1),
+        ("a value through Coroutine.resume", through_resume, 1.1),
+        ("two transfers", through_transfers, 1.3),
+        ("a value through Lua's wrap", through_wrap, 1.6),
+    ],
+    ids=["generator", "pull", "resume", "transfer", "wrap"],
+)
+def test_a_round_trip(compare, work, ours, limit):
+    compare(work, ours, {BARE: bare_greenlet}, 20_000, limit, rounds=40)
+
+
+def time_generator_and_bare(count):
+    rounds = [
+        [
+            timeit.timeit(lambda fn=fn: fn(count), number=1)
+            for fn in (through_generator, bare_greenlet)
+        ]
+        for _ in range(40)
+    ]
+    return [min(times) / count * 1e9 for times in zip(*rounds, strict=True)]
+
+
+def test_a_round_trip_in_pure_mode(record):
+    times = in_new_process(time_generator_and_bare, 20_000, STACKFUL_PURE="1")
+    assert min(times) > 0
+    record("a value through Generator, pure", BARE, *times, 3)
+
+
+def nothing():
+    pass
+
+
+def test_a_whole_life(compare):
+    def ours(count):
+        for _ in range(count):
+            next(Generator(nothing), None)
+        return count
+
+    def bare(count):
+        for _ in range(count):
+            greenlet.greenlet(nothing).switch()
+        return count
+
+    compare("create, run and finish a Generator", ours, {"new bare greenlet": bare}, 3000, 0.33)
+
+
+def bytes_per_suspended(ours):
+    def bare():
+        main.switch()
+
+    main, before = greenlet.getcurrent(), resident_bytes()
+    kept = [Generator(counting, 1) if ours else greenlet.greenlet(bare) for _ in range(100_000)]
+    for each in kept:
+        next(each) if ours else each.switch()
+    return (resident_bytes() - before) / len(kept)
+
+
+def test_memory_of_100_000_suspended(record):
+    sizes = [in_new_process(bytes_per_suspended, ours) for ours in (True, False)]
+    assert min(sizes) > 1000
+    record("memory of 100,000 suspended", "bare greenlets", *sizes, 1.2, unit="B")
+
+
+def relay(length):
+    if length == 1:
+        counting(10**9)
+    for value in Generator(relay, length - 1):
+        yield_(value)
+
+
+def test_a_resume_in_a_long_chain(compare):
+    def resumes(chain, length):
+        return lambda count: sum(length for _ in zip(range(count // length), chain, strict=False))
+
+    with Generator(relay, 10_000) as long, Generator(relay, 100) as short:
+        peers = {"in a chain of 100": resumes(short, 100)}
+        compare("a resume in a chain of 10,000", resumes(long, 10_000), peers, 30_000, 2)

@@ -1,0 +1,185 @@
+import contextlib
+import pickle
+import random
+import socket
+import ssl
+import tracemalloc
+
+import pytest
+
+from stackful import CoroutineError, net, tasks
+from stackful.testing import VirtualClock
+
+
+@contextlib.contextmanager
+def pair(contexts=(None, None)):
+    with net.listen(0, tls=contexts[0]) as listener:
+        near, far = tasks.gather(
+            lambda: net.connect("127.0.0.1", listener.port, tls=contexts[1]), listener.accept
+        )
+    with far, near:
+        yield near, far
+
+
+def test_large_data_arrives_whole_and_then_the_end(run, contexts):
+    data = random.Random(0).randbytes(5_000_000)
+
+    def main():
+        with pair(contexts) as (near, far), tasks.nursery() as n:
+            n.start_soon(lambda: (near.send_all(bytearray(data)), near.send_all(b""), near.close()))
+            tasks.sleep(0.05)
+            pieces = list(iter(lambda: far.receive(10_000), b""))
+            assert (far.receive(), max(map(len, pieces))) == (b"", 10_000)
+        return b"".join(pieces)
+
+    assert run(main) == data
+
+
+def test_sends_from_several_tasks_do_not_mix(run):
+    def main():
+        with pair() as (near, far), tasks.nursery() as n:
+            for letter in b"ab":
+                n.start_soon(near.send_all, bytes([letter]) * 8_000_000)
+            return far.makefile().read(16_000_000)
+
+    assert run(main) == b"a" * 8_000_000 + b"b" * 8_000_000
+
+
+def test_a_peer_that_never_reads_makes_send_all_wait_with_memory_bounded(run, contexts):
+    def main():
+        with contextlib.suppress(TimeoutError), pair(contexts) as (near, _), tasks.fail_after(0.5):
+            for _ in range(1000):
+                near.send_all(block)
+            pytest.fail("a gigabyte left with nobody reading")
+        return tracemalloc.get_traced_memory()[1]
+
+    block = bytes(1_000_000)
+    tracemalloc.start()
+    try:
+        assert run(main) < 8_000_000
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_cancelled_receive_loses_nothing(run):
+    def main():
+        with pair() as (near, far):
+            with tasks.move_on_after(0.01):
+                far.receive()
+            near.send_all(b"data")
+            tasks.sleep(0.02)
+            with tasks.move_on_after(0):
+                far.receive()
+            return far.receive()
+
+    assert run(main) == b"data"
+
+
+def test_it_can_answer_a_peer_that_has_stopped_sending(run):
+    def main():
+        with net.listen(0) as listener, socket.create_connection(("127.0.0.1", listener.port)) as s:
+            s.sendall(b"question")
+            s.shutdown(socket.SHUT_WR)
+            with listener.accept() as stream:
+                stream.send_all(stream.makefile().read().upper())
+            return s.recv(100)
+
+    assert run(main) == b"QUESTION"
+
+
+def test_sending_to_a_peer_that_has_gone_raises(run, contexts):
+    def main():
+        with pair(contexts) as (near, far), pytest.raises(ConnectionError):
+            far.close()
+            while True:
+                near.send_all(b"x")
+
+    run(main)
+
+
+def test_blocking_parsers_run_over_makefile_beside_other_tasks(run):
+    def trickle(stream, data):
+        for at in range(0, len(data), 7):
+            stream.send_all(data[at : at + 7])
+            tasks.sleep(0.001)
+
+    def main():
+        with pair() as (near, far), tasks.nursery() as n, far.makefile("rwb") as file:
+            n.start_soon(trickle, near, pickle.dumps(value) + b"a line\n")
+            got = pickle.load(file), file.readline()
+            with far.makefile("w", encoding="utf-8") as text:
+                text.write("é\n")
+            return *got, near.makefile("r", encoding="utf-8").readline()
+
+    value = {"numbers": list(range(30))}
+    assert run(main) == (value, b"a line\n", "é\n")
+
+
+def test_tls_true_verifies_the_certificate_and_the_host_name(
+    run, certified, authority, monkeypatch, tmp_path
+):
+    def main():
+        with net.listen(0, tls=certified[0]) as listener, tasks.nursery() as n:
+            n.start_soon(net.serve, listener, lambda stream: stream.send_all(b"hi"), daemon=True)
+            with pytest.raises(ssl.SSLCertVerificationError, match="issuer"):
+                net.connect("127.0.0.1", listener.port, tls=True)
+            monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))
+            with pytest.raises(ssl.SSLCertVerificationError, match="mismatch"):
+                net.connect("localhost", listener.port, tls=True)
+            with net.connect("127.0.0.1", listener.port, tls=True) as stream:
+                return stream.receive()
+
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    assert run(main) == b"hi"
+
+
+def test_a_refused_or_cancelled_connect_leaves_nothing_open(run, certified):
+    def main():
+        with socket.socket() as unheard, pytest.raises(ConnectionRefusedError):
+            unheard.bind(("127.0.0.1", 0))
+            net.connect(*unheard.getsockname())
+        with net.listen(0) as silent, tasks.move_on_after(0.1) as scope:
+            net.connect("127.0.0.1", silent.port, tls=certified[1])
+        return scope.cancelled_caught
+
+    assert run(main)
+
+
+def test_misuse_is_refused(run):
+    def main():
+        with pair() as (near, far), tasks.supervisor() as s:
+            assert "127.0.0.1" in repr(near)
+            for misuse, kind in [
+                (lambda: near.send_all("text"), TypeError),
+                (lambda: near.receive(0), ValueError),
+                (lambda: near.makefile("a"), ValueError),
+                (lambda: net.connect("127.0.0.1", 0, tls="yes"), TypeError),
+                (lambda: tasks.to_thread(tasks.run, near.receive), CoroutineError),
+                (lambda: tasks.to_thread(near.close), CoroutineError),
+            ]:
+                with pytest.raises(kind):
+                    misuse()
+            waiting = s.start_soon(far.receive)
+            tasks.checkpoint()
+            far.close()
+            assert "closed" in str(waiting.exception())
+            with pytest.raises(CoroutineError, match="closed"):
+                far.send_all(b"late")
+
+    run(main)
+
+
+def test_the_loops_end_closes_a_stream_that_was_left_open(run):
+    with net.listen(0) as listener:
+        stream = run(lambda: net.connect("127.0.0.1", listener.port))
+    stream.close()
+    assert repr(stream) == "<Stream closed>"
+
+
+def test_a_virtual_clock_does_not_jump_over_a_wait_for_the_network():
+    def main():
+        with pair() as (near, far), tasks.fail_after(3600):
+            near.send_all(b"in time")
+            return far.receive()
+
+    assert tasks.run(main, clock=VirtualClock()) == b"in time"

@@ -1,0 +1,123 @@
+import asyncio
+import contextvars
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import pytest
+
+from stackful import CoroutineError, tasks
+from stackful.tasks import await_, move_on_after
+from tests.support import in_task
+
+
+class Awaitable:
+    def __await__(self):
+        return asyncio.sleep(0, "custom").__await__()
+
+
+@in_task
+def test_it_waits_for_any_awaitable():
+    async def fail():
+        raise KeyError
+
+    assert await_(asyncio.sleep(0.001, "coroutine")) == "coroutine"
+    assert await_(asyncio.gather(asyncio.sleep(0, 1), asyncio.sleep(0, 2))) == [1, 2]
+    assert await_(Awaitable()) == "custom"
+    with ThreadPoolExecutor() as pool:
+        assert await_(pool.submit(str, 1)) == "1"
+    with pytest.raises(KeyError):
+        await_(fail())
+
+
+@in_task
+def test_cancellation_reaches_it_and_its_clean_up_is_awaited():
+    log = []
+
+    async def slow():
+        try:
+            await asyncio.sleep(60)
+        finally:
+            await asyncio.sleep(0.01)
+            log.append("asyncio")
+
+    with move_on_after(0.01) as scope:
+        try:
+            await_(slow())
+        finally:
+            log.append("task")
+    assert (log, scope.cancelled_caught) == (["asyncio", "task"], True)
+
+
+@in_task
+def test_one_that_finishes_despite_the_cancellation_keeps_its_value():
+    async def stubborn():
+        try:
+            await asyncio.sleep(60)
+        except asyncio.CancelledError:
+            return "value"
+
+    running = Future()
+    running.set_running_or_notify_cancel()
+    threading.Timer(0.05, running.set_result, ["late"]).start()
+    with move_on_after(0.01):
+        assert (await_(stubborn()), await_(running)) == ("value", "late")
+
+
+@in_task
+def test_in_a_cancelled_scope_a_coroutine_never_runs_and_a_future_is_cancelled():
+    async def never():
+        pytest.fail("it ran")
+
+    futures = [Future(), asyncio.get_running_loop().create_future()]
+    for x in [never(), *futures]:
+        with move_on_after(0) as scope:
+            await_(x)
+        assert scope.cancelled_caught
+    assert all(future.cancelled() for future in futures)
+
+
+@in_task
+def test_someone_elses_cancellation_is_an_ordinary_error():
+    future = asyncio.get_running_loop().create_future()
+    future.get_loop().call_soon(future.cancel)
+    with pytest.raises(tasks.TaskCancelled):
+        await_(future)
+
+
+@in_task
+def test_context_variables_cross_both_ways():
+    var = contextvars.ContextVar("var")
+
+    async def extend():
+        var.set(var.get() + " and back")
+
+    var.set("there")
+    await_(extend())
+    assert var.get() == "there and back"
+
+
+@in_task
+def test_misuse_is_refused():
+    with pytest.raises(TypeError, match="pass fn"):
+        await_(asyncio.sleep)
+    other = asyncio.new_event_loop()
+    with pytest.raises(CoroutineError, match="another asyncio loop"):
+        await_(other.create_future())
+    other.close()
+
+
+def test_plain_functions_call_httpx():
+    import httpx
+
+    from stackful import net
+
+    def respond(stream):
+        path = stream.makefile().readline().split()[1]
+        stream.send_all(b"HTTP/1.0 200 OK\r\n\r\n" + path)
+
+    with net.listen(0) as listener, tasks.fail_after(30), tasks.nursery() as n:
+        n.start_soon(net.serve, listener, respond, daemon=True)
+        client = httpx.AsyncClient(base_url=f"http://127.0.0.1:{listener.port}", trust_env=False)
+        pages = tasks.gather(*(lambda i=i: await_(client.get(f"/{i}")).text for i in range(3)))
+        await_(client.aclose())
+    assert pages == ["/0", "/1", "/2"]

@@ -1,0 +1,53 @@
+import pytest
+
+from stackful import tasks, yield_
+from stackful.tasks import produce, sleep
+from tests.support import after_sleep, failing_clean_up, in_task, sleeper
+
+
+def test_it_works_in_plain_code():
+    with produce(lambda emit: (emit(1), emit(2, 3), yield_(4))) as items:
+        assert list(items) == [1, (2, 3), 4]
+
+
+@in_task
+def test_any_task_under_it_may_emit():
+    def push(emit):
+        tasks.gather(*(lambda i=i: emit(after_sleep(i, i)) for i in (3, 1, 2)))
+
+    with produce(push) as items:
+        assert list(items) == [1, 2, 3]
+
+
+@in_task
+def test_a_time_out_on_one_item_does_not_harm_the_producer():
+    with produce(lambda emit: emit(after_sleep(5, "slow"))) as items:
+        with tasks.move_on_after(1):
+            next(items)
+        assert list(items) == ["slow"]
+
+
+@in_task
+def test_its_error_comes_bare_after_earlier_items():
+    with produce(lambda emit: (emit(1), emit(2), 1 / 0), capacity=5) as items:
+        sleep(1)
+        assert (next(items), next(items)) == (1, 2)
+        with pytest.raises(ZeroDivisionError):
+            next(items)
+    with pytest.raises(RuntimeError), produce(lambda emit: next(iter(()))) as items:
+        list(items)
+
+
+@pytest.mark.parametrize("push", [lambda emit: {}[0], lambda emit: failing_clean_up(KeyError())])
+@in_task
+def test_an_error_that_next_never_met_is_raised_at_exit(push):
+    with pytest.raises(KeyError), produce(push):
+        sleep(1)
+
+
+@in_task
+def test_leaving_the_block_cancels_it_and_the_blocks_error_leaves_bare():
+    log = []
+    with pytest.raises(KeyError), produce(lambda emit: sleeper(log)):
+        after_sleep(1, KeyError())
+    assert log == ["unwound"]

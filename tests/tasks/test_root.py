@@ -1,0 +1,81 @@
+"""Deadlock is reported in place of a hang, and never falsely."""
+
+import asyncio
+import math
+import signal
+import threading
+
+import pytest
+
+from stackful import tasks
+from stackful.tasks import Channel, Deadlock, Event, nursery, sleep
+from tests.support import sleeper
+
+
+def test_it_says_who_waits_for_what_and_leaves_bare_after_clean_up():
+    log = []
+
+    def main():
+        with nursery() as n:
+            n.start_soon(Channel().receive, name="reader")
+            n.start_soon(sleeper, log)
+            with tasks.move_on_after(3600):
+                sleep(0.001)
+
+    with pytest.raises(Deadlock, match=r"main waits for the tasks of.*\n  reader waits for a rece"):
+        tasks.run(main)
+    assert log == ["unwound"]
+
+
+def test_plain_code_hears_of_it_and_may_go_on():
+    with tasks.CancelScope():
+        with pytest.raises(Deadlock, match="plain code waits for the setting of <Event unset"):
+            Event().wait()
+        assert tasks.gather(int) == [0]
+
+
+def test_the_report_is_bounded():
+    with pytest.raises(Deadlock, match="and 11 more"):
+        tasks.gather(*[Event().wait] * 60)
+
+
+def test_shielded_tasks_cannot_turn_it_into_a_hang():
+    def stuck():
+        with tasks.CancelScope(shield=True):
+            Event().wait()
+
+    with pytest.raises(Deadlock):
+        tasks.gather(stuck, lambda: tasks.gather(stuck))
+
+
+def test_it_is_off_while_the_main_task_sleeps_for_ever():
+    main = threading.main_thread().ident
+    threading.Timer(0.05, signal.pthread_kill, [main, signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt):
+        tasks.run(sleep, math.inf)
+
+
+@pytest.mark.parametrize("how", ["call_later", "call_soon", "after await_"])
+def test_it_is_off_when_asyncio_may_wake_a_task(how):
+    def main():
+        event, loop = Event(), asyncio.get_running_loop()
+        if how == "after await_":
+            tasks.await_(asyncio.sleep(0))
+            threading.Timer(0.02, loop.call_soon_threadsafe, [event.set]).start()
+        else:
+            loop.call_later(0.01, event.set) if how == "call_later" else loop.call_soon(event.set)
+        event.wait()
+        return "woken"
+
+    assert tasks.run(main) == "woken"
+
+
+def test_an_exit_from_an_asyncio_callback_unwinds_the_tasks():
+    log = []
+
+    def leave():
+        raise SystemExit
+
+    with pytest.raises(SystemExit):
+        tasks.run(lambda: asyncio.get_running_loop().call_soon(leave) and sleeper(log))
+    assert log == ["unwound"]

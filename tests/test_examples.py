@@ -1,0 +1,121 @@
+"""Every example runs to its end by itself, and prints what it should."""
+
+import textwrap
+
+import pytest
+
+from tests.support import ROOT, run_python
+
+EXPECTED = {
+    "ask_and_tell": "minimum at (3.00, -1.00)",
+    "consumer_pipeline": """
+        [0, 1, 2]
+        [3, 4, 5]
+        [6]
+        closed
+    """,
+    "echo_server": "one two three",
+    "fan_out": """
+        page from a
+        b timed out
+        page from c
+    """,
+    "fibonacci_select": """
+        0 1 1 2 3 5 8 13 21 34
+        quit
+    """,
+    "game_script": """
+        0.50 thief: picks the lock
+        1.00 guard: who goes there?
+        1.75 guard: caught you
+    """,
+    "happy_eyeballs": """
+        first address: refused
+        second address: called off
+        third address: connected
+    """,
+    "inside_asyncio": """
+        dearest: cake
+        tea: 3
+        cake: 5
+    """,
+    "locked_counter": """
+        without a lock: 1
+        with a lock: 50
+    """,
+    "prime_sieve": """
+        primes: 2 3 5 7 11 13 17 19
+        unwound: counter 2 3 5 7 11 13 17
+    """,
+    "producer_consumer": """
+        produced bread
+        consumed bread
+        produced milk
+        consumed milk
+        produced None
+        total 2
+    """,
+    "quoted_strings": """
+        at byte 10: hello
+        at byte 34: a "quoted" word
+    """,
+    "restarting_supervisor": """
+        flaky succeeded on attempt 2
+        gave up: broken failed 3 times
+    """,
+    "same_fringe": """
+        ((1, 2), (3, 4)) and (1, (2, (3, 4)))
+          1 == 1
+          2 == 2
+          3 == 3
+          4 == 4
+        same fringe
+        ((1, 2), (3, 4)) and (((1, 5), 3), 4)
+          1 == 1
+          2 != 5
+        different fringes
+    """,
+    "same_fringe_go": "True False",
+    "same_fringe_lua": "True False",
+    "sleeping_generator": """
+        2s fast 2
+        3s slow 2
+        4s fast 1
+        6s slow 1
+    """,
+    "step_chain": """
+        by air: ['red 0', 'red 1', 'red 2'] after 10.0
+        by air: ['red 0'] after 8.0
+    """,
+    "stream_archive": """
+        sending 4096 bytes
+        sending 4096 bytes
+        sending 2034 bytes
+        ['a.txt', 'b.txt']
+    """,
+    "tick_boom": """
+        tick 60.0
+        tick 120.0
+        tick 180.0
+        BOOM 200.0
+    """,
+    "tk_window": """
+        1 squared is 1
+        2 squared is 4
+        3 squared is 9
+    """,
+    "trampoline": "200010000",
+    "wrap_callback": """
+        QUICK
+        timed out: True
+    """,
+}
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("examples/*.py")))
+def test_example(name, request):
+    if name == "tk_window":
+        request.getfixturevalue("display")
+    process = run_python(f"examples/{name}.py")
+    assert (process.returncode, process.stderr) == (0, "")
+    assert process.stdout.strip() == textwrap.dedent(EXPECTED[name]).strip()
