@@ -29,8 +29,9 @@ def through_pull(count):
 
 def through_resume(count):
     with Coroutine(counting, count) as co:
+        resume = co.resume
         for _ in range(count):
-            last = co.resume()
+            last = resume()
     return last + 1
 
 
@@ -115,8 +116,11 @@ def bytes_per_suspended(ours):
     def bare():
         main.switch()
 
+    def body():
+        yield_()
+
     main, before = greenlet.getcurrent(), resident_bytes()
-    kept = [Generator(counting, 1) if ours else greenlet.greenlet(bare) for _ in range(100_000)]
+    kept = [Generator(body) if ours else greenlet.greenlet(bare) for _ in range(100_000)]
     for each in kept:
         next(each) if ours else each.switch()
     return (resident_bytes() - before) / len(kept)

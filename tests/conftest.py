@@ -2,11 +2,15 @@
 
 import gc
 import os
+import signal
 import sys
 
 import pytest
 
 pytest.register_assert_rewrite("tests.support")
+
+# A shell starts a background job with control-C ignored, and Python leaves it so.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

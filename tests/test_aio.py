@@ -192,3 +192,31 @@ def test_a_client_that_hangs_up_on_starlette_closes_the_generator(thread):
 
     asyncio.run(main())
     assert log == ["closed"]
+
+
+def test_one_call_may_start_a_task_in_anothers_nursery(run):
+    def owner():
+        with tasks.nursery() as n:
+            handed.send(n)
+            handed.receive()
+
+    def guest():
+        value = handed.receive().start(lambda task_status: task_status.started("ready"))
+        handed.send(None)
+        return value
+
+    async def main():
+        return await asyncio.gather(aio.call(owner), aio.call(guest))
+
+    handed = tasks.Channel()
+    assert run(main()) == [None, "ready"]
+
+
+def test_any_exception_comes_out(run):
+    class Empty(Exception):
+        def __len__(self):
+            return 0
+
+    for error in (Empty(), GeneratorExit()):
+        with pytest.raises(type(error)):
+            run(aio.call(after_sleep, 0, error))

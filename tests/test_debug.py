@@ -74,9 +74,10 @@ def test_a_threaded_body_stands_under_its_resumer():
 @in_task
 def test_a_listener_hears_each_event_until_it_is_closed(unraisable):
     events = []
-    with debug.listen(lambda *event: events.append(event)), debug.listen(lambda *event: 1 / 0):
-        with tasks.nursery() as n:
-            child = n.start_soon(tasks.sleep, 1)
+    failing = debug.listen(lambda *event: 1 / 0)
+    with debug.listen(lambda *event: events.append(event)), tasks.nursery() as n:
+        child = n.start_soon(tasks.sleep, 1)
+    failing.close()
     tasks.gather(int)
     heard = [event for event, task in events if task is child]
     assert (heard, len(events)) == (["start", "suspend", "resume", "finish"], 5)

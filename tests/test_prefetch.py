@@ -1,3 +1,4 @@
+import sys
 from functools import partial
 
 import pytest
@@ -118,3 +119,10 @@ def test_misuse_adds_nothing_to_the_buffer(pull):
     with pytest.raises(CoroutineError):
         emit("outside")
     assert list(g) == [0, 1, 2, 3]
+
+
+def test_an_exit_does_not_wait_behind_the_items(pull):
+    g = pull(numbers(2, sys.exit))
+    with pytest.raises(SystemExit):
+        next(g)
+    assert list(g) == [0, 1]

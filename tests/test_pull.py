@@ -1,4 +1,6 @@
 import ast
+import dataclasses
+import itertools
 import sqlite3
 import xml.sax
 from contextlib import closing, suppress
@@ -7,7 +9,7 @@ from functools import partial
 import pytest
 
 import stackful
-from stackful import CoroutineError, Generator, yield_
+from stackful import CoroutineError, Generator, yield_, yield_from
 from tests.support import started
 
 
@@ -177,3 +179,22 @@ def test_sqlite_swallowing_the_close(pull):
     with pytest.raises(sqlite3.OperationalError) as replaced:
         started(pull(partial(query, "function"))).close()
     assert "closing" in replaced.value.__notes__[0]
+
+
+def test_yield_from_takes_the_reply_for_next_and_ends_at_a_soft_stop(pull):
+    g = pull(lambda emit: yield_from(itertools.count()) or "stopped", reply=True, stop=False)
+    assert (next(g), next(g), g.close()) == (0, 1, "stopped")
+
+
+def test_frozen_exceptions_serve_as_a_stop_and_as_an_error(pull):
+    @dataclasses.dataclass(frozen=True)
+    class Frozen(Exception):
+        pass
+
+    def push(emit):
+        emit()
+        raise Frozen
+
+    assert started(pull(push, stop=Frozen())).close() is None
+    with pytest.raises(Frozen):
+        started(pull(push, stop=None)).close()

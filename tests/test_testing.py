@@ -51,3 +51,15 @@ def test_leaky(no_leaked_coroutines):
     output = run_python("-m", "pytest", "-q", "-p", "no:cacheprovider", tmp_path).stdout
     assert "3 passed, 1 error" in output
     assert "leaked coroutines: <Generator leaky_body>; close" in output
+
+
+def test_a_time_out_on_real_work_still_fires_after_a_jump(virtual_clock):
+    def main():
+        with tasks.move_on_after(3600):
+            tasks.to_thread(time.sleep, 0.01)
+        tasks.sleep(7200)
+        with tasks.move_on_after(0.01) as scope:
+            tasks.await_(asyncio.sleep(30))
+        return scope.cancelled_caught
+
+    assert tasks.run(main, clock=virtual_clock)

@@ -184,7 +184,12 @@ def yield_from(iterable: Iterable[Any], /) -> Any:
             except BaseException as error:
                 step, args = _interrupt, (delegate, error)
             else:
-                step, args = (next, (delegate,)) if sent is None else (delegate.send, (sent,))
+                if fiber.closing and fiber.ending is not None:  # a pull's soft stop
+                    getattr(delegate, "close", int)()
+                    return None
+                step, args = (
+                    (next, (delegate,)) if sent is fiber.reply else (delegate.send, (sent,))
+                )
             finally:
                 fiber.delegate = sent = None
             if step is _interrupt and sys.version_info < (3, 12) and not _takes(*args):

@@ -92,7 +92,9 @@ class Prefetching(Generator[Any, Any, T]):
         __next__ = _refill
 
     def _settle(self, signal: Signal) -> None:
-        if self._fiber.closing or not (self._items or self._ready):
+        # Control-C and cancellation are meant for now, and cannot wait behind the items.
+        urgent = signal.kind is RAISE and not isinstance(signal.payload, Exception)
+        if urgent or self._fiber.closing or self._fiber.dropped or not (self._items or self._ready):
             super()._settle(signal)
         elif signal.kind is not SPENT:
             self._end = signal

@@ -5,10 +5,11 @@ from __future__ import annotations
 import operator
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
-from ._core import RETURN, Fiber, Relay, Signal, check_body, emitter, suspend
+from ._core import NOTHING, Fiber, Relay, check_body, emitter, suspend
 from ._generator import Generator
 from ._prefetch import Prefetching
 
@@ -84,15 +85,16 @@ class Stop:
             raise stop
         return stop
 
-    def review(self, outcome: Signal) -> Signal | None:
+    def review(self, fiber: Fiber) -> None:
         """Absorb the stop itself, and the result of a producer that swallowed a hard one."""
-        stop, error = self._stop, outcome.payload
+        stop, error = self._stop, fiber.failure
         if isinstance(stop, BaseException):
-            stop.__traceback__ = None  # it would keep the producer's frames
-        if outcome.kind is RETURN:
-            return None if stop is ... else outcome
+            stop.with_traceback(None)  # it would keep the producer's frames
+        if stop is ...:
+            fiber.result = NOTHING
         absorbed = stop if isinstance(stop, type) and issubclass(stop, BaseException) else ()
         if error is stop or isinstance(error, (GeneratorExit, absorbed)):
-            return None
-        error.add_note(f"This was raised while the {self._noun} was closing.")
-        return outcome
+            fiber.failure = None
+        elif error is not None:
+            with suppress(AttributeError, TypeError):  # its class may be frozen
+                error.add_note(f"This was raised while the {self._noun} was closing.")

@@ -6,7 +6,7 @@ import asyncio
 from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
 from typing import Any, Generic, Self, TypeVar, TypeVarTuple
 
-from ._core import NOTHING, check_body, reraise
+from ._core import NOTHING, check_body, reraise, running
 from .tasks import CancelScope, Channel, Scheduler, TaskCancelled
 from .tasks._errors import without_cancelled
 from .tasks._sigint import call_user
@@ -15,6 +15,9 @@ __all__ = ["call", "iterate"]
 
 _T = TypeVar("_T")
 _Ts = TypeVarTuple("_Ts")
+
+# One for each loop that has a job running, so that all the jobs share its limits and order.
+_schedulers: dict[asyncio.AbstractEventLoop, Scheduler] = {}
 
 
 class _Job:
@@ -25,17 +28,21 @@ class _Job:
         self.ended: asyncio.Future[None] = loop.create_future()
         self.value: Any = NOTHING
         self._error: BaseException | None = None
-        self._scheduler = Scheduler(loop)
-        self._task = self._scheduler.start_soon(self._run, fn, args, name=name)
+        if loop not in _schedulers:
+            _schedulers[loop] = Scheduler(loop)
+        self._task = _schedulers[loop].start_soon(self._run, fn, args, name=name)
 
     def _run(self, fn: Callable[..., Any], args: tuple[Any, ...]) -> None:
         try:
             self.value = call_user(fn, *args)
-        except GeneratorExit:
-            raise
         except BaseException as error:
+            if running().dropped:  # exit is closing it, and the loop has gone
+                raise
             self._error = without_cancelled(error)
-        self._scheduler.close()
+        finally:
+            loop = self.ended.get_loop()
+            if len(_schedulers[loop]._group.children) == 1:
+                _schedulers.pop(loop).close()
         self.ended.set_result(None)
 
     async def stop(self) -> None:
@@ -48,8 +55,10 @@ class _Job:
             except asyncio.CancelledError as again:
                 interrupted = again
         try:
-            if (self._error or interrupted) is not None:
-                reraise(self._error or interrupted)  # type: ignore[arg-type]
+            if self._error is not None:
+                reraise(self._error)
+            if interrupted is not None:
+                raise interrupted
         finally:
             self._error = interrupted = None
 

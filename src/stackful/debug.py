@@ -32,7 +32,7 @@ def dump() -> str:
     """
     fibers = live_fibers()
     roots = [home.main_fiber() for home in list(homes)]
-    roots += [fiber.root() for fiber in fibers if not fiber.root().kind]
+    roots += [fiber.parent for fiber in fibers if fiber.parent and not fiber.parent.kind]
     strands = [fiber.task for fiber in [*roots, *fibers] if fiber and fiber.task]
     for engine in {strand.engine for strand in strands}:
         fibers += [strand._fiber for strand in list(engine.strands)]  # with those not yet begun

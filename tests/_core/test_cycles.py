@@ -1,9 +1,11 @@
 """Collecting suspended coroutines that are caught in a reference cycle."""
 
+import contextlib
 import functools
 import gc
 import sys
 import weakref
+import zipfile
 
 import pytest
 
@@ -218,17 +220,28 @@ def test_one_held_inside_a_reachable_one_is_never_collected():
 
 
 @collects
-def test_the_finally_finds_its_file_open_and_its_inner_generator_alive(tmp_path):
+def test_nothing_on_the_stack_is_finalised_before_its_finally(tmp_path):
+    log = []
+
+    @contextlib.contextmanager
+    def transaction():
+        try:
+            yield
+        finally:
+            log.append("transaction ended")
+
     def body(self):
         inner = started(Generator(lambda: [yield_(word) for word in ("first", "second")]))
-        with open(tmp_path / "log", "w") as file:
+        with zipfile.ZipFile(tmp_path / "log.zip", "w") as self.archive, transaction():
             try:
                 yield_()
             finally:
-                file.write(next(inner))
+                self.archive.writestr("word", next(inner))
+                log.append("finally")
 
     assert is_collected(body)
-    assert (tmp_path / "log").read_text() == "second"
+    with zipfile.ZipFile(tmp_path / "log.zip") as archive:
+        assert (archive.read("word"), log) == (b"second", ["finally", "transaction ended"])
 
 
 @collects

@@ -114,7 +114,7 @@ def test_a_first_use_from_deep_in_the_stack_costs_later_bodies_nothing():
 
 def test_greenlets_are_reused_and_the_pool_is_bounded():
     def program():
-        first, second = (Coroutine(greenlet.getcurrent).resume() for _ in range(2))
+        *_, first, second = (Coroutine(greenlet.getcurrent).resume() for _ in range(3))
         many = [Coroutine(lambda: yield_(greenlet.getcurrent())) for _ in range(MAX_IDLE * 3)]
         stacks = [co.resume() for co in many]
         del many
@@ -151,3 +151,25 @@ def test_a_body_may_end_under_a_greenlet_that_it_made():
 
     main, co = greenlet.getcurrent(), Coroutine(body)
     assert co.resume().switch() == "ended"
+
+
+def test_a_greenlet_that_outlives_the_body_that_made_it_harms_no_later_one():
+    def program():
+        assert Coroutine(greenlet.greenlet, lambda: 42).resume().switch() == 42
+        with pytest.raises(ZeroDivisionError):
+            Coroutine(greenlet.greenlet, lambda: 1 / 0).resume().switch()
+        made = at_depth(50, Coroutine(greenlet.greenlet, list).resume)
+        return made.switch(Generator(yield_, 1)), list(Generator(yield_, 2))
+
+    assert on_thread(program) == ([1], [2])
+
+
+def test_a_first_use_at_the_recursion_limit_is_an_error_and_not_a_hang():
+    def program(depth):
+        try:
+            return at_depth(depth, lambda: list(Generator(yield_, 1)))
+        except RecursionError:
+            return list(Generator(yield_, 2))
+
+    limit = sys.getrecursionlimit()
+    assert {on_thread(program, depth)[0] for depth in range(limit - 60, limit)} == {1, 2}

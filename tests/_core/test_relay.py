@@ -222,3 +222,28 @@ def test_starlette_without_the_option_gets_an_error_that_names_it():
     body = started(chunks(lambda file: file.write(b"abc"), size=1))
     assert all("thread=True" in str(error) for error in serve_eight(lambda path: body))
     assert list(body) == [b"b", b"c"]
+
+
+def test_one_that_exit_has_closed_says_so_to_a_late_reader():
+    assert run_script("""
+        import threading
+        from stackful import CoroutineError, pull
+        def push(emit):
+            worker = threading.Thread(target=lambda: emit(1) and emit(2), daemon=False)
+            worker.start()
+            worker.join()
+            ended.set()
+        def read():
+            ended.wait()
+            try: print(list(g))
+            except CoroutineError as error: print("began to exit" in str(error))
+        g, ended = pull(push, reply=True, stop=False, thread=True), threading.Event()
+        next(g)
+        threading.Thread(target=read).start()
+    """) == ["True"]
+
+
+def test_one_kept_in_a_thread_local_is_closed_as_that_thread_ends():
+    local, log, before = threading.local(), [], threading.active_count()
+    on_thread(lambda: setattr(local, "g", started(Generator(counting, log, thread=True))))
+    assert (log, threading.active_count()) == (["closed"], before)

@@ -186,6 +186,18 @@ def test_control_c_at_any_instant_leaves_every_coroutine_usable_or_done():
             yield_(1)
             raise KeyError
 
+        def work():  # its own function: some CPythons leave a loop's last jump outside a try
+            while not lost:
+                for g in kept:
+                    next(g)
+                pair[0].resume()
+                made.append(Generator(short))
+                next(made[-1])
+                try:
+                    next(made[-1]) if len(made) % 2 else made[-1].close()
+                except KeyError:
+                    pass
+
         for _ in range(2000):
             pair = []
             pair += [Coroutine(bounce, pair, 0), Coroutine(bounce, pair, 1)]
@@ -196,16 +208,7 @@ def test_control_c_at_any_instant_leaves_every_coroutine_usable_or_done():
             lost.clear()
             try:
                 signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-6, 4e-4))
-                while not lost:
-                    for g in kept:
-                        next(g)
-                    pair[0].resume()
-                    made.append(Generator(short))
-                    next(made[-1])
-                    try:
-                        next(made[-1]) if len(made) % 2 else made[-1].close()
-                    except KeyError:
-                        pass
+                work()
             except KeyboardInterrupt:
                 pass
             assert set(lost) <= {KeyboardInterrupt}, lost
@@ -215,13 +218,10 @@ def test_control_c_at_any_instant_leaves_every_coroutine_usable_or_done():
             for g in made:
                 try:
                     assert g.done or next(g, 1) == 1
-                except (KeyError, KeyboardInterrupt):  # an error that was next in line
+                except KeyError:
                     assert g.done
                 assert not g.gi_running, g
-                try:
-                    g.close()
-                except KeyboardInterrupt:  # one that came behind prefetched items
-                    pass
+                g.close()
                 assert g.done
         print(current(), list(Generator(yield_, "sound")))
     """) == ["None ['sound']"]

@@ -191,3 +191,10 @@ def test_csv_split_inside_characters(encoding):
     csv.writer(text).writerows(rows)
     feeder = Feeder(lambda file: lines(csv.reader(file)), encoding=encoding)
     assert feed_randomly(feeder, text.getvalue().encode(encoding), 0, 3) == rows
+
+
+def test_a_failure_behind_the_last_items_comes_before_any_refusal():
+    feeder = Feeder(fail_after_two)
+    assert feeder.finish() == [b"", b""]
+    with pytest.raises(KeyError):
+        feeder.feed(b"")

@@ -3,7 +3,9 @@ import pickle
 import random
 import socket
 import ssl
+import threading
 import tracemalloc
+from functools import partial
 
 import pytest
 
@@ -183,3 +185,47 @@ def test_a_virtual_clock_does_not_jump_over_a_wait_for_the_network():
             return far.receive()
 
     assert tasks.run(main, clock=VirtualClock()) == b"in time"
+
+
+def test_a_file_refuses_to_go_on_after_a_cancelled_call(run):
+    def main():
+        with pair() as (near, far), far.makefile() as file:
+            near.send_all(b"half a ")
+            with tasks.move_on_after(0.02):
+                file.readline()
+            near.send_all(b"line\n")
+            with pytest.raises(OSError, match="cancelled in mid-call"):
+                file.readline()
+
+    run(main)
+
+
+def test_a_tls_close_that_the_peer_never_answers_is_an_error(run, certified, monkeypatch):
+    def main():
+        with net.listen(0, tls=certified[0]) as listener, tasks.nursery() as n:
+            raw = socket.create_connection(("127.0.0.1", listener.port))
+            wrap = partial(certified[1].wrap_socket, raw, server_hostname="127.0.0.1")
+            peer, stream = n.start_soon(tasks.to_thread, wrap), listener.accept()
+            stream.send_all(b"never read")
+            with peer.result(), pytest.raises(TimeoutError):
+                stream.close()
+
+    monkeypatch.setattr("stackful.net._connection.TLS_GOODBYE", 0.05)
+    run(main)
+
+
+def test_a_time_out_cuts_a_slow_name_lookup_short(run, monkeypatch):
+    def lookup(*args, flags=0, **kwargs):
+        if not flags:
+            answer.wait()
+        raise socket.gaierror
+
+    def main():
+        with tasks.move_on_after(0.01) as scope:
+            net.connect("localhost", 1)
+        return scope.cancelled_caught
+
+    answer = threading.Event()
+    monkeypatch.setattr(socket, "getaddrinfo", lookup)
+    assert run(main)
+    answer.set()

@@ -232,3 +232,27 @@ def test_a_million_time_outs_that_never_fire_leave_memory_flat():
                 return -churn(1000) + churn(1_000_000)
         print(tasks.run(main) < 1000)
     """) == ["True"]
+
+
+@in_task
+def test_a_misnested_nursery_reports_the_errors_that_it_held(unraisable):
+    def body():
+        with pytest.raises(CoroutineError, match="still open"), CancelScope():
+            tasks.nursery().__enter__().start_soon(lambda: 1 / 0)
+            with CancelScope(shield=True):
+                sleep(1)
+        yield_("no longer barred")
+
+    assert list(Generator(body)) == ["no longer barred"]
+    assert [kinds(report.exc_value) for report in unraisable] == [[ZeroDivisionError]]
+
+
+@in_task
+def test_a_nursery_that_cannot_wait_at_its_exit_cancels_its_tasks_and_says_so():
+    log, barrier = [], no_yield()
+    with pytest.raises(ExceptionGroup) as caught, tasks.nursery() as n:
+        n.start_soon(sleeper, log)
+        barrier.__enter__()
+    barrier.__exit__(None, None, None)
+    sleep(1)
+    assert (kinds(caught.value), log) == ([CoroutineError], ["unwound"])

@@ -1,8 +1,10 @@
 import asyncio
+import contextlib
 import contextvars
 import gc
 import threading
-from concurrent.futures import ThreadPoolExecutor
+import time
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
@@ -56,7 +58,7 @@ def test_closing_the_host_first_still_unwinds_and_settles_the_futures():
         scheduler = Scheduler(host)
         pending = scheduler.submit(sleeper, log)
         scheduler.submit(int).result(30)
-    with pytest.raises(CoroutineError, match="host has closed"):
+    with pytest.raises(CoroutineError, match="has closed"):
         scheduler.submit(int)
     scheduler.close()
     assert (log, pending.cancelled()) == (["unwound"], True)
@@ -124,3 +126,20 @@ def test_a_busy_task_lets_the_window_draw_and_destroying_it_is_safe(display):
         window.after(30, window.after_idle, window.destroy)
         window.mainloop()
     assert log == ["unwound"]
+
+
+def test_submits_that_race_with_the_hosts_end_are_all_settled():
+    def flood(scheduler, futures):
+        with contextlib.suppress(CoroutineError):
+            while True:
+                futures.append(scheduler.submit(int))
+                time.sleep(0.0001)
+
+    for _ in range(20):
+        futures = []
+        with ThreadHost() as host:
+            client = threading.Thread(target=flood, args=[Scheduler(host), futures])
+            client.start()
+            time.sleep(0.002)
+        client.join()
+        assert not wait(futures, timeout=30).not_done

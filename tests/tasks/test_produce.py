@@ -51,3 +51,14 @@ def test_leaving_the_block_cancels_it_and_the_blocks_error_leaves_bare():
     with pytest.raises(KeyError), produce(lambda emit: sleeper(log)):
         after_sleep(1, KeyError())
     assert log == ["unwound"]
+
+
+@in_task
+def test_a_producer_that_is_stopped_does_not_look_finished():
+    with pytest.raises(SystemExit), produce(lambda emit: after_sleep(1, SystemExit())) as items:
+        list(items)
+        pytest.fail("it took the stop for the end")
+    with tasks.move_on_after(1), produce(lambda emit: sleep(5)) as items:
+        shielded = tasks.CancelScope(shield=True)
+        with shielded, pytest.raises(tasks.TaskCancelled):
+            next(items)

@@ -6,6 +6,7 @@ import signal
 import threading
 
 import pytest
+import uvloop
 
 from stackful import tasks
 from stackful.tasks import Channel, Deadlock, Event, nursery, sleep
@@ -78,4 +79,25 @@ def test_an_exit_from_an_asyncio_callback_unwinds_the_tasks():
 
     with pytest.raises(SystemExit):
         tasks.run(lambda: asyncio.get_running_loop().call_soon(leave) and sleeper(log))
+    assert log == ["unwound"]
+
+
+def test_it_is_off_on_a_loop_that_cannot_be_looked_into():
+    def main():
+        event = Event()
+        asyncio.get_running_loop().call_later(0.01, event.set)
+        return event.wait() or "woken"
+
+    assert tasks.run(main, loop_factory=uvloop.new_event_loop) == "woken"
+
+
+def test_an_error_from_a_signal_handler_unwinds_the_tasks():
+    log, main = [], threading.main_thread().ident
+    previous = signal.signal(signal.SIGUSR1, lambda *_: 1 / 0)
+    try:
+        threading.Timer(0.2, signal.pthread_kill, [main, signal.SIGUSR1]).start()
+        with pytest.raises(ZeroDivisionError):
+            tasks.run(sleeper, log)
+    finally:
+        signal.signal(signal.SIGUSR1, previous)
     assert log == ["unwound"]

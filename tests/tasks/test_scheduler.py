@@ -184,3 +184,25 @@ def test_a_cancelled_future_is_reported_to_wait_and_its_clean_up_error_is_kept()
         with pytest.raises(KeyError):
             game.step(0)
     assert concurrent.futures.wait([future], timeout=0).done == {future}
+
+
+def test_a_submit_that_a_tasks_close_overtakes_is_cancelled():
+    with Scheduler() as game:
+        closer = game.start_soon(lambda: (game.submit(int), game.close())[0])
+        game.step(0)
+    assert closer.result().cancelled()
+
+
+def test_a_failure_that_a_slow_waiter_takes_does_not_go_to_the_host_too():
+    def fail():
+        sleep(0.001)
+        time.sleep(0.005)  # so that the host has a turn before the waiter does
+        raise KeyError
+
+    async def main():
+        asyncio.get_running_loop().set_exception_handler(lambda *args: seen.append(args))
+        with Scheduler(asyncio.get_running_loop()) as scheduler:
+            return await asyncio.wrap_future(scheduler.submit(scheduler.start_soon(fail).exception))
+
+    seen = []
+    assert (type(asyncio.run(main())), seen) == (KeyError, [])

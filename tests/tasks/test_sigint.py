@@ -1,3 +1,4 @@
+import asyncio
 import signal
 import threading
 import time
@@ -18,6 +19,10 @@ def spin(fn=int):
         fn()
 
 
+async def async_spin():
+    spin()
+
+
 BUSY = {
     "idle": lambda: tasks.sleep(60),
     "user code": spin,
@@ -25,6 +30,7 @@ BUSY = {
     "library calls that never wait": lambda: spin(tasks.Event().set),
     "a generator": lambda: sum(Generator(spin, lambda: yield_(0))),
     "checkpoints": lambda: spin(tasks.checkpoint),
+    "an async def": lambda: tasks.await_(async_spin()),
     "a thread": lambda: spin(lambda: tasks.to_thread(time.sleep, 0.06)),
 }
 
@@ -135,3 +141,16 @@ def test_sigint_at_100_random_moments_of_a_busy_program():
             assert not debug.live(), debug.dump()
         print("clean")
     """) == ["clean"]
+
+
+def test_under_a_host_it_leaves_the_scheduler_whole():
+    for moment in range(30):
+        loop, log = asyncio.new_event_loop(), []
+        with tasks.Scheduler(loop) as scheduler:
+            scheduler.start_soon(sleeper, log)
+            scheduler.start_soon(spin, lambda: tasks.gather(tasks.checkpoint, int))
+            scheduler.start_soon(interrupt_soon, 0.002 + moment * 0.0001)
+            with pytest.raises(KeyboardInterrupt):
+                loop.run_forever()
+        loop.close()
+        assert log == ["unwound"]

@@ -86,3 +86,9 @@ def test_a_resume_and_a_cancellation_that_race_agree_on_the_winner():
             assert answers == [bool(value)]
 
     tasks.run(lambda: [once(0.0001 + i * 0.00001) for i in range(200)])
+
+
+@in_task
+def test_the_block_may_itself_wait():
+    assert suspend(lambda cont: (cont.resume("value"), sleep(5))) == "value"
+    assert tasks.current_time() == 5

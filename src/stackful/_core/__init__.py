@@ -5,9 +5,9 @@ from .chain import COLLECTING, OUTSIDE, obstacle
 from .collector import collecting, collection
 from .coroutine import Barrier, Coroutine, current, no_yield, transfer
 from .errors import CoroutineError, is_users, report_unraisable, reraise, user_traceback
-from .fiber import SUSPENDED, Fiber, State
-from .handle import Handle, Iterating, emitter, suspend, wait, yield_
-from .home import homes, live_fibers, running
+from .fiber import Fiber, State
+from .handle import Handle, Iterating, emitter, resume_or, running, suspend, wait, yield_, yield_or
+from .home import homes, live_fibers
 from .message import CLOSE, NOTHING, RAISE, RETURN, SPENT, Signal
 from .native import thread_ident
 from .relay import Relay, task_waits
@@ -16,10 +16,11 @@ from .twin import accelerated
 from .typevars import R, S, Y
 
 __all__ = [
-    "CLOSE", "COLLECTING", "NOTHING", "OUTSIDE", "RAISE", "RETURN", "SPENT", "SUSPENDED", "Barrier",
-    "Coroutine", "CoroutineError", "Fiber", "Handle", "Iterating", "R", "Relay", "S", "Signal",
-    "State", "Y", "accelerated", "check_body", "collecting", "collection", "current", "emitter",
+    "CLOSE", "COLLECTING", "NOTHING", "OUTSIDE", "RAISE", "RETURN", "SPENT", "Barrier", "Coroutine",
+    "CoroutineError", "Fiber", "Handle", "Iterating", "R", "Relay", "S", "Signal", "State", "Y",
+    "accelerated", "check_body", "collecting", "collection", "current", "emitter",
     "generator_factories", "homes", "is_users", "live_fibers", "make_exception", "no_yield",
-    "obstacle", "pack", "positional", "report_unraisable", "reraise", "running", "suspend",
-    "task_waits", "thread_ident", "transfer", "user_traceback", "wait", "yield_",
+    "obstacle", "pack", "positional", "report_unraisable", "reraise", "resume_or", "running",
+    "suspend", "task_waits", "thread_ident", "transfer", "user_traceback", "wait", "yield_",
+    "yield_or",
 ]  # fmt: skip

@@ -7,9 +7,10 @@ from typing import Any, Final
 
 from .collector import collecting, collection
 from .errors import CoroutineError
-from .fiber import CREATED, DONE, REMOTE, RUNNING, SUSPENDED, Fiber
+from .fiber import Fiber
 from .home import next_order, running
 from .message import CLOSE, Signal
+from .record import CREATED, DONE, REMOTE, RUNNING, SUSPENDED
 
 MAX_DEPTH: Final = 10_000
 
@@ -47,21 +48,61 @@ def obstacle(target: Fiber, waiting: bool = False) -> str | None:
 
 def _predates_collection(fiber: Fiber) -> bool:
     token = collection()
-    return token is not None and getattr(fiber.stack, "cohort", None) is not token
+    return token is not None and fiber.cohort is not token
 
 
 def prepare(handle: Any, parent: Fiber, back: Any, message: Any) -> Fiber:
     """Check that `handle` may run under `parent`, ready it, and return the link to wake."""
     fiber: Fiber = handle._fiber
-    if back.gr_context is None:
+    if parent.child is not None:  # a transfer
+        context = parent.child.context
+    elif (context := back.gr_context) is None:
         copy_context()  # creates the running greenlet's, which is otherwise not shareable
-    if fiber.state == CREATED:
-        if message is not None:
-            handle._take_first(message)
-        if parent.depth >= MAX_DEPTH:
-            raise _too_deep()
-        _start(handle, fiber, parent, back)
-        return fiber
+        context = back.gr_context
+    if fiber.state != CREATED:
+        return _rejoin(handle, fiber, parent, context, message)
+    if message is not None:
+        handle._take_first(message)
+    if parent.depth >= MAX_DEPTH:
+        raise _too_deep()
+    home = parent.home
+    pool = home.pool
+    args = fiber.args if type(fiber.args) is tuple else fiber.args(fiber)
+    owner, order = weakref.ref(handle, fiber.on_drop), next_order()
+    if collecting and (cohort := collection()):
+        idle = [pool.bear()]  # born below the collector's frames, it leaves them in place
+    else:
+        if parent.parent is None:
+            try:
+                sys._getframe(pool.depth - 1 if pool.launcher else 1 << 30)
+            except ValueError:
+                pool.rebase()
+        idle = pool.idle
+        while not idle:
+            pool.refill()
+        cohort = pool.launcher
+    if fiber.state != CREATED:  # another thread got in first
+        raise handle._busy()
+    # The caller switches to it before making any call.
+    fiber.state = RUNNING
+    stack = fiber.stack = idle[-1]
+    del idle[-1]
+    stack._stackful_fiber = fiber
+    if not fiber.isolated:
+        fiber.context = context
+    stack.gr_context = fiber.context
+    fiber.args = args
+    fiber.owner = owner
+    fiber.order = order
+    fiber.cohort = cohort
+    fiber.kind = handle.__class__
+    fiber.home = home
+    fiber.drops = home.drops
+    home.live[fiber] = None
+    return fiber
+
+
+def _rejoin(handle: Any, fiber: Fiber, parent: Fiber, context: Any, message: Any) -> Fiber:
     if fiber.home is not parent.home:
         raise CoroutineError(
             f"cannot resume {fiber!r} from thread {parent.home.name!r}: "
@@ -77,8 +118,9 @@ def prepare(handle: Any, parent: Fiber, back: Any, message: Any) -> Fiber:
     shift = parent.depth + 1 - fiber.depth
     if top.depth + shift > MAX_DEPTH and not (type(message) is Signal and message.kind is CLOSE):
         raise _too_deep()
-    lend(fiber, back.gr_context, parent.depth + 1)
-    if fiber.state != SUSPENDED:  # a signal handler or a finaliser got in first
+    lend(fiber, context, parent.depth + 1)
+    if fiber.state != SUSPENDED or top.child is not None or top.state == DONE:
+        # A signal handler or a finaliser got in first.
         raise handle._busy()
     return top
 
@@ -99,34 +141,3 @@ def _too_deep() -> RecursionError:
         f"a chain of coroutines may be {MAX_DEPTH:,} long; look for one that starts another "
         "without end, or use transfer(), which does not nest"
     )
-
-
-def _start(handle: Any, fiber: Fiber, parent: Fiber, back: Any) -> None:
-    """Give the fiber a stack. The caller must switch to it before it makes any other call."""
-    home = parent.home
-    pool = home.pool
-    args = fiber.args if type(fiber.args) is tuple else fiber.args(fiber)
-    owner, order = weakref.ref(handle, fiber.on_drop), next_order()
-    if collecting and (token := collection()):
-        idle = [pool.bear(token)]  # born below the collector's frames, it leaves them in place
-    else:
-        idle = pool.idle
-        if parent.parent is None:
-            try:
-                sys._getframe(pool.depth - 1 if pool.launcher else 1 << 30)
-            except ValueError:
-                pool.rebase()
-        while not idle:
-            pool.refill()
-    if fiber.state != CREATED:  # another thread got in first
-        raise handle._busy()
-    fiber.state = RUNNING
-    stack = fiber.stack = idle[-1]
-    del idle[-1]
-    stack._stackful_fiber = fiber
-    if not fiber.isolated:
-        fiber.context = back.gr_context
-    stack.gr_context = fiber.context
-    fiber.args, fiber.owner, fiber.order = args, owner, order
-    fiber.kind, fiber.home, fiber.drops = handle.__class__, home, home.drops
-    home.live[fiber] = None

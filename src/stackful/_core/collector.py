@@ -28,7 +28,7 @@ _latest = SimpleNamespace(start=None)
 _mine = thread_local()
 gc.callbacks.extend(partial(setattr, target) for target in (_latest, _mine, collecting))
 
-_afterwards: list[Callable[[], None]] = []
+_afterwards: dict[Callable[[], None], None] = {}
 
 
 def collection() -> object | None:
@@ -41,8 +41,7 @@ def collection() -> object | None:
 
 def after_collection(work: Callable[[], None]) -> None:
     """Call `work` once, as soon as the present collection has let go of the C stack."""
-    if work not in _afterwards:
-        _afterwards.append(work)
+    _afterwards[work] = None
     if _on_phase not in gc.callbacks:
         gc.callbacks.append(_on_phase)
 
@@ -53,4 +52,4 @@ def _on_phase(phase: str, info: dict[str, Any]) -> None:
         if gc.callbacks[-1] is _on_phase:
             gc.callbacks.pop()
         while _afterwards:
-            _afterwards.pop()()
+            _afterwards.popitem()[0]()

@@ -2,7 +2,7 @@
 
    A reference that is missed only leaks, while one counted twice makes live objects look dead.
    So a slot is visited only where the interpreter is sure to own it. This reads CPython's
-   private frame layout, and is built only for the versions on which it has been tested. */
+   private frames and collector marks, and is built only for the versions that were tested. */
 
 #include "speedups.h"
 
@@ -10,6 +10,8 @@
 
 #define Py_BUILD_CORE
 #include <internal/pycore_frame.h>
+#undef _PyGC_FINALIZED
+#include <internal/pycore_gc.h>
 
 const int stackful_sees_stacks = 1;
 
@@ -29,19 +31,6 @@ const int stackful_sees_stacks = 1;
 #define CALLABLE(operands) (operands)[-2]
 #define NO_SELF(operands) (operands)[-1]
 #endif
-
-/* The collector finalises garbage before the coroutine can be closed. That must not happen to
-   a generator in mid-call, nor to a file or socket that a `finally` may still use. */
-static int
-must_outlive_close(PyObject *object)
-{
-    if (PyGen_Check(object) || PyCoro_CheckExact(object) || PyAsyncGen_CheckExact(object))
-        return ((PyGenObject *)object)->gi_frame_state == FRAME_EXECUTING;
-    for (PyTypeObject *type = Py_TYPE(object); type; type = type->tp_base)
-        if (type->tp_finalize && PyType_HasFeature(type, Py_TPFLAGS_IMMUTABLETYPE))
-            return 1;
-    return 0;
-}
 
 /* How many of the frame's slots, locals first and then operands, it is known to own. */
 static Py_ssize_t
@@ -86,10 +75,50 @@ stackful_visit_stack(Record *link, visitproc visit, void *arg)
         Py_VISIT(FUNCTION(frame));
         Py_VISIT(frame->f_locals);
         for (Py_ssize_t i = owned_slots(frame, link); i-- > 0;)
-            if (frame->localsplus[i] && !must_outlive_close(frame->localsplus[i]))
-                Py_VISIT(frame->localsplus[i]);
+            Py_VISIT(frame->localsplus[i]);
     }
     return 0;
+}
+
+typedef struct {
+    PyObject **items;
+    size_t size, room;
+} Pending;
+
+static int
+rescue_one(PyObject *object, void *arg)
+{
+    Pending *pending = arg;
+    if (!PyObject_GC_IsTracked(object) ||
+        !(_Py_AS_GC(object)->_gc_prev & _PyGC_PREV_MASK_COLLECTING))
+        return 0;
+    if (pending->size == pending->room) {
+        size_t room = pending->room * 2 + 64;
+        PyObject **items = PyMem_Realloc(pending->items, room * sizeof *items);
+        if (items == NULL)
+            return -1; /* the rest is finalised early, but still not freed */
+        pending->items = items;
+        pending->room = room;
+    }
+    PyObject_GC_UnTrack(object); /* leaves the list of garbage, and loses the mark */
+    PyObject_GC_Track(object);
+    pending->items[pending->size++] = object;
+    return 0;
+}
+
+/* The coroutine can be closed only once the collection is over. By then the collector would have
+   finalised its files, its context managers and any generator in mid-call, all before its
+   `finally`. Weak references' callbacks come before finalisers, and this runs in one. */
+void
+stackful_rescue(int (*walk)(Record *, visitproc, void *), Record *fiber)
+{
+    Pending pending = {NULL, 0, 0};
+    int failed = walk(fiber, rescue_one, &pending);
+    while (pending.size && !failed) {
+        PyObject *object = pending.items[--pending.size];
+        failed = Py_TYPE(object)->tp_traverse(object, rescue_one, &pending);
+    }
+    PyMem_Free(pending.items);
 }
 
 #else
@@ -100,6 +129,11 @@ int
 stackful_visit_stack(Record *link, visitproc visit, void *arg)
 {
     return 0;
+}
+
+void
+stackful_rescue(int (*walk)(Record *, visitproc, void *), Record *fiber)
+{
 }
 
 #endif

@@ -1,6 +1,6 @@
-"""The record of one coroutine, kept apart from both its handle and its greenlet.
+"""One coroutine as the library sees it, kept apart from both its handle and its greenlet.
 
-Users own the handle; the running stack and the library own only this record. That is why
+Users own the handle; the running stack and the library own only the fiber. That is why
 dropping the handle can close the coroutine.
 """
 
@@ -8,25 +8,16 @@ from __future__ import annotations
 
 import enum
 import sys
-import weakref
-from collections.abc import Callable, Iterator
-from types import CodeType, FrameType
-from typing import TYPE_CHECKING, Any, Final, Protocol
+from collections.abc import Iterator
+from types import FrameType
+from typing import Any
 
 from greenlet import getcurrent, greenlet
 
-from .errors import CoroutineError, is_users, report_unraisable
-from .message import NOTHING, RAISE, RETURN, SPENT, Signal
+from .errors import CoroutineError, is_users, report_unraisable, user_traceback
+from .message import NOTHING, RAISE, RETURN, RETURNED_NONE, SPENT, Signal
 from .native import thread_ident
-from .twin import speedups
-
-# Values of Fiber.state, shared with the C twin. RUNNING means "on a chain", and REMOTE that
-# the body has a thread of its own.
-CREATED: Final = 0
-SUSPENDED: Final = 1
-RUNNING: Final = 2
-DONE: Final = 3
-REMOTE: Final = 4
+from .record import CREATED, DONE, RUNNING, SUSPENDED, Record
 
 
 class State(enum.Enum):
@@ -46,76 +37,10 @@ class State(enum.Enum):
     """It returned, failed or was closed."""
 
 
-class Ending(Protocol):
-    """Makes closing sticky: once it begins, the coroutine's yields never suspend again."""
-
-    def refuse(self, /, *args: Any, **kwargs: Any) -> Any:
-        """Return or raise in place of the pending yield, and of every later one."""
-
-    def review(self, outcome: Signal) -> Signal | None:
-        """Return the outcome that the closer should see, or None for a run cut short."""
-
-
-if TYPE_CHECKING or speedups is None:
-
-    class Record:
-        """The fields that the C twin reads; it has a type with the same ones."""
-
-        __slots__ = (
-            "args", "back", "batch", "child", "closing", "context", "delegate", "depth",
-            "divert", "drops", "ending", "fn", "inbox", "isolated", "item", "names", "no_waits",
-            "no_yields", "owner", "parent", "reply", "room", "stack", "state", "symmetric",
-        )  # fmt: skip
-
-else:
-    Record = speedups.Record
-
-
 class Fiber(Record):
     """One link of a chain: a coroutine, or the plain code at the chain's root."""
 
-    __slots__ = ("dropped", "failure", "home", "kind", "order", "origin", "result", "scope", "task")
-
-    def __init__(self, fn: Any, args: Any, origin: CodeType | str) -> None:
-        self.fn = fn
-        self.args = args  # a tuple, or a function of this fiber that makes one at the start
-        self.names: tuple[str, ...] | None = None  # the keywords of the last arguments
-        self.origin = origin
-        self.result: Any = NOTHING
-        self.failure: Exception | None = None  # kept by a face that reports it again later
-        self.state: int = CREATED
-        self.closing = False
-        self.dropped = False  # nobody is left to receive its outcome
-
-        self.owner: weakref.ref[Any] | None = None  # the handle, once started
-        self.kind: Any = None  # the handle's class
-        self.home: Any = None  # its thread's Home
-        self.drops: list[Fiber] | None = None  # home.drops, at hand for the switch
-        self.order = 0  # grows with the time of starting
-        self.stack: Any = None  # its greenlet
-
-        self.parent: Any = None  # the fiber that resumed it ...
-        self.back: Any = None  # ... and that one's greenlet
-        self.child: Any = None  # the fiber that it resumed; kept while a named yield holds both
-        self.depth = 0
-        self.inbox: Any = None
-
-        self.context: Any = None  # the context that it was last lent
-        self.isolated = False  # a task: it keeps its own context
-        self.symmetric = False  # a Coroutine: it may transfer
-        self.no_yields: tuple[str, ...] = ()  # reasons why no yield may suspend it
-        self.no_waits: tuple[str, ...] = ()  # reasons why not even a task's wait may
-
-        self.divert: Callable[..., Any] | None = None  # called in place of its yields
-        self.item: Any = None  # a pull's function that makes items
-        self.reply: Any = None  # what its yields return in place of None
-        self.ending: Ending | None = None
-        self.batch: list[Any] | None = None  # the C twin may append a yielded value here ...
-        self.room = 0  # ... while that leaves it shorter than this
-        self.delegate: Any = None  # the iterator of the yield_from that it is suspended in
-
-        self.task: Any = None  # these two belong to stackful.tasks
-        self.scope: Any = None
+    __slots__ = ()
 
     def __repr__(self) -> str:
         return f"<{self.kind.__name__ if self.kind else 'coroutine'} {self.name}>"
@@ -184,10 +109,6 @@ class Fiber(Record):
             handle._fiber = self
         return handle
 
-    def on_drop(self, _: object) -> None:
-        """Be the callback of the weak reference to the handle."""
-        self.home.release(self)
-
     def answer(self, handle: Any, message: Any) -> Any:
         """Answer a resume that takes no switch."""
         if self.home is not None and self.home.ended and self.dropped:
@@ -211,38 +132,46 @@ class Fiber(Record):
         except BaseException as error:
             handled = signal.take()
             if error.__context__ is None and handled is not error:
-                error.__context__ = handled
+                object.__setattr__(error, "__context__", handled)  # its class may be frozen
             raise
 
-    def conclude(self, outcome: Signal) -> Any:
-        """Turn the body's outcome into the resumer's message, and let go of the body.
+    def conclude(self) -> Any:
+        """Turn the body's `result` or `failure` into the resumer's message, and let go of it.
 
         This runs on the body's own stack. What it frees may close the next of a long line of
         coroutines, and each of those then takes its own stack rather than more of one.
         """
-        message: Any = outcome
+        message: Any
         if self.closing:
-            message = self._conclude_close(outcome)
-        elif outcome.kind is RETURN:
-            self.result = outcome.payload
-            self.divert = self.ending = None
+            message = self._conclude_close()
         else:
-            outcome.payload = self.kind._translate(outcome.payload)
+            if self.failure is not None:
+                message = Signal(RAISE, self._take_failure())
+            else:
+                message = RETURNED_NONE if self.result is None else Signal(RETURN, self.result)
             self.divert = self.ending = None
         self.fn = self.args = self.batch = self.item = None
         return message
 
-    def _conclude_close(self, outcome: Signal) -> Any:
-        verdict = self.ending.review(outcome) if self.ending else outcome
-        kind, payload = verdict.kind if verdict else None, outcome.take()
-        if kind is RETURN and not self.dropped:
-            self.result = payload
-            return payload
-        if kind is RAISE and not isinstance(payload, GeneratorExit):
-            if not self.dropped:
-                return Signal(RAISE, self.kind._translate(payload))
-            report_unraisable(self.kind._translate(payload), self.handle())
-        return None
+    def _conclude_close(self) -> Any:
+        if self.ending is not None:
+            self.ending.review(self)
+        if isinstance(self.failure, GeneratorExit):
+            self.failure = None
+        if self.failure is not None and not self.dropped:
+            return Signal(RAISE, self._take_failure())
+        if self.failure is not None:
+            report_unraisable(self._take_failure(), self.handle())
+        if self.dropped:
+            self.result = NOTHING
+        return None if self.result is NOTHING else self.result
+
+    def _take_failure(self) -> BaseException:
+        error: BaseException = self.kind._translate(
+            BaseException.with_traceback(self.failure, user_traceback(self.failure))
+        )
+        self.failure, self.result = None, NOTHING
+        return error
 
     def discard(self) -> None:
         """Finish one that never started."""

@@ -10,18 +10,21 @@ from . import switch
 from .chain import MAX_DEPTH
 from .collector import collecting, collection
 from .errors import CoroutineError, reraise
-from .fiber import CREATED, DONE, SUSPENDED, Fiber, State
-from .home import running
-from .message import CLOSE, NOTHING, RAISE, RETURN, Signal
-from .pool import Stack
+from .fiber import Fiber, State
+from .message import CLOSE, NOTHING, RAISE, RETURN, RETURNED_NONE, Signal
+from .pool import call_body
+from .record import CREATED, DONE, SUSPENDED
 from .twin import speedups
 
 if TYPE_CHECKING or speedups is None:
+    from .home import running as running
     from .switch import emitter as emitter
+    from .switch import resume_or as resume_or
     from .switch import suspend as suspend
     from .switch import transfer as transfer
     from .switch import wait as wait
     from .switch import yield_ as yield_
+    from .switch import yield_or as yield_or
     from .switch import yielder as yielder
 
     class Resumable:
@@ -47,10 +50,11 @@ if TYPE_CHECKING or speedups is None:
             return self._resume(args[0])
 
 else:
-    speedups.configure(switch, Stack, Signal, NOTHING, collecting, MAX_DEPTH)
+    speedups.configure(switch, call_body, RETURNED_NONE, NOTHING, collecting, MAX_DEPTH)
     Resumable, Iterating = speedups.Resumable, speedups.Iterating
     emitter, yielder, suspend = speedups.emitter, speedups.yielder, speedups.suspend
     transfer, wait, yield_ = speedups.transfer, speedups.wait, speedups.yield_
+    resume_or, yield_or, running = speedups.resume_or, speedups.yield_or, speedups.running
 
 
 class Handle(Resumable):
@@ -87,10 +91,11 @@ class Handle(Resumable):
         fiber = self._fiber
         if fiber.state == CREATED:
             fiber.discard()
-        if fiber.state == DONE:
+        # At its very end it lets go of its body, whose owner's finaliser may then call this.
+        if fiber.state == DONE or (fiber.fn is None and fiber is running()):
             return None
         if fiber.state == SUSPENDED and collection():
-            fiber.home.release(fiber)
+            fiber.on_drop(None)
             return None
         if fiber.drops and fiber.home is running().home and not collection():
             fiber.home.drain()

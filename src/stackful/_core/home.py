@@ -15,10 +15,11 @@ from greenlet import getcurrent, greenlet
 
 from .collector import after_collection, collection
 from .errors import report_unraisable
-from .fiber import REMOTE, RUNNING, SUSPENDED, Fiber
+from .fiber import Fiber
 from .message import CLOSE, Signal
 from .native import thread_ident, thread_local
 from .pool import Pool
+from .record import REMOTE, RUNNING, SUSPENDED
 
 UNATTENDED: Final = (
     "the coroutine is being closed by a drop, the end of its thread or exit, and such a close "
@@ -57,13 +58,9 @@ class Home:
         """Return the root of the thread's own code, unless the thread has just ended."""
         return getattr(self.pool.main, "_stackful_fiber", None)
 
-    def release(self, fiber: Fiber) -> None:
-        """Close a fiber that nobody will resume: now if that is safe, or else when it is."""
-        if sys.is_finalizing():
-            return
-        fiber.dropped = True
-        self.drops.append(fiber)
-        if thread_ident() == self.ident:
+    def attend(self, _is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        """Drain as soon as may be. Another thread has to leave that to the owner's next switch."""
+        if not _is_finalizing() and thread_ident() == self.ident:
             if collection():
                 after_collection(self.drain)
             else:
@@ -71,14 +68,15 @@ class Home:
 
     def drain(self) -> None:
         """Close what was dropped, oldest first, since that may still use the others."""
-        taken = self.drops[:]
+        taken: list[Fiber] = []
         later = []
         try:
-            del self.drops[: len(taken)]
+            while self.drops:
+                taken.append(self.drops.pop())
             taken.sort(key=_by_order, reverse=True)
             while taken:
                 fiber = taken[-1]
-                if fiber.state == REMOTE or (fiber.dropped and fiber in self.live):
+                if fiber.dropped and fiber in self.live:
                     if fiber.state == RUNNING:
                         later.append(fiber)
                     else:

@@ -23,3 +23,6 @@ class Signal:
         """Remove and return the payload."""
         payload, self.payload = self.payload, None
         return payload
+
+
+RETURNED_NONE: Final = Signal(RETURN)  # the commonest end needs no box of its own

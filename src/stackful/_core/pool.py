@@ -10,39 +10,32 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable
 from types import FrameType
-from typing import Any, Final
+from typing import Any, Final, cast
 from weakref import getweakrefcount
 
 from greenlet import getcurrent, greenlet
 
-from .errors import user_traceback
-from .fiber import DONE, Fiber
-from .message import RAISE, RETURN, Signal
+from .fiber import Fiber
+from .record import DONE
 from .twin import speedups
 
 MAX_IDLE: Final = 128
-
-
-class Stack(greenlet):
-    """A greenlet that runs one body after another."""
-
-    __slots__ = ("_stackful_fiber", "cohort")
-
-    _stackful_fiber: Fiber
-    cohort: object  # its launcher, or the collection that it was born in
+_HEADROOM: Final = 12  # frames that a stack must have to spare, or it could not end a body
+_ATTEMPTS: Final = 4  # to end a body, when control-C keeps interrupting
 
 
 class Pool:
     """One thread's idle stacks, and the launcher that makes more."""
 
-    __slots__ = ("depth", "idle", "launcher", "launching", "lobby", "main")
+    __slots__ = ("dead", "depth", "idle", "launcher", "launching", "lobby", "main")
 
     def __init__(self, main: greenlet, lobby: Fiber) -> None:
         self.main = main
         self.lobby = lobby  # the fiber of a stack with no body: finalisers may run there too
-        self.idle: list[Stack] = []
+        self.idle: list[Any] = []
         self.launcher: greenlet | None = None
         self.launching = False
+        self.dead: greenlet | None = None  # the latest stack to end by waking another stack
         self.depth = 0  # frames under the launcher, counted from the caller of `rebase`
 
     def rebase(self) -> None:
@@ -59,7 +52,7 @@ class Pool:
     def refill(self) -> None:
         """Add one idle stack."""
         if self.launching:  # a finaliser or signal handler, in the middle of a launch
-            self.idle.append(self.bear(None))
+            self.idle.append(self.bear())
             return
         here = getcurrent()
         if not self.launcher:
@@ -76,25 +69,24 @@ class Pool:
     def _launch(self) -> None:
         launcher: Any = getcurrent()
         while True:
-            self.idle.append(self.bear(launcher))
+            self.idle.append(self.bear())
             launcher.parent.switch()
 
-    def bear(self, cohort: object) -> Stack:
+    def bear(self) -> greenlet:
         """Start a stack from the running greenlet, and return it idle."""
-        stack = Stack(_serve)
+        stack: Any = greenlet(_serve)  # greenlet switches its own type faster than a subclass
         stack._stackful_fiber = self.lobby
-        stack.cohort = cohort
-        stack.switch(self)
+        stack.switch(retire, self)
         stack.parent = self.main
-        return stack
+        return cast(greenlet, stack)
 
     def clear(self) -> None:
         """End the launcher and the idle stacks."""
         doomed: list[greenlet | None] = [self.launcher, *self.idle]
         self.launcher, self.idle[:] = None, ()
         for parked in filter(None, doomed):
-            parked.parent = getcurrent()
-            parked.throw()
+            if _bequeath(parked, getcurrent()):
+                parked.throw()
 
 
 def _count_frames(frame: FrameType | None) -> int:
@@ -113,61 +105,90 @@ def call_body(fiber: Fiber) -> Any:
     return fiber.fn(*fiber.args[:split], **dict(zip(fiber.names, fiber.args[split:], strict=True)))
 
 
-_call: Callable[[Fiber], Any] = speedups.call_body if speedups else call_body
-
-
-def failure(error: BaseException) -> Signal:
-    """Wrap what a body raised, leaving the frames that called it out of its traceback."""
-    return Signal(RAISE, BaseException.with_traceback(error, user_traceback(error)))
-
-
-def _serve(pool: Pool) -> None:
-    """Run bodies until the pool has no room for this stack."""
+def serve(retire: Callable[[Pool], bool], pool: Pool) -> None:
+    """Run one body after another, leaving each one's `result` or `failure` for `retire`."""
     stack: Any = getcurrent()
-    lobby = pool.lobby
-    back: Any = stack.parent
-    outcome: Any = None
+    attempts = 0
+
+    def run_bodies() -> None:  # apart, since some CPythons leave a loop's last jump outside a try
+        nonlocal attempts
+        while retire(pool):
+            attempts = 0
+            try:
+                stack._stackful_fiber.result = call_body(stack._stackful_fiber)
+            except BaseException as error:
+                stack._stackful_fiber.failure = error
+
     while True:
         try:
-            while True:
-                fiber = stack._stackful_fiber
-                if fiber is not lobby:
-                    if outcome is None:
-                        try:
-                            outcome = Signal(RETURN, _call(fiber))
-                        except BaseException as error:
-                            outcome = failure(error)
-                    message = fiber.conclude(outcome)
-                    stack.gr_context = fiber.context = None
-                    # Libraries such as gevent key their own state on the greenlet.
-                    reusable = not (stack.__dict__ or getweakrefcount(stack))
-                    reusable &= stack.cohort is pool.launcher and len(pool.idle) < MAX_IDLE
-                    if not reusable:
-                        reusable = not _bequeath(stack, fiber.back)
-                    live, parent, back = fiber.home.live, fiber.parent, fiber.back
-                    pooled = [stack]
-                    # No call from here to the switch: control-C cannot land half-way.
-                    fiber.state = DONE
-                    if fiber in live:
-                        del live[fiber]
-                    fiber.owner = fiber.stack = fiber.parent = fiber.back = parent.child = None
-                    stack._stackful_fiber = lobby
-                    parent.inbox = message
-                    fiber = parent = message = outcome = None
-                    if not reusable:
-                        return
-                    pool.idle += pooled
-                back.switch()
-                back = stack.parent
+            return run_bodies()
         except BaseException as interrupt:
-            if stack._stackful_fiber is lobby:
+            attempts += 1
+            if stack._stackful_fiber is pool.lobby or attempts == _ATTEMPTS:
                 raise
-            if outcome is not None and outcome.kind is RAISE:
-                interrupt.__context__ = outcome.payload
-            outcome = Signal(RAISE, interrupt)
+            interrupt.__context__ = interrupt.__context__ or stack._stackful_fiber.failure
+            stack._stackful_fiber.failure = interrupt
 
 
-def _bequeath(stack: Stack, heir: greenlet) -> bool:
+_serve: Callable[..., None] = speedups.serve if speedups else serve
+
+
+def retire(pool: Pool) -> bool:
+    """End the running fiber, and wait for another. Return False if the stack is to end instead.
+
+    If control-C interrupts this, it is called again.
+    """
+    stack: Any = getcurrent()
+    fiber = stack._stackful_fiber
+    if fiber is pool.lobby:  # newly born
+        _descend(_HEADROOM)
+        back = stack.parent
+    else:
+        message = fiber.conclude()
+        stack.gr_context = fiber.context = fiber.inbox = None
+        live, parent, back = fiber.home.live, fiber.parent, fiber.back
+        reusable = (
+            fiber.cohort is pool.launcher
+            and len(pool.idle) < MAX_IDLE
+            # Libraries such as gevent key their own state on the greenlet.
+            and len(stack.__dict__) == 1
+            and not getweakrefcount(stack)
+        ) or not _bequeath(stack, back)
+        if not reusable and parent.parent is not None:
+            # greenlet frees a line of dead parents by recursion, so none may form.
+            if pool.dead is not None and pool.dead.dead:
+                pool.dead.parent = pool.main
+            pool.dead = stack
+        pooled = (stack,)  # made now, as an allocation may start the collector
+        # No call from here to the switch: control-C cannot land half-way.
+        fiber.state = DONE
+        if fiber in live:
+            del live[fiber]
+        parent.inbox = message
+        fiber.owner = fiber.stack = fiber.parent = fiber.back = parent.child = None
+        stack._stackful_fiber = pool.lobby
+        fiber = parent = message = None
+        if not reusable:
+            return False
+        pool.idle += pooled
+    try:
+        value = back.switch()
+        # A greenlet that an earlier body made ends by waking this one. Pass that on.
+        while stack._stackful_fiber is pool.lobby:
+            value = stack.parent.switch(value)
+    except BaseException:
+        if stack in pool.idle:
+            pool.idle.remove(stack)
+        raise
+    return True
+
+
+def _descend(frames: int) -> None:
+    if frames:
+        _descend(frames - 1)
+
+
+def _bequeath(stack: greenlet, heir: greenlet) -> bool:
     """Arrange for the stack's death to wake `heir`, unless that descends from it."""
     try:
         stack.parent = heir

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import queue
 import sys
 import threading
+import time
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,11 +17,13 @@ from typing import Any, Final
 from greenlet import getcurrent
 
 from .chain import lend
-from .errors import CoroutineError, report_unraisable
-from .fiber import REMOTE, Fiber, State
+from .collector import after_collection, collection
+from .errors import CoroutineError, report_unraisable, reraise
+from .fiber import Fiber, State
 from .home import next_order, relays, running
-from .message import CLOSE, NOTHING, RAISE, RETURN, SPENT, Signal
-from .pool import call_body, failure
+from .message import CLOSE, NOTHING, RAISE, SPENT, Signal
+from .pool import call_body
+from .record import REMOTE
 
 GRACE: Final = 3.0  # seconds for which a drop or exit waits for the body to unwind
 _GLANCE: Final = 0.25  # the same for a body in mid-turn, which may never reach a yield
@@ -38,7 +42,7 @@ class Relay(Fiber):
 
     __slots__ = (
         "_answer", "_bells", "_emitter", "_emitting", "_last", "_lent", "_open", "_phase",
-        "_refusals", "_requests", "_thread", "resumer",
+        "_pid", "_refusals", "_requests", "_thread", "resumer",
     )  # fmt: skip
 
     def __init__(self, fn: Any, args: Any, origin: CodeType | str) -> None:
@@ -55,6 +59,7 @@ class Relay(Fiber):
         self._thread: Any = None
         self._last: threading.Thread | None = None  # the thread of the latest resumer
         self._emitter: threading.Thread | None = None  # the thread of the latest yield
+        self._pid: int | None = None
         self._refusals = 0
 
     def status(self) -> State:
@@ -82,7 +87,7 @@ class Relay(Fiber):
                 self._ring()
 
     def _check_reachable(self, handle: Any, me: Fiber) -> None:
-        if self._phase in (State.RUNNING, State.SUSPENDED) and self not in relays:
+        if self._pid not in (None, os.getpid()) and self._phase is not State.DONE:
             raise CoroutineError(
                 f"cannot resume {self!r}: its thread did not survive the fork; make a new one"
             )
@@ -94,6 +99,11 @@ class Relay(Fiber):
 
     def _take_turn(self, handle: Any, message: Any) -> Any:
         kind = message.kind if type(message) is Signal else None
+        if self.dropped and kind is None:
+            raise CoroutineError(
+                f"cannot resume {self!r}: it was closed as the program began to exit; "
+                "keep the main thread alive until it has been read"
+            )
         self._last = threading.current_thread()
         if self._open:
             answer = self._collect(shielded=kind is CLOSE)
@@ -124,9 +134,12 @@ class Relay(Fiber):
         thread = threading.Thread(target=self._work, args=(requests,), name=name, daemon=True)
         try:
             thread.start()
+            self._pid = os.getpid()
             self.owner, self.order = weakref.ref(handle, self.on_drop), next_order()
             self.kind, self._thread, self._requests = handle.__class__, thread, requests
             self._phase, relays[self] = State.SUSPENDED, None
+        except RuntimeError as error:  # how Thread.start() may report control-C
+            reraise(error.__context__ if type(error.__context__) is KeyboardInterrupt else error)
         finally:
             if self._requests is not requests:
                 requests.put(NOTHING)
@@ -159,18 +172,22 @@ class Relay(Fiber):
             while self._bells:
                 self._bells.pop(0)()
 
-    def on_drop(self, _: object) -> None:
+    def on_drop(self, _: object, finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
         """Close it from whichever thread dropped the handle."""
-        if not sys.is_finalizing():
-            running().home.release(self)
+        if not finalizing():
+            self.dropped = True
+            after_collection(self.abandon) if collection() else self.abandon()
 
     def abandon(self) -> None:
         """Close it with nobody to answer to, waiting a bounded time for the body to unwind."""
         if self in relays:
-            parked = self._phase is State.SUSPENDED
+            deadline = time.monotonic() + (GRACE if self._phase is State.SUSPENDED else _GLANCE)
             self._requests.put(Signal(CLOSE))
-            if threading.current_thread() is not self._thread:
-                self._thread.join(GRACE if parked else _GLANCE)
+            # Not join(), which would register a thread that is ending as a new one.
+            while self._thread.ident != threading.get_ident() and self._thread.is_alive():
+                if time.monotonic() > deadline:
+                    break
+                time.sleep(0.0002)
         if self._phase is State.DONE and self.resumer is None:
             answer, self._answer, self._open = self._answer, NOTHING, False
             if type(answer) is Signal and answer.kind is RAISE:
@@ -192,13 +209,16 @@ class Relay(Fiber):
                 raise GeneratorExit
             if type(self.args) is not tuple:
                 self.args = self.args(self)
-            outcome = Signal(RETURN, call_body(self))
+            self.result = call_body(self)
         except BaseException as error:
-            outcome = failure(error)
+            self.failure = error
         if here.parent is None:  # a real thread, and not gevent's imitation
             self.home.close_all({})
         with self._emitting:
-            answer = self.conclude(outcome)
+            try:
+                answer = self.conclude()
+            except BaseException as error:  # the resumer must hear, whatever has happened
+                answer = Signal(RAISE, error)
             if self.dropped and type(answer) is Signal and answer.kind is RAISE:
                 report_unraisable(answer.take(), self.handle())
                 answer = None
@@ -206,8 +226,8 @@ class Relay(Fiber):
             here.gr_context = self.stack = self.context = self._lent = None
             if not (type(answer) is Signal and answer.kind is RAISE):
                 self.owner = None  # or else a drop must report the error, if nobody takes it
-            relays.pop(self, None)
             self._phase, self._answer = State.DONE, answer
+            relays.pop(self, None)
         self._ring()
 
     def check_emitter(self) -> None:

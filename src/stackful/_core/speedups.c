@@ -17,16 +17,17 @@ static PyTypeObject RecordType, ResumableType;
 PyObject *stackful_suspended, *stackful_running;
 
 /* Set by configure(). */
-static PyObject *py_resume, *py_suspend, *py_yield, *py_wait, *py_emit, *py_transfer;
-static PyObject *py_disturbed, *nothing, *collecting;
-static PyTypeObject *StackType, *SignalType;
-static Py_ssize_t fiber_offset; /* of the slot in a Stack */
+static PyObject *py_resume, *py_prepare, *py_suspend, *py_yield_, *py_wait, *py_emit, *py_transfer;
+static PyObject *py_disturbed, *py_running, *py_call_body;
+static PyObject *returned_none, *nothing, *collecting;
 static long max_depth;
+static Record *defaults;
 
 static PyObject *s_fiber, *s_settle, *s_receive, *s_refill;
 
 #define SET(field, value) Py_SETREF(field, Py_NewRef((PyObject *)(value)))
-#define IS_EMPTY(tuple) (Py_SIZE(tuple) == 0)
+#define DONE 3
+#define IS_EMPTY(sequence) (Py_SIZE(sequence) == 0)
 #define IS_COLLECTING() (PySet_GET_SIZE(collecting) != 0)
 #define FAST_ARGS PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames
 
@@ -35,7 +36,25 @@ static PyObject *s_fiber, *s_settle, *s_receive, *s_refill;
 static PyObject *
 record_new(PyTypeObject *type, PyObject *args, PyObject *kwargs)
 {
-    return type->tp_alloc(type, 0); /* Fiber.__init__ sets every field */
+    Record *self = (Record *)type->tp_alloc(type, 0);
+#define COPY(name) self->name = Py_NewRef(defaults->name);
+    if (self && defaults) {
+        PLAIN_FIELDS(COPY)
+        CARGO_FIELDS(COPY)
+    }
+    return (PyObject *)self;
+}
+
+static int
+record_init(Record *self, PyObject *args, PyObject *kwargs)
+{
+    PyObject *fn, *arguments, *origin;
+    if (!PyArg_UnpackTuple(args, "Record", 3, 3, &fn, &arguments, &origin))
+        return -1;
+    SET(self->fn, fn);
+    SET(self->args, arguments);
+    SET(self->origin, origin);
+    return 0;
 }
 
 #define VISIT(name) Py_VISIT(self->name);
@@ -46,6 +65,17 @@ visit_cargo(Record *self, visitproc visit, void *arg)
 {
     CARGO_FIELDS(VISIT)
     return 0;
+}
+
+/* Visit all that a suspended fiber, and those that it holds, keep from the collector's sight. */
+static int
+visit_chain(Record *fiber, visitproc visit, void *arg)
+{
+    int result = 0;
+    for (Record *link = fiber; (PyObject *)link != Py_None && !result; link = (Record *)link->child)
+        if (!(result = visit_cargo(link, visit, arg)))
+            result = stackful_visit_stack(link, visit, arg);
+    return result;
 }
 
 static int
@@ -73,6 +103,20 @@ record_dealloc(Record *self)
     Py_TYPE(self)->tp_free(self);
 }
 
+/* The twin of Record.on_drop, which control-C cannot cut short. */
+static PyObject *
+record_on_drop(Record *self, PyObject *reference)
+{
+    if (IS_COLLECTING())
+        stackful_rescue(visit_chain, self);
+    SET(self->dropped, Py_True);
+    if (PyList_Append(self->drops, (PyObject *)self) < 0)
+        return NULL;
+    return PyObject_CallMethod(self->home, "attend", NULL);
+}
+
+static PyMethodDef record_methods[] = {{"on_drop", (PyCFunction)record_on_drop, METH_O}, {NULL}};
+
 #define MEMBER(name) {#name, T_OBJECT_EX, offsetof(Record, name)},
 static PyMemberDef record_members[] = {PLAIN_FIELDS(MEMBER) CARGO_FIELDS(MEMBER){NULL}};
 
@@ -82,10 +126,12 @@ static PyTypeObject RecordType = {
     .tp_basicsize = sizeof(Record),
     .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE | Py_TPFLAGS_HAVE_GC,
     .tp_new = record_new,
+    .tp_init = (initproc)record_init,
     .tp_dealloc = (destructor)record_dealloc,
     .tp_traverse = (traverseproc)record_traverse,
     .tp_clear = (inquiry)record_clear,
     .tp_members = record_members,
+    .tp_methods = record_methods,
 };
 
 static inline Record *
@@ -99,27 +145,23 @@ as_record(PyObject *object)
 
 /* The switch */
 
-/* The running greenlet, borrowed: its thread owns it. NULL during interpreter shutdown. */
-static inline PyGreenlet *
-current_greenlet(void)
+/* The running greenlet's fiber, or NULL if it has none. Both are borrowed from the thread. */
+static inline Record *
+running(PyGreenlet **greenlet)
 {
     PyGreenlet *here = PyGreenlet_GetCurrent();
-    if (here)
-        Py_DECREF(here);
-    else
-        PyErr_Clear(); /* the Python path meets the same error */
-    return here;
-}
-
-/* The greenlet's fiber, borrowed, or NULL if it has none yet. */
-static inline Record *
-fiber_of(PyGreenlet *here)
-{
-    if (here == NULL)
+    PyObject *key, *fiber;
+    Py_ssize_t first = 0;
+    if (here == NULL) { /* at shutdown; the Python path meets the same error */
+        PyErr_Clear();
         return NULL;
-    if (Py_IS_TYPE(here, StackType))
-        return *(Record **)((char *)here + fiber_offset);
-    return here->dict ? as_record(PyDict_GetItem(here->dict, s_fiber)) : NULL;
+    }
+    Py_DECREF(here);
+    if (greenlet)
+        *greenlet = here;
+    if (here->dict == NULL || !PyDict_Next(here->dict, &first, &key, &fiber))
+        return NULL;
+    return as_record(key == s_fiber ? fiber : PyDict_GetItem(here->dict, s_fiber));
 }
 
 /* Whether `fiber` can be woken from `me` with nothing to check, start or lend. */
@@ -127,7 +169,7 @@ static inline int
 is_plainly_suspended(Record *fiber, Record *me, PyObject *context)
 {
     return fiber->state == stackful_suspended && fiber->child == Py_None &&
-           fiber->drops == me->drops && PyList_GET_SIZE(me->drops) == 0 && !IS_COLLECTING() &&
+           fiber->drops == me->drops && IS_EMPTY(me->drops) && !IS_COLLECTING() &&
            (fiber->context == context || fiber->isolated == Py_True);
 }
 
@@ -138,17 +180,22 @@ may_suspend(Record *me, PyObject *reasons)
 }
 
 static PyObject *
+fetch_error(void)
+{
+    PyObject *type, *error, *traceback;
+    PyErr_Fetch(&type, &error, &traceback);
+    PyErr_NormalizeException(&type, &error, &traceback);
+    if (traceback)
+        PyException_SetTraceback(error, traceback);
+    Py_XDECREF(type);
+    Py_XDECREF(traceback);
+    return error;
+}
+
+static PyObject *
 call_disturbed(Record *me, PyObject *woke)
 {
-    PyObject *type, *error = NULL, *traceback;
-    if (woke == NULL) {
-        PyErr_Fetch(&type, &error, &traceback);
-        PyErr_NormalizeException(&type, &error, &traceback);
-        if (traceback)
-            PyException_SetTraceback(error, traceback);
-        Py_XDECREF(type);
-        Py_XDECREF(traceback);
-    }
+    PyObject *error = woke ? NULL : fetch_error();
     PyObject *message = PyObject_CallFunctionObjArgs(
         py_disturbed, me, woke ? woke : Py_None, error ? error : Py_None, NULL);
     Py_XDECREF(woke);
@@ -157,7 +204,7 @@ call_disturbed(Record *me, PyObject *woke)
 }
 
 /* Wake `receiver`, which is parked on `stack`, and return the message that wakes `me`. */
-static inline PyObject *
+static PyObject *
 cross(Record *me, Record *receiver, PyObject *stack, PyObject *value)
 {
     PyObject *saved = me->inbox, *message;
@@ -179,25 +226,33 @@ cross(Record *me, Record *receiver, PyObject *stack, PyObject *value)
 static inline PyObject *
 open_message(PyObject *message, void *self, PyObject *method)
 {
-    if (message && Py_IS_TYPE(message, SignalType))
+    if (message && Py_IS_TYPE(message, Py_TYPE(returned_none)))
         Py_SETREF(message, PyObject_CallMethodOneArg(self, method, message));
     return message;
 }
 
+/* Return the message, unopened. */
 static inline PyObject *
 resume(Resumable *self, PyObject *value)
 {
-    Record *fiber = as_record(self->fiber);
-    PyGreenlet *here = current_greenlet();
-    Record *me = fiber_of(here);
-    long depth;
-    if (!fiber || !me || !is_plainly_suspended(fiber, me, PyThreadState_Get()->context) ||
-        (depth = PyLong_AsLong(me->depth)) >= max_depth)
+    PyGreenlet *here;
+    Record *fiber = as_record(self->fiber), *top = fiber, *me = running(&here);
+    if (!fiber || !me)
         return PyObject_CallFunctionObjArgs(py_resume, self, value, NULL);
-    if (PyLong_AsLong(fiber->depth) != depth + 1) {
-        PyObject *deeper = PyLong_FromLong(depth + 1);
-        if (deeper == NULL)
+    long depth = PyLong_AsLong(me->depth) + 1;
+    int plain = is_plainly_suspended(fiber, me, PyThreadState_Get()->context) && depth <= max_depth;
+    if (!plain && (PyLong_AsLong(fiber->state) >= DONE || !IS_EMPTY(me->drops)))
+        return PyObject_CallFunctionObjArgs(py_resume, self, value, NULL);
+    if (!plain || PyLong_AsLong(fiber->depth) != depth) {
+        PyObject *deeper = PyLong_FromLong(depth);
+        if (deeper && !plain) {
+            top = (Record *)PyObject_CallFunctionObjArgs(py_prepare, self, me, here, value, NULL);
+            Py_XDECREF(top); /* the handle owns it, through its fiber */
+        }
+        if (!deeper || !top) {
+            Py_XDECREF(deeper);
             return NULL;
+        }
         Py_SETREF(fiber->depth, deeper);
     }
     SET(me->child, fiber);
@@ -205,9 +260,9 @@ resume(Resumable *self, PyObject *value)
     SET(fiber->parent, me);
     SET(fiber->back, here);
     Py_INCREF(here); /* `back` is cleared before this greenlet runs again */
-    PyObject *message = cross(me, fiber, fiber->stack, value);
+    PyObject *message = cross(me, top, top->stack, value);
     Py_DECREF(here);
-    return open_message(message, self, s_settle);
+    return message;
 }
 
 /* Suspend the running fiber. Its resumer keeps `parent` and `back` alive. */
@@ -254,7 +309,7 @@ call_python(PyObject *function, PyObject *first, FAST_ARGS)
 static inline PyObject *
 yield_from_fiber(PyObject *named, PyObject *fallback, FAST_ARGS)
 {
-    Record *me = fiber_of(current_greenlet());
+    Record *me = running(NULL);
     PyObject *result;
     int plain = me && nargs <= 1 && !kwnames && (!named || named == (PyObject *)me) &&
                 may_suspend(me, me->no_yields);
@@ -271,7 +326,13 @@ yield_from_fiber(PyObject *named, PyObject *fallback, FAST_ARGS)
 static PyObject *
 speedups_yield(PyObject *module, FAST_ARGS)
 {
-    return yield_from_fiber(NULL, py_yield, args, nargs, kwnames);
+    return yield_from_fiber(NULL, py_yield_, args, nargs, kwnames);
+}
+
+static PyObject *
+face_yield(PyObject *fallback, FAST_ARGS)
+{
+    return yield_from_fiber(NULL, fallback, args, nargs, kwnames);
 }
 
 static PyObject *
@@ -289,7 +350,7 @@ bound_yield(PyObject *fiber, FAST_ARGS)
 static PyObject *
 speedups_suspend(PyObject *module, FAST_ARGS)
 {
-    Record *me = fiber_of(current_greenlet());
+    Record *me = running(NULL);
     if (me && nargs == 2 && !kwnames && args[0] == (PyObject *)me && may_suspend(me, me->no_yields))
         return suspend(me, args[1]);
     return PyObject_Vectorcall(py_suspend, args, nargs, kwnames);
@@ -298,7 +359,7 @@ speedups_suspend(PyObject *module, FAST_ARGS)
 static PyObject *
 speedups_wait(PyObject *module, PyObject *fiber)
 {
-    Record *me = fiber_of(current_greenlet());
+    Record *me = running(NULL);
     if (fiber == (PyObject *)me && may_suspend(me, me->no_waits))
         return suspend(me, Py_None);
     return PyObject_CallOneArg(py_wait, fiber);
@@ -321,7 +382,7 @@ transfer(Record *me, Record *fiber, PyObject *value)
 static PyObject *
 speedups_transfer(PyObject *module, FAST_ARGS)
 {
-    Record *me = fiber_of(current_greenlet()), *fiber = NULL;
+    Record *me = running(NULL), *fiber = NULL;
     PyObject *result;
     if (me && !kwnames && (nargs == 1 || nargs == 2) && PyObject_TypeCheck(args[0], &ResumableType))
         fiber = as_record(((Resumable *)args[0])->fiber);
@@ -339,13 +400,14 @@ stackful_is_parking_call(PyObject *callable)
 {
     void *function = PyCFunction_CheckExact(callable) ? PyCFunction_GET_FUNCTION(callable) : NULL;
     return function == speedups_yield || function == bound_emit || function == bound_yield ||
-           function == speedups_transfer;
+           function == face_yield || function == speedups_transfer;
 }
 
 #define FAST(name, function, doc) \
     {name, (PyCFunction)(void (*)(void))function, METH_FASTCALL | METH_KEYWORDS, doc}
 
 static PyMethodDef emit_def = FAST("emit", bound_emit, "emit($self, /, *args, **kwargs)\n--\n\n");
+static PyMethodDef face_def = FAST("yield_", face_yield, "yield_($self, /, *values)\n--\n\n");
 static PyMethodDef yield_def = FAST("yield_", bound_yield, "yield_($self, /, value=None)\n--\n\n");
 
 static PyObject *
@@ -360,6 +422,19 @@ speedups_yielder(PyObject *module, PyObject *fiber)
     return PyCFunction_New(&yield_def, fiber);
 }
 
+static PyObject *
+speedups_yield_or(PyObject *module, PyObject *fallback)
+{
+    return PyCFunction_New(&face_def, fallback);
+}
+
+static PyObject *
+speedups_running(PyObject *module, PyObject *unused)
+{
+    Record *me = running(NULL);
+    return me ? Py_NewRef(me) : PyObject_CallNoArgs(py_running);
+}
+
 /* Frames that the library itself spends between plain code and a body. */
 #define OVERHEAD 16
 #if PY_VERSION_HEX < 0x030C0000
@@ -369,18 +444,48 @@ speedups_yielder(PyObject *module, PyObject *fiber)
 #endif
 
 /* Unlike a call from Python, this takes no reference that the collector could not be shown. */
-static PyObject *
-speedups_call_body(PyObject *module, PyObject *object)
+static inline PyObject *
+call_body(Record *fiber)
 {
-    Record *fiber = (Record *)object;
     PyObject *names = fiber->names == Py_None ? NULL : fiber->names;
     Py_ssize_t count = PyTuple_GET_SIZE(fiber->args) - (names ? PyTuple_GET_SIZE(names) : 0);
     PyThreadState *tstate = PyThreadState_Get();
     REMAINING(tstate) += OVERHEAD;
+    /* A built-in gets a Python frame under it: greenlet takes a stack with none for running. */
     PyObject *result =
-        PyObject_Vectorcall(fiber->fn, &PyTuple_GET_ITEM(fiber->args, 0), count, names);
+        PyCode_Check(fiber->origin)
+            ? PyObject_Vectorcall(fiber->fn, &PyTuple_GET_ITEM(fiber->args, 0), count, names)
+            : PyObject_CallOneArg(py_call_body, (PyObject *)fiber);
     REMAINING(tstate) -= OVERHEAD;
     return result;
+}
+
+/* The twin of pool.serve. With no Python frame under the body, a switch has less to copy. */
+static PyObject *
+speedups_serve(PyObject *module, PyObject *args)
+{
+    for (int attempts = 0;;) {
+        PyObject *outcome = PyObject_CallOneArg(PyTuple_GET_ITEM(args, 0), PyTuple_GET_ITEM(args, 1));
+        PyObject *error = outcome ? NULL : fetch_error();
+        Record *fiber = running(NULL);
+        attempts = error ? attempts + 1 : 0;
+        if (!fiber || fiber->back == Py_None || attempts == 4) { /* the stack is to end */
+            if (error)
+                PyErr_Restore(Py_NewRef(Py_TYPE(error)), error, PyException_GetTraceback(error));
+            return outcome;
+        }
+        Py_INCREF(fiber);
+        Py_XDECREF(outcome);
+        if (!error && (outcome = call_body(fiber)))
+            Py_SETREF(fiber->result, outcome);
+        else {
+            error = error ? error : fetch_error();
+            if (fiber->failure != Py_None)
+                PyException_SetContext(error, Py_NewRef(fiber->failure));
+            Py_SETREF(fiber->failure, error);
+        }
+        Py_DECREF(fiber);
+    }
 }
 
 /* Resumable and Iterating */
@@ -390,7 +495,18 @@ resumable_resume(Resumable *self, FAST_ARGS)
 {
     if (nargs > 1 || kwnames)
         return call_python(py_resume, (PyObject *)self, args, nargs, kwnames);
-    return resume(self, nargs ? args[0] : Py_None);
+    return open_message(resume(self, nargs ? args[0] : Py_None), self, s_settle);
+}
+
+static PyObject *
+speedups_resume_or(PyObject *module, FAST_ARGS)
+{
+    Record *fiber = NULL;
+    if ((nargs == 2 || nargs == 3) && !kwnames && PyObject_TypeCheck(args[1], &ResumableType))
+        fiber = as_record(((Resumable *)args[1])->fiber);
+    if (fiber && fiber->state == stackful_suspended)
+        return resumable_resume((Resumable *)args[1], args + 2, nargs - 2, NULL);
+    return PyObject_Vectorcall(args[0], args + 1, nargs - 1, kwnames);
 }
 
 static PyObject *
@@ -401,14 +517,19 @@ iterating_send(Resumable *self, FAST_ARGS)
     if (nargs != 1)
         return PyErr_Format(PyExc_TypeError,
                             "generator.send() takes exactly one argument (%zd given)", nargs);
-    return resume(self, args[0]);
+    return open_message(resume(self, args[0]), self, s_settle);
 }
 
 static PyObject *
 iterating_next(Resumable *self)
 {
-    if (self->ready == NULL)
-        return resume(self, Py_None);
+    if (self->ready == NULL) {
+        PyObject *message = resume(self, Py_None);
+        if (message != returned_none)
+            return open_message(message, self, s_settle);
+        Py_DECREF(message);
+        return NULL;
+    }
     Py_ssize_t size = PyList_GET_SIZE(self->ready);
     if (size == 0)
         return PyObject_CallMethodNoArgs((PyObject *)self, s_refill);
@@ -419,7 +540,7 @@ iterating_next(Resumable *self)
 /* A suspended stack is shown as its handle's only while the fiber's weak reference to that
    handle stands. A collection that finds the handle unreachable clears the reference, and then
    looks again before it frees anything. That look sees the stack's references as outside ones,
-   so all that the stack can reach survives until the coroutine has been closed. */
+   so nothing that the stack can reach is freed before the coroutine has been closed. */
 static int
 resumable_traverse(Resumable *self, visitproc visit, void *arg)
 {
@@ -430,11 +551,7 @@ resumable_traverse(Resumable *self, visitproc visit, void *arg)
         link->isolated == Py_True || !IS_COLLECTING() || !PyWeakref_CheckRefExact(link->owner) ||
         ((PyWeakReference *)link->owner)->wr_object != (PyObject *)self)
         return 0;
-    int result = 0;
-    for (; link && !result; link = as_record(link->child))
-        if (!(result = visit_cargo(link, visit, arg)))
-            result = stackful_visit_stack(link, visit, arg);
-    return result;
+    return visit_chain(link, visit, arg);
 }
 
 static int
@@ -498,21 +615,24 @@ static PyTypeObject IteratingType = {
 /* The module */
 
 static PyObject *
+speedups_set_defaults(PyObject *module, PyObject *fill)
+{
+    defaults = (Record *)RecordType.tp_alloc(&RecordType, 0);
+    return defaults ? PyObject_CallOneArg(fill, (PyObject *)defaults) : NULL;
+}
+
+static PyObject *
 speedups_configure(PyObject *module, PyObject *args)
 {
-    PyObject *rules, *slot;
-    if (!PyArg_ParseTuple(args, "OO!O!OO!l", &rules, &PyType_Type, &StackType, &PyType_Type,
-                          &SignalType, &nothing, &PySet_Type, &collecting, &max_depth))
+    PyObject *rules;
+    if (!PyArg_ParseTuple(args, "OOOOO!l", &rules, &py_call_body, &returned_none, &nothing,
+                          &PySet_Type, &collecting, &max_depth))
         return NULL;
     Py_INCREF(args); /* these stay for the life of the process */
-#define RULE(variable, name) (variable = PyObject_GetAttrString(rules, name))
-    if (!(RULE(py_resume, "resume") && RULE(py_suspend, "suspend") && RULE(py_yield, "yield_") &&
-          RULE(py_wait, "wait") && RULE(py_emit, "emit") && RULE(py_transfer, "transfer") &&
-          RULE(py_disturbed, "disturbed") &&
-          (slot = PyObject_GetAttr((PyObject *)StackType, s_fiber))))
+#define RULE(name) (py_##name = PyObject_GetAttrString(rules, #name))
+    if (!(RULE(resume) && RULE(prepare) && RULE(suspend) && RULE(yield_) && RULE(wait) &&
+          RULE(emit) && RULE(transfer) && RULE(disturbed) && RULE(running)))
         return NULL;
-    fiber_offset = ((PyMemberDescrObject *)slot)->d_member->offset;
-    Py_DECREF(slot);
     Py_RETURN_NONE;
 }
 
@@ -531,7 +651,11 @@ static PyMethodDef speedups_methods[] = {
     {"wait", speedups_wait, METH_O},
     {"emitter", speedups_emitter, METH_O},
     {"yielder", speedups_yielder, METH_O},
-    {"call_body", speedups_call_body, METH_O},
+    {"yield_or", speedups_yield_or, METH_O},
+    FAST("resume_or", speedups_resume_or, NULL),
+    {"running", speedups_running, METH_NOARGS},
+    {"serve", speedups_serve, METH_VARARGS},
+    {"set_defaults", speedups_set_defaults, METH_O},
     {"configure", speedups_configure, METH_VARARGS},
     {NULL},
 };

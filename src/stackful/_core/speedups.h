@@ -14,9 +14,11 @@
 #define CARGO_FIELDS(X) X(fn) X(args) X(divert) X(item) X(reply) X(ending) X(batch) X(delegate)
 #define PLAIN_FIELDS(X)                                                                  \
     X(state) X(stack) X(back) X(parent) X(child) X(inbox) X(context) X(drops) X(owner)   \
-    X(names) X(isolated) X(symmetric) X(closing) X(no_yields) X(no_waits) X(depth) X(room)
+    X(names) X(isolated) X(symmetric) X(closing) X(no_yields) X(no_waits) X(depth)       \
+    X(room) X(origin) X(result) X(failure) X(dropped) X(kind) X(home) X(order) X(cohort) \
+    X(task) X(scope)
 
-/* The base of Fiber; fiber.py says what each field means. */
+/* The base of Fiber; record.py says what each field means. */
 typedef struct {
     PyObject_HEAD
 #define DECLARE(name) PyObject *name;
@@ -33,6 +35,8 @@ extern PyObject *stackful_suspended, *stackful_running;
 
 /* Visit what the stack of the parked `link` owns. */
 int stackful_visit_stack(Record *link, visitproc visit, void *arg);
+/* Take all that `walk` reaches from `fiber` out of the running collection's garbage. */
+void stackful_rescue(int (*walk)(Record *, visitproc, void *), Record *fiber);
 /* Whether this build can do that. */
 extern const int stackful_sees_stacks;
 /* Whether `callable` is one of the twin's functions that park. */

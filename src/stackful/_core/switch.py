@@ -10,16 +10,19 @@ or finaliser may switch between a wake-up and the reading of the message.
 
 from collections.abc import Callable
 from types import MethodType
-from typing import Any
+from typing import Any, TypeVar
 
 from greenlet import getcurrent
 
 from .chain import MAX_DEPTH, obstacle, prepare
 from .collector import collecting, collection
 from .errors import CoroutineError, reraise
-from .fiber import DONE, REMOTE, RUNNING, SUSPENDED, Fiber
+from .fiber import Fiber
 from .home import running
 from .message import NOTHING, RAISE, Signal
+from .record import DONE, REMOTE, RUNNING, SUSPENDED
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def resume(handle: Any, /, value: Any = None) -> Any:
@@ -148,6 +151,16 @@ def yielder(fiber: Fiber, /) -> Callable[..., Any]:
     return MethodType(suspend, fiber)
 
 
+def yield_or(fallback: F, /) -> F:
+    """Return a face's own yield, sped up where it acts as `yield_` does with one value or none."""
+    return fallback
+
+
+def resume_or(fallback: Callable[..., Any], handle: Any, /, *values: Any) -> Any:
+    """Call a face's own resume, unless that comes to a plain resume with one value or none."""
+    return fallback(handle, *values)
+
+
 def transfer(co: Any, value: Any = None) -> Any:
     """Suspend the calling `Coroutine`, and run `co` in its place under the same resumer.
 
@@ -222,8 +235,9 @@ def disturbed(me: Fiber, value: Any, error: BaseException | None) -> Any:
 
 
 def _bury(me: Fiber) -> None:
-    """Unlink a child whose greenlet died unannounced, as two interrupts in a row can cause."""
-    child, me.child, me.inbox = me.child, None, None
+    """Unlink a child whose greenlet died unannounced, as a storm of interrupts can cause."""
+    child, me.child = me.child, None
+    me.inbox = Signal(RAISE, CoroutineError(f"the greenlet of {child!r} died; make a new one"))
     child.state = DONE
     child.stack = child.parent = child.back = None
     child.home.live.pop(child, None)

@@ -120,6 +120,7 @@ class Feeder(Handle, Generic[R]):
 
     def _check_open(self) -> None:
         if self._refusal:
+            self._raise_error()
             raise CoroutineError(f"cannot feed {self!r}: {self._refusal}; make a new Feeder")
 
     def _advance(self, data: bytes | None) -> list[Any]:

@@ -5,12 +5,13 @@ Several values travel as a tuple, one as itself, and none as None.
 
 from __future__ import annotations
 
+import functools
 import traceback as _traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from .. import _core
-from .._core import NOTHING, OUTSIDE, SUSPENDED, Coroutine, CoroutineError, State, pack
+from .._core import NOTHING, OUTSIDE, Coroutine, CoroutineError, State, pack
 from .._core import yield_ as _yield
 from ._errors import BOUNDARY, LuaError, Result, bad_argument, error_value
 from ._values import MAIN, Main, fit
@@ -50,10 +51,11 @@ def resume(co: Any = NOTHING, /, *values: Any) -> Result:
         return Result(False, error_value(exc))
 
 
+@_core.yield_or
 def yield_(*values: Any) -> Any:
     """Suspend the running coroutine, and return the arguments of the next resume."""
     try:
-        return _yield(values[0] if len(values) == 1 else values or None)
+        return _yield(pack(values))
     except CoroutineError as refusal:
         fiber = _core.running()
         if (reason := _core.obstacle(fiber)) is None:
@@ -63,22 +65,21 @@ def yield_(*values: Any) -> Any:
         raise LuaError(BOUNDARY) from refusal
 
 
-class _Wrap:
+def _call_wrapped(co: Coroutine[Any, Any, Any], /, *values: Any) -> Any:
+    if co._fiber.failure is not None:  # it failed under a plain resume
+        _core.reraise(_take_failure(co))
+    if refusal := _refusal(co):
+        raise LuaError(refusal)
+    return _enter(co, values)
+
+
+class _Wrap(functools.partial[Any]):
     """Resumes its coroutine when called. Iteration stops at the first None, like Lua's `for`."""
 
-    __slots__ = ("__weakref__", "_co", "_fiber")
+    __slots__ = ()
 
-    def __init__(self, co: Coroutine[Any, Any, Any]) -> None:
-        self._co, self._fiber = co, co._fiber
-
-    def __call__(self, *values: Any) -> Any:
-        if self._fiber.state == SUSPENDED:
-            return self._co.resume(values[0] if len(values) == 1 else values or None)
-        if self._fiber.failure is not None:  # it failed under a plain resume
-            _core.reraise(_take_failure(self._co))
-        if refusal := _refusal(self._co):
-            raise LuaError(refusal)
-        return _enter(self._co, values)
+    def __repr__(self) -> str:
+        return f"<wrap of {self.args[1]!r}>"
 
     def __iter__(self) -> Iterator[Any]:
         while (value := self()) is not None:
@@ -92,7 +93,7 @@ def wrap(f: Callable[..., Any] = NOTHING, /) -> _Wrap:
 
     The function is also iterable, until the first None.
     """
-    return _Wrap(_create(f, "coroutine.wrap"))
+    return _Wrap(_core.resume_or, _call_wrapped, _create(f, "coroutine.wrap"))
 
 
 def status(co: Any = NOTHING, /) -> str:

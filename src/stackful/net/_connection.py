@@ -10,6 +10,7 @@ from ..tasks._engine import Engine
 from ..tasks._waiter import Queue, wake_all
 
 HIGH_WATER: Final = 256 * 1024  # bytes received and not taken, at which reading pauses
+TLS_GOODBYE: Final = 30.0  # seconds for which a close waits for a TLS peer's answer
 
 
 class Connection(asyncio.Protocol):
@@ -28,9 +29,14 @@ class Connection(asyncio.Protocol):
         self.reading_paused = False
         self.writing_paused = False
         self.readers: Queue = OrderedDict()
+        self.senders: Queue = OrderedDict()  # wait for the send before theirs to end
         self.others: Queue = OrderedDict()  # wait to write, or for the opening or the end
         self._tls = tls
         self._resources = engine.resources
+
+    def tls_options(self, context: Any) -> dict[str, Any]:
+        """Return the arguments with which asyncio is to make the transport."""
+        return {"ssl": context, "ssl_shutdown_timeout": TLS_GOODBYE} if self._tls else {}
 
     def track(self) -> None:
         """Have the connection aborted if it is still open when our own loop closes."""

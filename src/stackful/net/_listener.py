@@ -8,19 +8,26 @@ import socket
 import ssl
 from collections import OrderedDict
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
 from typing import Any, Final, NoReturn, Self
 
 from .._core import CoroutineError, check_body
-from ..tasks import nursery, sleep, to_thread
-from ..tasks._current import begin_wait, can_wait
+from ..tasks import nursery, sleep
+from ..tasks._current import begin_wait
 from ..tasks._engine import Engine
 from ..tasks._sigint import call_user
 from ..tasks._waiter import Queue, wake_all
+from ._connect import resolve
 from ._connection import Connection
 from ._stream import Stream, wait_in
 
 _OUT_OF_RESOURCES: Final = {errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM}
+# Nobody is there yet, or the connection failed while it waited in the backlog.
+_TRY_AGAIN: Final = {
+    errno.EAGAIN, errno.EWOULDBLOCK, errno.ECONNABORTED, errno.ECONNRESET, errno.EPERM,
+    errno.EPROTO, errno.ENETDOWN, errno.ENETUNREACH, errno.EHOSTDOWN, errno.EHOSTUNREACH,
+    errno.ENOPROTOOPT, errno.ETIMEDOUT,
+}  # fmt: skip
 
 
 class Listener:
@@ -58,8 +65,9 @@ class Listener:
                 raise CoroutineError("this Listener is closed; accept inside its `with` block")
             try:
                 return self._adopt(engine, self._socket.accept()[0])
-            except (BlockingIOError, ConnectionAbortedError):
-                pass
+            except OSError as error:
+                if error.errno not in _TRY_AGAIN:
+                    raise
             if self._watcher is None:
                 loop.add_reader(self._socket, wake_all, self._waiters)
                 self._watcher = engine
@@ -88,7 +96,9 @@ class Listener:
 
         async def attach() -> None:
             begun.append(True)  # from here on, asyncio closes the socket
-            await link.loop.connect_accepted_socket(lambda: link, sock, ssl=self._tls)
+            await link.loop.connect_accepted_socket(
+                lambda: link, sock, **link.tls_options(self._tls)
+            )
 
         def on_done(task: asyncio.Task[None]) -> None:
             error = None if task.cancelled() else task.exception()
@@ -98,7 +108,8 @@ class Listener:
                 link.loop.call_soon(link.connection_lost, error)  # after asyncio's own close
 
         # asyncio sets this only where the socket was made with the protocol's number.
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with suppress(OSError):  # the peer has already gone, as its first use will find
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         link.opening = link.loop.create_task(attach())
         link.opening.add_done_callback(on_done)
         link.track()
@@ -109,14 +120,7 @@ def listen(port: int, *, host: str = "127.0.0.1", tls: ssl.SSLContext | None = N
     """Listen on `port`, or with 0 on a free one. `tls` is a server's `ssl.SSLContext`."""
     if tls is not None and not isinstance(tls, ssl.SSLContext):
         raise TypeError(f"tls must be an ssl.SSLContext with the server's certificate, not {tls!r}")
-    if not 0 <= port <= 65535:
-        raise ValueError(f"port must be from 0 to 65535, not {port}")
-    find = partial(socket.getaddrinfo, host or None, port, type=socket.SOCK_STREAM)
-    try:
-        found = find(flags=socket.AI_PASSIVE | socket.AI_NUMERICHOST)
-    except socket.gaierror:
-        found = to_thread(find) if can_wait() else find()
-    family, *_, address = found[0]
+    family, *_, address = resolve(host, port)[0]
     sock = socket.create_server(address, family=family, backlog=socket.SOMAXCONN)
     sock.setblocking(False)
     return Listener(sock, tls)

@@ -1,19 +1,19 @@
-"""`Stream`, and `connect`."""
+"""`Stream`: one connection, as tasks use it."""
 
 from __future__ import annotations
 
 import asyncio
 import io
 import operator
-import ssl
 from typing import IO, Any, Final, Self
 
 from .._core import CoroutineError, obstacle, reraise
-from ..tasks import CancelScope, await_, to_thread
+from ..tasks import CancelScope
 from ..tasks._current import begin_wait, find_strand
 from ..tasks._strand import Strand
-from ..tasks._waiter import Queue, Waiter, wake_all
+from ..tasks._waiter import Queue, Waiter, wake_first
 from ._connection import Connection
+from ._file import RawFile
 
 _SLICE: Final = 256 * 1024  # the most that one send leaves in asyncio's buffer
 
@@ -24,7 +24,7 @@ def wait_in(strand: Strand, queue: Queue, verb: str, subject: object) -> None:
     clock._follow_real_time(1)
     strand.engine.outside += 1
     try:
-        Waiter(strand, verb, subject).join(queue).park()
+        Waiter(strand, verb, subject, queue).park()
     finally:
         strand.engine.outside -= 1
         clock._follow_real_time(-1)
@@ -60,19 +60,20 @@ class Stream:
         if type(data) is not bytes:
             data = memoryview(data).tobytes()  # asyncio may keep what it is given
         link, strand = self._connection, self._begin()
-        while self._sending or link.transport is None or link.writing_paused or link.lost:
-            self._wait_to_write(strand)
+        if self._sending:
+            Waiter(strand, "an earlier send on", self, link.senders).park()
         self._sending = True
         try:
+            while link.transport is None or link.writing_paused or link.transport.is_closing():
+                self._wait_to_write(strand)
             for start in range(0, len(data), _SLICE):
-                if not link.transport.is_closing():
-                    link.transport.write(data[start : start + _SLICE])
+                link.transport.write(data[start : start + _SLICE])
                 while link.writing_paused or link.transport.is_closing():
                     self._wait_to_write(strand)
         finally:
-            self._sending = False
-            if link.others:
-                wake_all(link.others)
+            self._sending = bool(link.senders)  # the turn passes straight to the next
+            if link.senders:
+                wake_first(link.senders)
 
     def receive(self, max_bytes: int = 65536) -> bytes:
         """Return some bytes, at most `max_bytes`, waiting for them; or `b""` at the end."""
@@ -100,22 +101,26 @@ class Stream:
     ) -> IO[Any]:
         """Return a buffered file, as `socket.makefile` does, whose calls block only the task.
 
-        Closing the file leaves the stream open.
+        Closing the file leaves the stream open. After a cancelled call the file refuses to go
+        on, since its buffer may have lost or repeated data.
         """
         if not set(mode) <= set("rwb") or not set(mode) & set("rw"):
             raise ValueError(f"mode must be r, w or rw, with b for binary, not {mode!r}")
         file: Any
         if "r" in mode and "w" in mode:
-            file = io.BufferedRWPair(_Raw(self), _Raw(self))
+            file = io.BufferedRWPair(RawFile(self), RawFile(self))
         else:
-            file = (io.BufferedReader if "r" in mode else io.BufferedWriter)(_Raw(self))
+            file = (io.BufferedReader if "r" in mode else io.BufferedWriter)(RawFile(self))
         if "b" not in mode:
             file = io.TextIOWrapper(file, io.text_encoding(encoding), errors, newline)
         result: IO[Any] = file
         return result
 
     def close(self) -> None:
-        """Close it, once what was sent has left. If that wait is cancelled, close it at once."""
+        """Close it, once what was sent has left. If that wait is cancelled, close it at once.
+
+        Under TLS it waits up to 30 seconds for the peer's answer, and then raises `TimeoutError`.
+        """
         self._close(abort=False)
 
     def _close(self, *, abort: bool) -> None:
@@ -137,6 +142,9 @@ class Stream:
             with CancelScope(shield=True):
                 while not link.lost:
                     wait_in(strand, link.others, "the closing of", self)
+        if isinstance(link.error, TimeoutError) and not abort:
+            link.error.add_note("The peer may not have received all that was sent.")
+            reraise(link.error)
 
     def _begin(self) -> Strand:
         strand = begin_wait()
@@ -169,42 +177,3 @@ class Stream:
 
 def _wrong_loop() -> CoroutineError:
     return CoroutineError("this Stream belongs to another loop; use it in the one that made it")
-
-
-class _Raw(io.RawIOBase):
-    def __init__(self, stream: Stream) -> None:
-        self._stream = stream
-
-    def readable(self) -> bool:
-        return True
-
-    def writable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any, /) -> int:
-        data = self._stream.receive(len(buffer))
-        buffer[: len(data)] = data
-        return len(data)
-
-    def write(self, data: Any, /) -> int:
-        self._stream.send_all(data)
-        return len(data)
-
-
-def connect(host: str, port: int, *, tls: bool | ssl.SSLContext | None = None) -> Stream:
-    """Open a TCP connection.
-
-    :param tls: True verifies the certificate and the host name against the system's
-        authorities; or pass an `ssl.SSLContext`.
-    """
-    if not isinstance(tls, (bool, ssl.SSLContext)) and tls is not None:
-        raise TypeError(f"tls must be True or an ssl.SSLContext, not {tls!r}")
-    link = Connection(begin_wait().engine, bool(tls))
-    if tls is True:
-        tls = to_thread(ssl.create_default_context)  # it reads the authorities from disk
-    try:
-        await_(link.loop.create_connection(lambda: link, host, port, ssl=tls or None))
-    except BaseException:
-        link.abort()
-        raise
-    return Stream(link)

@@ -5,11 +5,12 @@ from ._cancel import CancelScope, fail_after, fail_at, move_on_after, move_on_at
 from ._channel import CLOSED, Channel
 from ._engine import Host
 from ._errors import Cancelled, ChannelClosed, Deadlock, TaskCancelled, WouldBlock
+from ._frames import next_step
 from ._hosts import ThreadHost, TkHost
 from ._nursery import Nursery, nursery
 from ._produce import produce
 from ._run import gather, race, run
-from ._scheduler import Scheduler, next_step
+from ._scheduler import Scheduler
 from ._select import select
 from ._supervisor import supervisor
 from ._suspend import Continuation, suspend

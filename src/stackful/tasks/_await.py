@@ -82,5 +82,9 @@ def _wait(strand: Strand, future: Any) -> Any:
         raise TaskCancelled(f"{future!r} was cancelled by something other than this task")
     try:
         return future.result()
+    except (KeyboardInterrupt, SystemExit) as stop:
+        if strand.interrupt is stop:  # asyncio raises these out of its loop as well
+            strand.interrupt = None
+        raise
     finally:
         future = waiter.subject = None  # the traceback of its error owns this frame

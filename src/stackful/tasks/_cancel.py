@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 from .._core import CoroutineError, Fiber, reraise, running, thread_ident
@@ -25,7 +26,8 @@ class CancelScope:
 
     __slots__ = (
         "_abandoned", "_cancelled", "_caught", "_deadline", "_engine", "_entered", "_fails",
-        "_fiber", "_group", "_held", "_outer", "_reason", "_shield", "_timeout", "_timer",
+        "_fiber", "_group", "_held", "_on_abandon", "_outer", "_reason", "_shield", "_timeout",
+        "_timer",
     )  # fmt: skip
     __module__ = "stackful.tasks"
 
@@ -41,6 +43,7 @@ class CancelScope:
         self._engine: Engine | None = None  # the one that has been given the deadline
         self._timer: Timer | None = None
         self._group: Group | None = None  # a nursery's tasks
+        self._on_abandon: Callable[[Fiber], None] | None = None
         self._held: tuple[Any, ...] = ()  # loops that plain code started under it
 
     def __repr__(self) -> str:
@@ -188,7 +191,7 @@ class CancelScope:
     def _close(self) -> None:
         self._disarm()
         held, self._held = self._held, ()
-        self._fiber = self._outer = self._group = None
+        self._fiber = self._outer = self._group = self._on_abandon = None
         for loop in held:
             loop.release(self)
 
@@ -199,10 +202,10 @@ class CancelScope:
         scope: CancelScope | None = self
         while scope is not None and scope is not outer:
             assert scope._fiber is not None
-            scope._fiber.scope, group = scope._outer, scope._group
+            scope._fiber.scope = scope._outer
             scope._cancelled = scope._abandoned = True
-            if group is not None:
-                group.cancel()
+            if scope._on_abandon is not None:
+                scope._on_abandon(scope._fiber)
             following = scope._outer
             scope._close()
             scope = following

@@ -8,6 +8,7 @@ from collections import OrderedDict, deque
 from typing import Any, Final, Generic, Self, TypeVar
 
 from .._core import NOTHING
+from ._current import begin_wait
 from ._errors import ChannelClosed, WouldBlock
 from ._owned import Owned
 from ._strand import Strand
@@ -66,9 +67,9 @@ class Channel(Owned, Generic[T]):
 
     def send(self, value: T) -> None:
         """Send `value`, waiting for room or for a receiver."""
-        strand = self._begin_wait()
+        strand = begin_wait(self)
         if not self._offer(value):
-            Waiter(strand, "a send on", self).join(self._senders, None, value).park()
+            Waiter(strand, "a send on", self, self._senders, value).park()
 
     def send_nowait(self, value: T) -> None:
         """Send `value`, or raise `WouldBlock`."""
@@ -78,10 +79,10 @@ class Channel(Owned, Generic[T]):
 
     def receive(self) -> T:
         """Return the next item, waiting for one."""
-        strand = self._begin_wait()
+        strand = begin_wait(self)
         value: T = self._take()
         if value is NOTHING:
-            value = Waiter(strand, "a receive from", self).join(self._receivers, self).park()
+            value = Waiter(strand, "a receive from", self, self._receivers).park()
         if value is _END:
             raise ChannelClosed("the channel is closed and empty")
         return value

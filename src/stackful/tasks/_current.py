@@ -42,8 +42,11 @@ def require_strand() -> Strand:
     return engine.strand
 
 
-def begin_wait() -> Strand:
-    """Check for cancellation, give the others a turn if this task has been busy, and return it."""
+def begin_wait(on: Any = None) -> Strand:
+    """Check for cancellation, give the others a turn if this task has been busy, and return it.
+
+    `on` is the channel or lock to be used, which must belong to the task's thread.
+    """
     here = running()
     strand: Strand = here.task
     if strand is None or strand.plain:
@@ -57,6 +60,8 @@ def begin_wait() -> Strand:
     if strand.budget < 0 and obstacle(strand._fiber, waiting=True) is None:
         strand.step_aside()
         strand.check()
+    if on is not None and on._engine is not strand.engine:
+        on._bind(strand.engine)
     return strand
 
 

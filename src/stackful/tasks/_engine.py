@@ -11,7 +11,7 @@ from time import monotonic
 from typing import Any, Final, Protocol, runtime_checkable
 
 from .._core import CoroutineError, report_unraisable, thread_ident
-from ._clock import REAL_TIME, TOLERANCE, Clock, Timers
+from ._clock import REAL_TIME, Clock, Timers
 
 _SLICE: Final = 0.001  # seconds for which tasks may keep the host from its own work
 _LONGEST_DELAY: Final = 86_400.0  # some hosts overflow on more
@@ -109,31 +109,35 @@ class Engine:
         if self.running or self.closed:
             return
         try:
-            self.run(monotonic() + _SLICE)
+            self.run(once=True)
         finally:
             self._plan()
 
-    def run(self, until: float = math.inf) -> None:
-        """Run tasks until all wait, or the real time is `until`."""
-        ready, heap, posted = self.ready, self.timers.heap, self._posted
+    def run(self, *, once: bool = False) -> None:
+        """Run tasks until all wait, or for one slice. Timers and posts come between slices."""
+        ready, posted = self.ready, self._posted
         self.thread = thread_ident()
         self.awake = self.running = True
         try:
             while True:
                 while posted:
                     posted.popleft()()
-                if heap and heap[0][0] <= (now := self.clock.now()) + TOLERANCE:
-                    self.timers.fire(now)
-                if self.interrupt is not None and self._take_interrupt():
+                if self.timers.heap:
+                    self.timers.fire(self.clock.now())
+                if (self.interrupt is not None and self._take_interrupt()) or not ready:
                     return
-                if not ready:
-                    return
-                for _ in range(len(ready)):
-                    strand = ready.popleft()
+                until = monotonic() + _SLICE
+                while ready:
                     # Plain code answers True: it can go on only once this loop has returned.
-                    if _resume_observed(strand) if listeners else strand._resume():
+                    if (
+                        _resume_observed(ready.popleft())
+                        if listeners
+                        else ready.popleft()._resume()
+                    ):
                         return
-                if monotonic() >= until:
+                    if monotonic() > until:
+                        break
+                if once:
                     return
         finally:
             self.awake = self.running = False
@@ -153,6 +157,7 @@ class Engine:
         elif (when := self.timers.earliest()) == math.inf:
             self._on_idle()
         elif self.clock._skip_to(when):
+            self._cancel_alarm()  # it was set for a time that has been skipped
             self.rouse()
         elif when < self._alarm_time and self.host is not None:
             self._cancel_alarm()

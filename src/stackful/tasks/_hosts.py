@@ -8,7 +8,7 @@ import socket
 import threading
 import weakref
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any, Final, Self
@@ -96,8 +96,12 @@ class ThreadHost:
         self._asyncio_loop = loop = runner.get_loop()
         loop.slow_callback_duration = math.inf
         stop = loop.create_future()
+        self._at_end: weakref.WeakSet[Any] = weakref.WeakSet()  # its schedulers
         thread = threading.Thread(
-            target=_serve, args=(runner, stop), name="stackful: ThreadHost", daemon=True
+            target=_serve,
+            args=(runner, stop, self._at_end),
+            name="stackful: ThreadHost",
+            daemon=True,
         )
         thread.start()
         self._thread_ident = thread.ident
@@ -122,7 +126,7 @@ class ThreadHost:
         self._stop()
 
 
-def _serve(runner: asyncio.Runner, stop: asyncio.Future[None]) -> None:
+def _serve(runner: asyncio.Runner, stop: asyncio.Future[None], schedulers: Iterable[Any]) -> None:
     with runner:
         while not stop.done():
             try:
@@ -131,6 +135,10 @@ def _serve(runner: asyncio.Runner, stop: asyncio.Future[None]) -> None:
                 runner.get_loop().call_exception_handler(
                     {"message": "a task tried to stop its ThreadHost", "exception": error}
                 )
+        for scheduler in list(schedulers):
+            scheduler._stop_taking()
+            scheduler._cancel()
+            scheduler._engine.run()
 
 
 def _stop(thread: threading.Thread, stop: asyncio.Future[None]) -> None:

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Final, Self, TypeVar, TypeVarTuple
 
-from .._core import CoroutineError, check_body, report_unraisable, reraise
+from .._core import CoroutineError, Fiber, check_body, obstacle, report_unraisable, reraise
 from ._cancel import CancelScope
 from ._current import begin_wait, require_strand
-from ._errors import STOPS, cancelled, combine, without_cancelled
+from ._errors import cancelled, combine, without_cancelled
 from ._root import JOIN
 from ._strand import Group, Strand, refresh
 from ._task import Task, spawn
@@ -111,13 +111,13 @@ class Nursery:
         self._group = Group(self._strand.engine, self._on_done)
         self._group.cancelled = self._strand.is_cancelled()
         scope._group, self._open = self._group, True
+        scope._on_abandon = self._on_abandon
         scope._check_exit().bar(_NO_YIELD, waits=False)
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
         scope = self._scope
         if scope._abandoned:
-            self._open = False
             return scope.__exit__(kind, error, traceback)
         fiber = scope._check_exit()
         if fiber.scope is not scope:
@@ -125,8 +125,7 @@ class Nursery:
         if error is not None:
             self._record(error)
         self._join()
-        self._open, self._group.on_done = False, None
-        fiber.unbar(_NO_YIELD)
+        self._shut(fiber)
         left = self._outcome()
         # Real errors outrank a cancellation, which will be raised again at the next wait.
         left = scope._leave(cancelled() if left is None and self._relay else left, fiber)
@@ -137,8 +136,21 @@ class Nursery:
         finally:
             del left
 
+    def _shut(self, fiber: Fiber) -> None:
+        self._open = False
+        fiber.unbar(_NO_YIELD)
+        if not self._group.children:
+            self._group.on_done = None
+
+    def _on_abandon(self, fiber: Fiber) -> None:
+        """Wind down with no exit to wait in or raise from: it was misnested."""
+        self._group.cancel()
+        self._shut(fiber)
+        if (error := self._outcome()) is not None:
+            report_unraisable(error, self)
+
     def _check_open(self) -> None:
-        if not self._open or self._scope._abandoned:
+        if not self._open:
             raise CoroutineError(
                 "this nursery is not open; start tasks inside its `with` block, "
                 "or from tasks that it is still waiting for"
@@ -170,7 +182,7 @@ class Nursery:
             self._wake_joiner()
 
     def _on_failure(self, task: Task[Any], error: BaseException) -> None:
-        if self._scope._fiber is None:  # it was abandoned, and has no exit to raise this
+        if not self._open:  # it has no exit left to raise this
             report_unraisable(error, task)
         else:
             self._record(error)
@@ -194,14 +206,17 @@ class Nursery:
         """Wait for every child, whatever happens meanwhile."""
         strand: Strand = self._strand
         while self._group.children or self._busy:
-            if strand._fiber.dropped:
-                return  # exit or the thread's end has closed every child that had begun
+            if reason := obstacle(strand._fiber, waiting=True):
+                self.cancel()
+                if not strand._fiber.dropped:  # else exit has closed every child that had begun
+                    self._record(CoroutineError(f"cannot wait for a nursery's tasks: {reason}"))
+                return
             waiter = self._joiner = Waiter(strand, JOIN, self)
             waiter.shielded = True
             self._wake_joiner()
             try:
                 waiter.park_unchecked()
-            except STOPS as stop:
+            except BaseException as stop:
                 self._record(stop)
             finally:
                 self._joiner = None

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from .._core import thread_ident
-from ._current import begin_wait, find_strand
+from ._current import find_strand
 from ._engine import Engine, wrong_thread
-from ._strand import Strand
 
 
 class Owned:
@@ -17,12 +16,6 @@ class Owned:
         strand = find_strand()
         self._engine: Engine | None = strand.engine if strand else None
         self._thread = thread_ident()
-
-    def _begin_wait(self) -> Strand:
-        strand = begin_wait()
-        if strand.engine is not self._engine:
-            self._bind(strand.engine)
-        return strand
 
     def _check_thread(self) -> None:
         """Admit a call that does not wait, which need not come from a task."""

@@ -9,7 +9,7 @@ from typing import Any
 from .._core import check_body, pack, reraise, running
 from .._generator import Generator
 from ._channel import Channel
-from ._errors import ChannelClosed
+from ._errors import ChannelClosed, TaskCancelled
 from ._nursery import Nursery
 from ._sigint import call_user
 from ._supervisor import is_failure
@@ -23,6 +23,7 @@ class _Production:
         self._items: Channel[Any] = Channel(capacity)
         self._block = Nursery(_unwrap=True)
         self._error: BaseException | None = None
+        self._cut_short = False
 
     def __enter__(self) -> Iterator[Any]:
         self._block.__enter__()
@@ -31,8 +32,9 @@ class _Production:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
         self._block.cancel()
-        self._block._errors += filter(None, [self._error])
-        self._error = None
+        if self._error is not None:
+            self._block._errors.append(self._error)
+            self._error = None
         return self._block.__exit__(kind, error, traceback)
 
     def __iter__(self) -> Iterator[Any]:
@@ -43,8 +45,12 @@ class _Production:
             return self._items.receive()
         except ChannelClosed:
             pass
+        if self._cut_short:
+            raise TaskCancelled("the producer was cancelled before its end")
+        if self._error is None:
+            raise StopIteration
         try:
-            reraise(self._error or StopIteration())
+            reraise(self._error)
         finally:
             self._error = None
 
@@ -55,8 +61,10 @@ class _Production:
         running().divert = self._emit
         try:
             call_user(push, self._emit)
-        except Exception as error:
+        except BaseException as error:
             if self._block.cancel_scope.cancel_called or not is_failure(error):
+                self._cut_short = True
+                self._block.cancel()  # first, or the consumer would take the close for the end
                 raise
             self._error = Generator._translate(error)
         finally:

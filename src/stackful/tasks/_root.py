@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import copy
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -12,7 +13,7 @@ from . import _sigint
 from ._clock import REAL_TIME, Clock
 from ._engine import Engine
 from ._errors import Deadlock
-from ._strand import BUDGET, Group, Strand
+from ._strand import Group, Strand
 
 FOREVER = "cancellation"  # the verb of sleep(inf)
 JOIN = "the tasks of"  # the verb of a nursery's exit
@@ -26,9 +27,8 @@ class PlainStrand(Strand):
     plain: ClassVar[bool] = True
     engine: OwnLoop
 
-    def suspend(self) -> None:
+    def suspend(self, fiber: Fiber) -> None:
         self.check_may_wait()
-        self.budget = BUDGET
         self.engine.drive()
 
     def _resume(self, value: Any = None) -> bool:
@@ -67,7 +67,9 @@ class OwnLoop(Engine):
             while self.driving:
                 try:
                     self.loop.run_forever()
-                except (KeyboardInterrupt, SystemExit) as stop:  # from an asyncio callback
+                except BaseException as stop:  # from a signal handler, or an asyncio callback
+                    if self.loop.is_closed() or self.loop.is_running():
+                        raise
                     self.interrupt = stop
                     self.post(int)
         finally:
@@ -135,6 +137,7 @@ class OwnLoop(Engine):
                     next(iter(self.strands)).task._join(self.strand)
                 for close in list(self.resources):
                     close()
+                _sigint.unprotect(self)  # asyncio waits here for its threads, however long
                 self._runner.close()
         finally:
             self.close()
@@ -155,18 +158,20 @@ def interrupt_leaves(engine: Engine, error: BaseException) -> None:
     """Raise an error like this in every task that waits for anything but its own children."""
     for strand in list(engine.strands):
         if strand.waiter is not None and strand.waiter.verb is not JOIN:
-            strand.waiter.abort(type(error)(*error.args))
+            strand.waiter.abort(copy.copy(error))
 
 
 def _has_business(loop: Any) -> bool:
-    """Tell whether a task has given work straight to the asyncio loop, as far as that shows."""
-    handles = [*getattr(loop, "_ready", ()), *getattr(loop, "_scheduled", ())]
+    """Tell whether a task may have given work straight to the asyncio loop."""
+    if not isinstance(loop, asyncio.SelectorEventLoop):
+        return True
+    state = vars(loop)
+    handles = [*state["_ready"], *state["_scheduled"]]
     theirs = (h for h in handles if getattr(h._callback, "__self__", None).__class__ is not OwnLoop)
-    selector = getattr(loop, "_selector", None)
     return bool(
         any(not handle.cancelled() for handle in theirs)
         or asyncio.all_tasks(loop)
-        or getattr(loop, "_signal_handlers", None)
-        or getattr(loop, "_default_executor", None)
-        or (selector is not None and len(selector.get_map()) > 1)
+        or state.get("_signal_handlers")
+        or state["_default_executor"]
+        or len(state["_selector"].get_map()) > 1
     )

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import asyncio
 import math
+import queue
 import threading
-from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -15,38 +15,29 @@ from typing import Any, Self, TypeVar, TypeVarTuple
 
 from .._core import CoroutineError, check_body, reraise, thread_ident
 from . import _sigint
-from ._clock import REAL_TIME, Clock, check_time
-from ._current import begin_wait, require_strand
+from ._clock import REAL_TIME, check_time
+from ._current import require_strand
 from ._engine import Engine, Host, wrong_thread
 from ._errors import combine, without_cancelled
+from ._frames import StepClock, next_step
+from ._hosts import ThreadHost
 from ._root import deadlock, interrupt_leaves
 from ._sigint import call_user
 from ._strand import Group
 from ._supervisor import OnError, hand_over, is_failure
 from ._task import Task, spawn
-from ._waiter import Queue, Waiter, wake_all
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
 
-class _StepClock(Clock):
-    """Time that moves only when a game says so."""
+class _Guest(Engine):
+    """An engine on someone else's loop, which puts control-C off only during its own turns."""
 
-    def __init__(self) -> None:
-        self.time = 0.0
-        self.waiters: Queue = OrderedDict()  # for the next step
-        self._lost = 0.0
-
-    def now(self) -> float:
-        return self.time
-
-    def advance(self, dt: float) -> None:
-        # Kahan's summation: hours of frames would otherwise drift past the timers' tolerance.
-        part = dt - self._lost
-        total = self.time + part
-        self.time, self._lost = total, (total - self.time) - part
-        wake_all(self.waiters, dt)
+    def tick(self) -> None:
+        if not self.running:
+            with _sigint.Protection(self):
+                super().tick()
 
 
 class Scheduler:
@@ -66,7 +57,9 @@ class Scheduler:
             )
         if on_error is not None:
             check_body(on_error)
-        self._engine = Engine(host, _StepClock() if host is None else REAL_TIME)
+        self._engine = _Guest(host, StepClock() if host is None else REAL_TIME)
+        if isinstance(host, ThreadHost):
+            host._at_end.add(self)
         self._engine.thread = getattr(host, "_thread_ident", None)
         self._group = Group(self._engine, self._on_done)
         self._on_error = on_error
@@ -75,6 +68,7 @@ class Scheduler:
         self._closing = False
         self._closer_waits = False  # and will raise the failures, in place of the host
         self._emptied = threading.Event()
+        self._submitted: set[Future[Any]] = set()  # posted, and not yet tasks
 
     def __enter__(self) -> Self:
         return self
@@ -95,7 +89,8 @@ class Scheduler:
         future: Future[T] = Future()
         with self._lock:
             self._check_open()
-            self._engine.post(partial(copy_context().run, self._start_for, future, fn, args))
+            self._submitted.add(future)
+        self._engine.post(partial(copy_context().run, self._start_for, future, fn, args))
         return future
 
     def step(self, dt: float) -> None:
@@ -103,7 +98,7 @@ class Scheduler:
         engine = self._engine
         if check_time(dt, "a step") == math.inf:
             raise ValueError("a step must be a finite number of seconds")
-        if not isinstance(clock := engine.clock, _StepClock):
+        if not isinstance(clock := engine.clock, StepClock):
             raise CoroutineError("this Scheduler's host runs it; only Scheduler() takes step()")
         self._check_open()
         engine.check_thread("step this Scheduler")
@@ -124,8 +119,7 @@ class Scheduler:
         engine, here = self._engine, self._on_own_thread()
         if not here and engine.host is None and engine.strands:
             raise wrong_thread("close this Scheduler")
-        with self._lock:
-            self._closing = True
+        self._stop_taking()
         if engine.closed or (engine.running and here):
             self._group.cancel()
             return
@@ -141,11 +135,18 @@ class Scheduler:
         finally:
             self._closer_waits = False
 
+    def _stop_taking(self) -> None:
+        """Refuse new work, and cancel what has been submitted and not begun."""
+        with self._lock:
+            self._closing = True
+            futures, self._submitted = self._submitted, set()
+        for future in futures:
+            future.cancel()
+            future.set_running_or_notify_cancel()
+
     def _check_open(self) -> None:
-        if self._closing:
-            raise CoroutineError("this Scheduler is closed; make a new one")
-        if self._engine.loop is not None and self._engine.loop.is_closed():
-            raise CoroutineError("this Scheduler's host has closed; make a new one of each")
+        if self._closing or (self._engine.loop is not None and self._engine.loop.is_closed()):
+            raise CoroutineError("this Scheduler or its host has closed; make a new one")
 
     def _on_own_thread(self) -> bool:
         engine = self._engine
@@ -157,19 +158,17 @@ class Scheduler:
         engine = self._engine
         if engine.loop is not None:
             return not engine.loop.is_closed()
-        return engine.host is not None and engine.thread in {t.ident for t in threading.enumerate()}
+        if engine.host is None or getattr(engine.host, "_closed", False):
+            return False
+        return engine.thread in {t.ident for t in threading.enumerate()}
 
     def _run_protected(self, *work: Callable[[], object]) -> None:
-        engine = self._engine
-        _sigint.protect(engine)
         try:
-            for part in work:
-                part()
-        finally:
-            _sigint.unprotect(engine)
-        if engine.interrupt is not None:
-            self._failures.append((engine.interrupt, None))
-            engine.interrupt = None
+            with _sigint.Protection(self._engine):
+                for part in work:
+                    part()
+        except KeyboardInterrupt as interrupt:
+            self._failures.append((interrupt, None))
         self._raise_failures()
 
     def _cancel(self) -> None:
@@ -181,26 +180,32 @@ class Scheduler:
         engine, clock, loop = self._engine, self._engine.clock, self._engine.loop
         self._group.cancel()
         engine.run()
-        bell = threading.Event()
         if loop is not None and asyncio._get_running_loop() is not None:
             engine.rouse()
             return self._note_if_empty()
-        engine.doorbell = bell.set
+        rings: queue.SimpleQueue[None] = queue.SimpleQueue()  # safe in a signal handler
+
+        def doze(seconds: float) -> None:
+            with suppress(queue.Empty):
+                rings.get(timeout=seconds)
+
+        engine.doorbell = partial(rings.put, None)
         while engine.strands and engine.interrupt is None:
             when = engine.timers.earliest()
             if engine.has_work:
                 pass
-            elif isinstance(clock, _StepClock) and (clock.waiters or when < math.inf):
+            elif isinstance(clock, StepClock) and (clock.waiters or when < math.inf):
                 frame = 1 / 60 if clock.waiters or engine.outside else math.inf
-                bell.wait(frame if engine.outside else 0)
+                doze(frame if engine.outside else 0)
                 clock.advance(min(frame, max(when - clock.time, 0)))
             elif when == math.inf and not engine.outside:
-                interrupt_leaves(engine, deadlock(list(engine.strands)))
+                interrupt_leaves(engine, stuck := deadlock(list(engine.strands)))
+                if not engine.has_work:
+                    raise stuck
             elif loop is not None and not loop.is_closed():
                 loop.run_until_complete(asyncio.sleep(0.005))
             else:
-                bell.wait(min(max(when - clock.now(), 0), 0.05))
-            bell.clear()
+                doze(min(max(when - clock.now(), 0), 0.05))
             engine.run()
         engine.doorbell = None
         return self._note_if_empty()
@@ -219,6 +224,10 @@ class Scheduler:
             raise
 
     def _start_for(self, future: Future[Any], fn: Any, args: tuple[Any, ...]) -> None:
+        with self._lock:
+            if future not in self._submitted:
+                return
+            self._submitted.remove(future)
         task = spawn(self._group, fn, args, None, partial(self._supervise_for, future))
 
         def on_done(future: Future[Any]) -> None:
@@ -240,7 +249,15 @@ class Scheduler:
             self._failures.append((real, task))
             if self._engine.host is not None and not self._closer_waits:
                 with suppress(RuntimeError):  # the host has closed
-                    self._engine.host.call_soon_threadsafe(self._raise_failures)
+                    self._engine.host.call_soon_threadsafe(self._raise_to_host)
+
+    def _raise_to_host(self) -> None:
+        # A task that was waiting for the failed one may yet take its error.
+        if any(task is not None and task._awaited for _, task in self._failures):
+            assert self._engine.host is not None
+            self._engine.host.call_soon_threadsafe(self._raise_to_host)
+        else:
+            self._raise_failures()
 
     def _raise_failures(self) -> None:
         failures, self._failures = self._failures, []
@@ -268,14 +285,3 @@ def _fulfil(future: Future[Any], fn: Callable[..., Any], args: tuple[Any, ...]) 
         future.set_result(value)
     else:
         future.set_exception(error)
-
-
-def next_step() -> float:
-    """Wait for the next `Scheduler.step`, and return its `dt`."""
-    strand = begin_wait()
-    clock = strand.engine.clock
-    if not isinstance(clock, _StepClock):
-        raise CoroutineError("only a task of a Scheduler() with no host has steps; use sleep()")
-    dt: float = Waiter(strand, "the next step").join(clock.waiters).park()
-    strand.check()  # an earlier task of this step may have cancelled it
-    return dt

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import _thread
+import inspect
 import os
 import signal
 import time
@@ -34,7 +35,8 @@ def call_user(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
 
 def protect(engine: Any) -> None:
     """Take over control-C for `engine`, if this is the main thread and nobody else has."""
-    if signal.getsignal(signal.SIGINT) in (signal.default_int_handler, _on_sigint):
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is signal.default_int_handler or handler is _on_sigint:
         with suppress(ValueError):  # not the main thread
             signal.signal(signal.SIGINT, _on_sigint)
             _engines.append(engine)
@@ -48,13 +50,29 @@ def unprotect(engine: Any) -> None:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+class Protection:
+    """A block under `protect`. A control-C that was put off is raised at its end."""
+
+    def __init__(self, engine: Any) -> None:
+        self._engine = engine
+
+    def __enter__(self) -> None:
+        protect(self._engine)
+
+    def __exit__(self, *exc_info: object) -> None:
+        unprotect(self._engine)
+        interrupt, self._engine.interrupt = self._engine.interrupt, None
+        if interrupt is not None:
+            raise interrupt
+
+
 def _on_sigint(signum: int, frame: FrameType | None) -> None:
     global _retrying
     retry, _retrying = _retrying, False
     engine = _engines[-1] if _engines else None
     if retry and (engine is None or engine.interrupt is None):
         return
-    if engine is None or not _is_protected(frame):
+    if engine is None or not _is_protected(frame, retry):
         if retry and engine is not None:
             engine.interrupt = None
         raise KeyboardInterrupt
@@ -73,7 +91,7 @@ def _retry(engine: Any) -> None:
         _thread.interrupt_main()
 
 
-def _is_protected(frame: FrameType | None) -> bool:
+def _is_protected(frame: FrameType | None, retry: bool) -> bool:
     if frame is None or frame.f_code is call_user.__code__:
         return False
     if not is_users(frame) or collection():
@@ -81,5 +99,7 @@ def _is_protected(frame: FrameType | None) -> bool:
     while frame is not None and frame.f_code is not call_user.__code__:
         if frame.f_code.co_filename.startswith(_PROTECTED):
             return True
+        if retry and frame.f_code.co_flags & inspect.CO_COROUTINE:
+            return False  # an `async def` under await_() is keeping the loop busy
         frame = frame.f_back
     return any(link.dropped and link.closing for link in running().chain())

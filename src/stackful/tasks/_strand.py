@@ -5,14 +5,12 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any, ClassVar, Final
+from typing import Any, ClassVar
 
 from .._core import RAISE, SPENT, CoroutineError, Fiber, Handle, Signal, obstacle, running, wait
 from ._engine import Engine
 from ._errors import cancelled
-from ._waiter import Waiter
-
-BUDGET: Final = 64  # operations that a task may finish without a switch
+from ._waiter import BUDGET, Waiter
 
 
 class Group:
@@ -38,6 +36,7 @@ class Strand(Handle):
     __slots__ = ("budget", "cancel_called", "engine", "group", "interrupt", "task", "waiter")
 
     plain: ClassVar[bool] = False
+    suspend: Any = staticmethod(wait)  # given its fiber, lets the others run until its turn
     _thread_advice = "call it on its loop's thread"
 
     def __init__(self, fiber: Fiber, group: Group, task: Any) -> None:
@@ -51,23 +50,15 @@ class Strand(Handle):
         self.interrupt: BaseException | None = None  # to raise at its next wait, shield or not
         fiber.task = self
 
-    def suspend(self) -> None:
-        """Let the others run, until the engine resumes this one."""
-        self.budget = BUDGET
-        wait(self._fiber)
-
-    def unschedule(self) -> None:
-        """Leave the ready queue, after a wait that did not take place."""
-        with suppress(ValueError):
-            self.engine.ready.remove(self)
-
     def step_aside(self) -> None:
         """Go to the back of the ready queue."""
         self.engine.ready.append(self)
+        self.budget = BUDGET
         try:
-            self.suspend()
+            self.suspend(self._fiber)
         except BaseException:
-            self.unschedule()
+            with suppress(ValueError):
+                self.engine.ready.remove(self)
             raise
 
     def check_may_wait(self) -> None:
@@ -89,10 +80,6 @@ class Strand(Handle):
                 self.interrupt = None
         if self.is_cancelled():
             raise cancelled()
-
-    def cancel_wait(self, waiter: Waiter) -> None:
-        """End a wait because its scope is cancelled."""
-        waiter.abort(cancelled())
 
     def interrupt_wait(self, waiter: Waiter | None) -> None:
         """End a wait with the pending interrupt, if there is one and the wait allows it."""
@@ -163,4 +150,4 @@ def refresh(*strands: Strand) -> None:
                 scope._group.cancelled = state
                 work.extend(scope._group.children)
         if state and strand.waiter is not None and not strand.waiter.shielded:
-            strand.cancel_wait(strand.waiter)
+            strand.waiter.abort(cancelled())

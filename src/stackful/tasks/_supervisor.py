@@ -65,13 +65,13 @@ class Supervisor(Nursery):
             self._record(real)
 
     def _on_failure(self, task: Task[Any], error: BaseException) -> None:
-        if not is_failure(error) or self._scope._fiber is None:
+        if not is_failure(error) or not self._open:
             super()._on_failure(task, error)
         elif not task._taken:
             self._failed.append(task)
 
     def _outcome(self) -> BaseException | None:
-        self._errors[:0] = [task._error for task in self._failed if task._error and not task._taken]
+        self._errors[:0] = [t._error for t in self._failed if t._error is not None and not t._taken]
         self._failed.clear()
         return super()._outcome()
 

@@ -93,7 +93,6 @@ def suspend(block: Callable[[Continuation[T]], object], /) -> T:
             value: T = waiter.park_unchecked()
             return value
     except BaseException:
-        waiter.claimed = True  # if the block failed, nothing may wake the task for this wait
         if cont._withdraw():
             cont._run_hooks()
         raise

@@ -7,6 +7,7 @@ from collections import OrderedDict
 from typing import Any
 
 from .._core import NOTHING, CoroutineError, Fiber, running
+from ._current import begin_wait
 from ._errors import WouldBlock
 from ._owned import Owned
 from ._strand import Strand, strand_of
@@ -39,9 +40,9 @@ class Event(Owned):
 
     def wait(self) -> None:
         """Wait until it is set."""
-        strand = self._begin_wait()
+        strand = begin_wait(self)
         if not self._set:
-            Waiter(strand, "the setting of", self).join(self._waiters).park()
+            Waiter(strand, "the setting of", self, self._waiters).park()
 
     def _poll(self, strand: Strand) -> Any:
         self._bind(strand.engine)
@@ -68,9 +69,9 @@ class _Permit(Owned):
 
     def acquire(self) -> None:
         """Take it, waiting until it is free."""
-        strand = self._begin_wait()
+        strand = begin_wait(self)
         if not self._try(strand._fiber):
-            Waiter(strand, "the release of", self).join(self._waiters, None, strand._fiber).park()
+            Waiter(strand, "the release of", self, self._waiters, strand._fiber).park()
 
     def acquire_nowait(self) -> None:
         """Take it, or raise `WouldBlock`."""

@@ -24,8 +24,8 @@ class Task(Generic[R]):
     """A function that runs beside others. `Nursery.start_soon` makes one."""
 
     __slots__ = (
-        "__weakref__", "_cancelled", "_daemon", "_error", "_name", "_strand", "_taken", "_value",
-        "_waiters",
+        "__weakref__", "_awaited", "_cancelled", "_daemon", "_error", "_name", "_strand", "_taken",
+        "_value", "_waiters",
     )  # fmt: skip
     __module__ = "stackful.tasks"
 
@@ -36,11 +36,12 @@ class Task(Generic[R]):
         self._error: BaseException | None = None
         self._cancelled = False
         self._daemon = False
+        self._awaited = 0  # tasks that are waiting for it, or have yet to run since
         self._taken = False  # someone has seen its error
         self._waiters: Queue | None = None
 
     def __repr__(self) -> str:
-        state = "cancelled" if self._cancelled else "failed" if self._error else "done"
+        state = "cancelled" if self._cancelled else "done" if self._error is None else "failed"
         return f"<Task {self.name} {state if self.done else 'pending'}>"
 
     @property
@@ -94,7 +95,11 @@ class Task(Generic[R]):
     def _join(self, strand: Strand) -> None:
         waiter = Waiter(strand, "the end of", self)
         self._enlist(waiter)
-        waiter.park()
+        self._awaited += 1
+        try:
+            waiter.park()
+        finally:
+            self._awaited -= 1
 
     def _poll(self, strand: Strand) -> Any:
         if self._strand is None:
@@ -120,9 +125,9 @@ class Task(Generic[R]):
             self._error = without_cancelled(error.with_traceback(user_traceback(error)))
             self._cancelled = self._error is None
         fiber.task = None
-        del group.children[strand], group.engine.strands[strand]
+        del group.children[strand], strand.engine.strands[strand]
         if strand.interrupt is not None:  # it ended before it could be told
-            group.engine.interrupt = strand.interrupt
+            strand.engine.interrupt = strand.interrupt
         # A Cancelled that only this task's own cancel() explains goes no further.
         relay = error is not self._error and (group.cancelled or not strand.cancel_called)
         group.on_done(self, relay)

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from functools import partial
+from collections import OrderedDict
 from typing import Any
 
 from .._core import NOTHING, running
-from ._clock import TOLERANCE, check_time
+from ._clock import TOLERANCE, Timer, check_time
 from ._current import begin_wait, current_clock, require_strand
 from ._owned import Owned
 from ._root import FOREVER
 from ._strand import Strand
-from ._waiter import Waiter
+from ._waiter import Queue, Waiter, wake_first
 
 
 def current_time() -> float:
@@ -53,13 +53,15 @@ def sleep(seconds: float) -> None:
 class TimeSource(Owned):
     """What `after` and `tick` return: a source for `select`."""
 
-    __slots__ = ("_clock", "_due", "_repeats", "_seconds")
+    __slots__ = ("_clock", "_due", "_repeats", "_seconds", "_timer", "_waiters")
 
     def __init__(self, seconds: float, repeats: bool) -> None:
         super().__init__()
         self._seconds, self._repeats = seconds, repeats
         self._clock = current_clock()
         self._due = self._clock.now() + seconds
+        self._waiters: Queue = OrderedDict()
+        self._timer: Timer | None = None  # set while anyone waits
 
     def __repr__(self) -> str:
         return f"{'tick' if self._repeats else 'after'}({self._seconds})"
@@ -87,15 +89,25 @@ class TimeSource(Owned):
         return due
 
     def _enlist(self, waiter: Waiter) -> None:
-        if self._due != math.inf:
-            fire = partial(self._fire, waiter)
-            waiter.places.append(waiter.strand.engine.timers.add(self._due, fire))
+        waiter.join(self._waiters, self)
+        waiter.places.append(self)
+        self._arm()
 
-    def _fire(self, waiter: Waiter) -> None:
-        if (value := self._poll(waiter.strand)) is NOTHING:  # another receiver took this one
-            self._enlist(waiter)
-        else:
-            waiter.wake(value, self)
+    def pop(self, waiter: Waiter, default: None) -> None:
+        """Hear that a waiter has left: a timer that nobody waits for would hide a deadlock."""
+        if not self._waiters and self._timer is not None:
+            self._timer.pop()
+            self._timer = None
+
+    def _arm(self) -> None:
+        if self._waiters and self._timer is None and self._due != math.inf:
+            self._timer = next(iter(self._waiters)).strand.engine.timers.add(self._due, self._fire)
+
+    def _fire(self) -> None:
+        self._timer = None
+        if (due := self._poll(next(iter(self._waiters)).strand)) is not NOTHING:
+            wake_first(self._waiters, due)
+        self._arm()
 
 
 def after(seconds: float) -> TimeSource:

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, Final, TypeAlias
 
 from .._core import reraise
+from ._errors import cancelled
+
+BUDGET: Final = 64  # operations that a task may finish without a switch
 
 
 class Waiter:
@@ -20,28 +23,33 @@ class Waiter:
         "withdraw",
     )  # fmt: skip
 
-    def __init__(self, strand: Any, verb: str, subject: object = None) -> None:
+    value: Any  # these two are set when it is claimed
+    source: object
+
+    def __init__(
+        self, strand: Any, verb: str, subject: object = None, queue: Any = None, item: object = None
+    ) -> None:
         self.strand = strand
         self.verb = verb  # with the subject, says what it waits for
         self.subject = subject
-        self.places: list[Any] = []
         self.claimed = False
         self.shielded = False  # cancellation leaves it alone, though control-C does not
         # Asked, at most once, to call the operation off. False means "keep waiting".
         self.withdraw: Callable[[], bool] | None = None
-        self.value: Any = None
-        self.source: object = None
         self.error: BaseException | None = None
+        self.places: list[Any] = []
+        if queue is not None:
+            queue[self] = None, item
+            self.places.append(queue)
 
     def __str__(self) -> str:
         return self.verb if self.subject is None else f"{self.verb} {self.subject!r}"
 
-    def join(self, queue: Queue, source: object = None, item: object = None) -> Waiter:
+    def join(self, queue: Queue, source: object, item: object = None) -> None:
         """Stand in `queue` on behalf of `source`, with an `item` to hand over."""
         if self not in queue:
             queue[self] = source, item
             self.places.append(queue)
-        return self
 
     def wake(self, value: Any = None, source: object = None) -> bool:
         """Claim it, so that the wait returns `value`."""
@@ -51,10 +59,11 @@ class Waiter:
         self.value, self.source = value, source
         for place in self.places:
             place.pop(self, None)
-        engine = self.strand.engine
-        engine.ready.append(self.strand)
-        if not engine.awake:
-            engine.rouse()
+        strand = self.strand
+        if strand.waiter is self:  # or else it has yet to park, and will not need to
+            strand.engine.ready.append(strand)
+            if not strand.engine.awake:
+                strand.engine.rouse()
         return True
 
     def fail(self, error: BaseException) -> bool:
@@ -76,15 +85,17 @@ class Waiter:
     def park(self) -> Any:
         """Suspend the task until this is claimed. It must just have checked for cancellation."""
         strand = self.strand
-        strand.waiter = self
-        try:
-            strand.suspend()
-        except BaseException:  # the wait was refused, or the task is being closed at exit
-            self.wake()
-            strand.unschedule()
-            raise
-        finally:
-            strand.waiter = self.withdraw = None
+        if not self.claimed:
+            strand.waiter = self
+            strand.budget = BUDGET
+            try:
+                strand.suspend(strand._fiber)
+            except BaseException:  # the wait was refused, or the task is being closed at exit
+                strand.waiter = None
+                self.wake()
+                raise
+            strand.waiter = None
+        self.withdraw = None
         if self.error is None:
             return self.value
         try:
@@ -96,7 +107,7 @@ class Waiter:
         """Like `park`, where the task may already be cancelled or interrupted."""
         strand = self.strand
         if strand.is_cancelled() and not self.shielded:
-            strand.cancel_wait(self)
+            self.abort(cancelled())
         strand.interrupt_wait(self)
         return self.park()
 
