@@ -35,6 +35,7 @@ def test_prefetch(compare, depth, limit):
         {"native generator": lambda count: drain(native(count, depth))},
         100_000 if depth == 1 else 20_000,
         limit,
+        rounds=100 if depth == 1 else 15,
     )
 
 

@@ -87,9 +87,9 @@ def with_gevent(count):
 
 def test_beside_asyncio_streams(compare):
     peers = {"asyncio streams": lambda count: asyncio.run(with_asyncio(count))}
-    compare("an echo round trip", ours, peers, 3000, 1.0, rounds=15)
+    compare("an echo round trip", ours, peers, 1000, 1.0, rounds=30)
 
 
 def test_beside_trio_and_gevent(compare):
     peers = {"Trio": lambda count: trio.run(with_trio, count), "gevent": with_gevent}
-    compare("an echo round trip", ours, peers, 3000, rounds=8)
+    compare("an echo round trip", ours, peers, 1000, rounds=15)

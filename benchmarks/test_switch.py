@@ -74,7 +74,7 @@ def through_wrap(count):
     ids=["generator", "pull", "resume", "transfer", "wrap"],
 )
 def test_a_round_trip(compare, work, ours, limit):
-    compare(work, ours, {BARE: bare_greenlet}, 20_000, limit, rounds=40)
+    compare(work, ours, {BARE: bare_greenlet}, 5000, limit, rounds=200)
 
 
 def time_generator_and_bare(count):
@@ -83,13 +83,13 @@ def time_generator_and_bare(count):
             timeit.timeit(lambda fn=fn: fn(count), number=1)
             for fn in (through_generator, bare_greenlet)
         ]
-        for _ in range(40)
+        for _ in range(200)
     ]
     return [min(times) / count * 1e9 for times in zip(*rounds, strict=True)]
 
 
 def test_a_round_trip_in_pure_mode(record):
-    times = in_new_process(time_generator_and_bare, 20_000, STACKFUL_PURE="1")
+    times = in_new_process(time_generator_and_bare, 5000, STACKFUL_PURE="1")
     assert min(times) > 0
     record("a value through Generator, pure", BARE, *times, 3)
 
@@ -109,7 +109,7 @@ def test_a_whole_life(compare):
             greenlet.greenlet(nothing).switch()
         return count
 
-    compare("create, run and finish a Generator", ours, {"new bare greenlet": bare}, 3000, 0.33)
+    compare("create, run and finish a Generator", ours, {"new bare greenlet": bare}, 500, 0.33, 200)
 
 
 def bytes_per_suspended(ours):

@@ -43,7 +43,7 @@ def test_a_task_switch(compare):
     def ours(count):
         return sum(tasks.gather(*[lambda: spin(count, tasks.checkpoint)] * 2))
 
-    compare("a task switch", ours, peers, 10_000, 0.9, rounds=12)
+    compare("a task switch", ours, peers, 10_000, 0.9, rounds=30)
 
 
 def test_spawn_and_join(compare):
@@ -83,7 +83,7 @@ def test_spawn_and_join(compare):
         "Trio": counted(lambda count: trio.run(with_trio, count)),
         "gevent": counted(lambda count: gevent.joinall([gevent.spawn(job) for _ in range(count)])),
     }
-    compare("spawn and join", counted(ours), peers, 10_000, 0.67, rounds=12)
+    compare("spawn and join", counted(ours), peers, 10_000, 0.67, rounds=20)
 
 
 def test_a_round_trip_over_unbuffered_channels(compare):
@@ -135,7 +135,7 @@ def test_a_round_trip_over_unbuffered_channels(compare):
         "Trio": lambda count: trio.run(with_trio, count),
         "gevent": with_gevent,
     }
-    compare("a round trip over unbuffered channels", ours, peers, 4000, 0.67, rounds=12)
+    compare("a round trip over unbuffered channels", ours, peers, 2500, 0.67, rounds=30)
 
 
 def sleepers(count):

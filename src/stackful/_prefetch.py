@@ -26,6 +26,8 @@ from ._generator import Generator
 
 T = TypeVar("T")
 
+_AT_REST = (State.SUSPENDED, State.DONE)
+
 
 class _Batch:
     """The producer's side. The C twin does the work of `add` for all but a batch's last item."""
@@ -75,18 +77,16 @@ class Prefetching(Generator[Any, Any, T]):
 
     def _refill(self) -> Any:
         """Return the next item, running the producer for a batch if need be."""
-        while True:
-            try:
-                return self._ready.pop()
-            except IndexError:
-                pass
-            if self._items and not self.gi_running:
-                self._ready[:0], self._items[:] = self._items[::-1], ()
+        ready, items = self._ready, self._items
+        while not ready:
+            if items and self._fiber.status() in _AT_REST:
+                ready[:0], items[:] = items[::-1], ()
             elif (end := self._end) is not None:
                 self._end = None
                 return super()._settle(end)
             else:
                 self._resume(None)
+        return ready.pop()
 
     if not accelerated:
         __next__ = _refill

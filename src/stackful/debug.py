@@ -34,20 +34,21 @@ def dump() -> str:
     roots = [home.main_fiber() for home in list(homes)]
     roots += [fiber.parent for fiber in fibers if fiber.parent and not fiber.parent.kind]
     strands = [fiber.task for fiber in [*roots, *fibers] if fiber and fiber.task]
-    for engine in {strand.engine for strand in strands}:
-        fibers += [strand._fiber for strand in list(engine.strands)]  # with those not yet begun
     nodes = list(dict.fromkeys(filter(None, [*roots, *fibers])))
     owners = {scope._group: fiber for fiber in nodes for scope in _scopes(fiber)}
-    under: dict[Fiber | None, list[Fiber]] = defaultdict(list)
+    under: dict[Fiber | None, list[Any]] = defaultdict(list)
     for fiber in nodes:
         if fiber.isolated and fiber.task:
             under[owners.get(fiber.task.group)].append(fiber)
         else:
             under[fiber.resumer if isinstance(fiber, Relay) else fiber.parent].append(fiber)
+    for engine in {strand.engine for strand in strands}:
+        for task in list(engine.tasks):
+            if task._strand is None:
+                under[owners.get(task._group)].append(task)
     lines: list[str] = []
-    work = [
-        (fiber, 0) for fiber in reversed(under[None]) if fiber.kind or fiber.task or fiber in under
-    ]
+    busy = (n for n in under[None] if isinstance(n, Task) or n.kind or n.task or n in under)
+    work = [(node, 0) for node in busy][::-1]
     while work:
         fiber, depth = work.pop()
         lines += ["    " * min(depth, 20) + line for line in _describe(fiber)]
@@ -80,12 +81,15 @@ def _scopes(fiber: Fiber) -> Iterator[Any]:
         scope = scope._outer
 
 
-def _describe(fiber: Fiber) -> Iterator[str]:
+def _describe(fiber: Fiber | Task[Any]) -> Iterator[str]:
+    if isinstance(fiber, Task):  # it has not begun
+        yield f"Task {fiber.name}: ready to run"
+        return
     strand: Strand | None = fiber.task
     state = fiber.status().value
     if strand is not None and strand.waiter is not None and not strand.waiter.claimed:
         state = f"waits for {strand.waiter}"
-    elif strand is not None and state in ("created", "suspended"):
+    elif strand is not None and state == "suspended":
         state = "ready to run"
     if strand is not None and not strand.plain:
         yield f"Task {strand.task.name}: {state}"

@@ -1,9 +1,9 @@
 """The rules of the chain: who may be resumed, and what a yield may cross."""
 
 import sys
-import weakref
 from contextvars import copy_context
 from typing import Any, Final
+from weakref import ref
 
 from .collector import collecting, collection
 from .errors import CoroutineError
@@ -68,13 +68,13 @@ def prepare(handle: Any, parent: Fiber, back: Any, message: Any) -> Fiber:
     home = parent.home
     pool = home.pool
     args = fiber.args if type(fiber.args) is tuple else fiber.args(fiber)
-    owner, order = weakref.ref(handle, fiber.on_drop), next_order()
+    owner, order = ref(handle, fiber), next_order()
     if collecting and (cohort := collection()):
         idle = [pool.bear()]  # born below the collector's frames, it leaves them in place
     else:
         if parent.parent is None:
             try:
-                sys._getframe(pool.depth - 1 if pool.launcher else 1 << 30)
+                sys._getframe(pool.depth)
             except ValueError:
                 pool.rebase()
         idle = pool.idle

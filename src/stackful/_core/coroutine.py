@@ -89,7 +89,7 @@ def current() -> Coroutine[Any, Any, Any] | None:
         return None
     handle: Coroutine[Any, Any, Any] = fiber.handle()
     if fiber.dropped and not fiber.closing:  # dropped while it ran: the caller may now keep it
-        fiber.owner, fiber.dropped = weakref.ref(handle, fiber.on_drop), False
+        fiber.owner, fiber.dropped = weakref.ref(handle, fiber), False
     return handle
 
 

@@ -10,7 +10,7 @@ import enum
 import sys
 from collections.abc import Iterator
 from types import FrameType
-from typing import Any
+from typing import Any, Final
 
 from greenlet import getcurrent, greenlet
 
@@ -37,6 +37,9 @@ class State(enum.Enum):
     """It returned, failed or was closed."""
 
 
+_STATES: Final = {CREATED: State.CREATED, SUSPENDED: State.SUSPENDED, DONE: State.DONE}
+
+
 class Fiber(Record):
     """One link of a chain: a coroutine, or the plain code at the chain's root."""
 
@@ -53,7 +56,7 @@ class Fiber(Record):
     def status(self) -> State:
         """Derive the public state."""
         if self.state != RUNNING:
-            return {CREATED: State.CREATED, SUSPENDED: State.SUSPENDED}.get(self.state, State.DONE)
+            return _STATES[self.state]
         if self.child is not None:
             return State.WAITING
         if self.stack is getcurrent() or self.root().state != SUSPENDED:

@@ -144,9 +144,6 @@ class Handle(Resumable):
             "wait until it yields, or resume the coroutine that holds it"
         )
 
-    def _on_finalized(self) -> None:
-        """Hear that a drop, the end of its thread or exit has closed it."""
-
     def _ignored_close(self) -> RuntimeError:
         return RuntimeError("generator ignored GeneratorExit")
 

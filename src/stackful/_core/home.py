@@ -122,7 +122,6 @@ def finalize(fiber: Any) -> None:
         # Like a native generator that ignores its close, it never runs again.
         fiber.home.live.pop(fiber, None)
         report_unraisable(handle._ignored_close(), handle)
-    handle._on_finalized()
 
 
 def running() -> Fiber:

@@ -9,17 +9,20 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
-from types import FrameType
+from contextvars import Context
+from types import CodeType, FrameType
 from typing import Any, Final, cast
 from weakref import getweakrefcount
 
 from greenlet import getcurrent, greenlet
 
 from .fiber import Fiber
+from .message import RETURNED_NONE
 from .record import DONE
 from .twin import speedups
 
 MAX_IDLE: Final = 128
+_UNKNOWN: Final = 1 << 30
 _HEADROOM: Final = 12  # frames that a stack must have to spare, or it could not end a body
 _ATTEMPTS: Final = 4  # to end a body, when control-C keeps interrupting
 
@@ -36,16 +39,16 @@ class Pool:
         self.launcher: greenlet | None = None
         self.launching = False
         self.dead: greenlet | None = None  # the latest stack to end by waking another stack
-        self.depth = 0  # frames under the launcher, counted from the caller of `rebase`
+        self.depth = _UNKNOWN  # frames under the caller of `rebase`, when the launcher was born
 
     def rebase(self) -> None:
         """Start afresh from here, if here is shallower than where the launcher was born."""
-        depth = _count_frames(sys._getframe(1))
+        depth = _count_frames(sys._getframe(1)) - 1
         ancestor = getcurrent().parent
         while ancestor is not None:
             depth += _count_frames(ancestor.gr_frame)
             ancestor = ancestor.parent
-        if not self.launching and (depth < self.depth or not self.launcher):
+        if not self.launching and depth < self.depth:
             self.clear()
             self.depth = depth
 
@@ -65,6 +68,8 @@ class Pool:
         finally:
             self.launching = False
             launcher.parent = self.main
+            if not launcher:
+                self.depth = _UNKNOWN
 
     def _launch(self) -> None:
         launcher: Any = getcurrent()
@@ -105,14 +110,14 @@ def call_body(fiber: Fiber) -> Any:
     return fiber.fn(*fiber.args[:split], **dict(zip(fiber.names, fiber.args[split:], strict=True)))
 
 
-def serve(retire: Callable[[Pool], bool], pool: Pool) -> None:
+def serve(retire: Callable[[Pool, Any], bool], pool: Pool) -> None:
     """Run one body after another, leaving each one's `result` or `failure` for `retire`."""
     stack: Any = getcurrent()
     attempts = 0
 
     def run_bodies() -> None:  # apart, since some CPythons leave a loop's last jump outside a try
         nonlocal attempts
-        while retire(pool):
+        while retire(pool, stack):
             attempts = 0
             try:
                 stack._stackful_fiber.result = call_body(stack._stackful_fiber)
@@ -133,26 +138,25 @@ def serve(retire: Callable[[Pool], bool], pool: Pool) -> None:
 _serve: Callable[..., None] = speedups.serve if speedups else serve
 
 
-def retire(pool: Pool) -> bool:
+def retire(pool: Pool, stack: Any) -> bool:
     """End the running fiber, and wait for another. Return False if the stack is to end instead.
 
     If control-C interrupts this, it is called again.
     """
-    stack: Any = getcurrent()
     fiber = stack._stackful_fiber
     if fiber is pool.lobby:  # newly born
         _descend(_HEADROOM)
         back = stack.parent
     else:
-        message = fiber.conclude()
+        if fiber.result is None and fiber.ending is fiber.failure is None and not fiber.closing:
+            message: Any = RETURNED_NONE  # the commonest end, in brief
+            fiber.fn = fiber.args = fiber.divert = None
+        else:
+            message = fiber.conclude()
         stack.gr_context = fiber.context = fiber.inbox = None
         live, parent, back = fiber.home.live, fiber.parent, fiber.back
         reusable = (
-            fiber.cohort is pool.launcher
-            and len(pool.idle) < MAX_IDLE
-            # Libraries such as gevent key their own state on the greenlet.
-            and len(stack.__dict__) == 1
-            and not getweakrefcount(stack)
+            fiber.cohort is pool.launcher and len(pool.idle) < MAX_IDLE and _is_clean(stack)
         ) or not _bequeath(stack, back)
         if not reusable and parent.parent is not None:
             # greenlet frees a line of dead parents by recursion, so none may form.
@@ -181,6 +185,20 @@ def retire(pool: Pool) -> bool:
             pool.idle.remove(stack)
         raise
     return True
+
+
+def renew(fiber: Fiber, origin: CodeType | str, context: Context) -> bool:
+    """Let the running task's fiber go straight on to another task, if nothing would carry over."""
+    if fiber.closing or fiber.divert or fiber.no_waits or not _is_clean(fiber.stack):
+        return False
+    fiber.origin = origin
+    fiber.context = fiber.stack.gr_context = context
+    return True
+
+
+def _is_clean(stack: greenlet) -> bool:
+    """Libraries such as gevent key their own state on the greenlet."""
+    return len(stack.__dict__) == 1 and not getweakrefcount(stack)
 
 
 def _descend(frames: int) -> None:

@@ -82,10 +82,12 @@ class Record:
         self.scope: Any = None
 
     def on_drop(self, _: object) -> None:
-        """Have it closed: now if that is safe, or else when it is. `owner` calls this back."""
+        """Have it closed: now if that is safe, or else when it is."""
         self.dropped = True
         self.home.drops.append(self)
         self.home.attend()
+
+    __call__ = on_drop  # so it can be the callback of `owner`, and spare a bound method
 
 
 if not TYPE_CHECKING and speedups is not None:

@@ -22,6 +22,7 @@ static PyObject *py_disturbed, *py_running, *py_call_body;
 static PyObject *returned_none, *nothing, *collecting;
 static long max_depth;
 static Record *defaults;
+static Record *latest; /* borrowed: the last to be resumed, and so most likely the one running */
 
 static PyObject *s_fiber, *s_settle, *s_receive, *s_refill;
 
@@ -98,6 +99,8 @@ record_clear(Record *self)
 static void
 record_dealloc(Record *self)
 {
+    if (latest == self)
+        latest = NULL;
     PyObject_GC_UnTrack(self);
     record_clear(self);
     Py_TYPE(self)->tp_free(self);
@@ -105,7 +108,7 @@ record_dealloc(Record *self)
 
 /* The twin of Record.on_drop, which control-C cannot cut short. */
 static PyObject *
-record_on_drop(Record *self, PyObject *reference)
+record_on_drop(Record *self, PyObject *args, PyObject *kwargs)
 {
     if (IS_COLLECTING())
         stackful_rescue(visit_chain, self);
@@ -115,10 +118,17 @@ record_on_drop(Record *self, PyObject *reference)
     return PyObject_CallMethod(self->home, "attend", NULL);
 }
 
-static PyMethodDef record_methods[] = {{"on_drop", (PyCFunction)record_on_drop, METH_O}, {NULL}};
+static PyMethodDef record_methods[] = {
+    {"on_drop", (PyCFunction)(void (*)(void))record_on_drop, METH_VARARGS | METH_KEYWORDS},
+    {NULL},
+};
 
 #define MEMBER(name) {#name, T_OBJECT_EX, offsetof(Record, name)},
-static PyMemberDef record_members[] = {PLAIN_FIELDS(MEMBER) CARGO_FIELDS(MEMBER){NULL}};
+static PyMemberDef record_members[] = {
+    {"depth", T_PYSSIZET, offsetof(Record, depth)},
+    {"room", T_PYSSIZET, offsetof(Record, room)},
+    PLAIN_FIELDS(MEMBER) CARGO_FIELDS(MEMBER){NULL},
+};
 
 static PyTypeObject RecordType = {
     PyVarObject_HEAD_INIT(NULL, 0)
@@ -132,6 +142,7 @@ static PyTypeObject RecordType = {
     .tp_clear = (inquiry)record_clear,
     .tp_members = record_members,
     .tp_methods = record_methods,
+    .tp_call = (ternaryfunc)record_on_drop,
 };
 
 static inline Record *
@@ -159,6 +170,8 @@ running(PyGreenlet **greenlet)
     Py_DECREF(here);
     if (greenlet)
         *greenlet = here;
+    if (latest && latest->stack == (PyObject *)here)
+        return latest;
     if (here->dict == NULL || !PyDict_Next(here->dict, &first, &key, &fiber))
         return NULL;
     return as_record(key == s_fiber ? fiber : PyDict_GetItem(here->dict, s_fiber));
@@ -239,22 +252,16 @@ resume(Resumable *self, PyObject *value)
     Record *fiber = as_record(self->fiber), *top = fiber, *me = running(&here);
     if (!fiber || !me)
         return PyObject_CallFunctionObjArgs(py_resume, self, value, NULL);
-    long depth = PyLong_AsLong(me->depth) + 1;
-    int plain = is_plainly_suspended(fiber, me, PyThreadState_Get()->context) && depth <= max_depth;
-    if (!plain && (PyLong_AsLong(fiber->state) >= DONE || !IS_EMPTY(me->drops)))
-        return PyObject_CallFunctionObjArgs(py_resume, self, value, NULL);
-    if (!plain || PyLong_AsLong(fiber->depth) != depth) {
-        PyObject *deeper = PyLong_FromLong(depth);
-        if (deeper && !plain) {
-            top = (Record *)PyObject_CallFunctionObjArgs(py_prepare, self, me, here, value, NULL);
-            Py_XDECREF(top); /* the handle owns it, through its fiber */
-        }
-        if (!deeper || !top) {
-            Py_XDECREF(deeper);
+    if (!is_plainly_suspended(fiber, me, PyThreadState_Get()->context) || me->depth >= max_depth) {
+        if (PyLong_AsLong(fiber->state) >= DONE || !IS_EMPTY(me->drops))
+            return PyObject_CallFunctionObjArgs(py_resume, self, value, NULL);
+        top = (Record *)PyObject_CallFunctionObjArgs(py_prepare, self, me, here, value, NULL);
+        if (top == NULL)
             return NULL;
-        }
-        Py_SETREF(fiber->depth, deeper);
+        Py_DECREF(top); /* the handle owns it, through its fiber */
     }
+    latest = top;
+    fiber->depth = me->depth + 1;
     SET(me->child, fiber);
     SET(fiber->state, stackful_running);
     SET(fiber->parent, me);
@@ -315,7 +322,7 @@ yield_from_fiber(PyObject *named, PyObject *fallback, FAST_ARGS)
                 may_suspend(me, me->no_yields);
     PyObject *value = nargs ? args[0] : Py_None;
     if (plain && me->batch != Py_None &&
-        PyList_GET_SIZE(me->batch) + 1 < PyLong_AsSsize_t(me->room))
+        PyList_GET_SIZE(me->batch) + 1 < me->room)
         return PyList_Append(me->batch, value) < 0 ? NULL : Py_NewRef(me->reply);
     PARKING(me, result,
             plain && me->divert == Py_None ? suspend(me, value)
@@ -371,11 +378,12 @@ transfer(Record *me, Record *fiber, PyObject *value)
     SET(((Record *)me->parent)->child, fiber);
     SET(me->state, stackful_suspended);
     SET(fiber->state, stackful_running);
-    SET(fiber->depth, me->depth);
+    fiber->depth = me->depth;
     SET(fiber->parent, me->parent);
     SET(fiber->back, me->back);
     SET(me->parent, Py_None);
     SET(me->back, Py_None);
+    latest = fiber;
     return open_message(cross(me, fiber, fiber->stack, value), me, s_receive);
 }
 
@@ -464,8 +472,11 @@ call_body(Record *fiber)
 static PyObject *
 speedups_serve(PyObject *module, PyObject *args)
 {
+    PyGreenlet *here = NULL;
+    running(&here);
+    PyObject *retire_args[] = {PyTuple_GET_ITEM(args, 1), (PyObject *)here};
     for (int attempts = 0;;) {
-        PyObject *outcome = PyObject_CallOneArg(PyTuple_GET_ITEM(args, 0), PyTuple_GET_ITEM(args, 1));
+        PyObject *outcome = PyObject_Vectorcall(PyTuple_GET_ITEM(args, 0), retire_args, 2, NULL);
         PyObject *error = outcome ? NULL : fetch_error();
         Record *fiber = running(NULL);
         attempts = error ? attempts + 1 : 0;

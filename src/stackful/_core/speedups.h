@@ -14,8 +14,8 @@
 #define CARGO_FIELDS(X) X(fn) X(args) X(divert) X(item) X(reply) X(ending) X(batch) X(delegate)
 #define PLAIN_FIELDS(X)                                                                  \
     X(state) X(stack) X(back) X(parent) X(child) X(inbox) X(context) X(drops) X(owner)   \
-    X(names) X(isolated) X(symmetric) X(closing) X(no_yields) X(no_waits) X(depth)       \
-    X(room) X(origin) X(result) X(failure) X(dropped) X(kind) X(home) X(order) X(cohort) \
+    X(names) X(isolated) X(symmetric) X(closing) X(no_yields) X(no_waits)                \
+    X(origin) X(result) X(failure) X(dropped) X(kind) X(home) X(order) X(cohort)         \
     X(task) X(scope)
 
 /* The base of Fiber; record.py says what each field means. */
@@ -24,6 +24,7 @@ typedef struct {
 #define DECLARE(name) PyObject *name;
     PLAIN_FIELDS(DECLARE)
     CARGO_FIELDS(DECLARE)
+    Py_ssize_t depth, room; /* both 0 by default */
     /* The arguments of the call that it is parked in. Only ever compared with the bounds of
        a frame before use, since they may lie on a C stack that has been moved away. */
     PyObject *const *operands;

@@ -13,7 +13,7 @@ HIGH_WATER: Final = 256 * 1024  # bytes received and not taken, at which reading
 TLS_GOODBYE: Final = 30.0  # seconds for which a close waits for a TLS peer's answer
 
 
-class Connection(asyncio.Protocol):
+class Connection(asyncio.BufferedProtocol):
     """One connection, from before its transport exists until its descriptor is closed."""
 
     def __init__(self, engine: Engine, tls: bool) -> None:
@@ -32,6 +32,8 @@ class Connection(asyncio.Protocol):
         self.senders: Queue = OrderedDict()  # wait for the send before theirs to end
         self.others: Queue = OrderedDict()  # wait to write, or for the opening or the end
         self._tls = tls
+        # One for all connections, as it is emptied at once. asyncio would allocate for each read.
+        self._scratch = engine.scratch = engine.scratch or memoryview(bytearray(65536))
         self._resources = engine.resources
 
     def tls_options(self, context: Any) -> dict[str, Any]:
@@ -49,21 +51,22 @@ class Connection(asyncio.Protocol):
         transport.set_write_buffer_limits(high=1, low=0)
         wake_all(self.others)
 
-    def data_received(self, data: bytes) -> None:
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._scratch
+
+    def buffer_updated(self, nbytes: int) -> None:
         if self.closed:
             return
-        self.chunks.append(data)
-        self.buffered += len(data)
+        self.chunks.append(self._scratch[:nbytes].tobytes())
+        self.buffered += nbytes
         if self.buffered > HIGH_WATER and not self.reading_paused:
             self.reading_paused = True
             self.transport.pause_reading()
-        if self.readers:
-            # Running the reader from here saves the loop one poll for each message.
-            engine = next(iter(self.readers)).strand.engine
-            idle, engine.awake = not engine.awake, True
+        if len(self.readers) == 1:
+            waiter = self.readers.popitem()[0]
+            waiter.strand.engine.wake_now(waiter)
+        else:
             wake_all(self.readers)
-            if idle:
-                engine.tick()
 
     def eof_received(self) -> bool:
         self.eof = True
@@ -93,7 +96,7 @@ class Connection(asyncio.Protocol):
         self.buffered -= len(data)
         if self.reading_paused and self.buffered <= HIGH_WATER // 2:
             self._resume_reading()
-        return bytes(data)
+        return data if type(data) is bytes else bytes(data)
 
     def _resume_reading(self) -> None:
         self.reading_paused = False

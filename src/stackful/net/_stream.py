@@ -9,9 +9,10 @@ from typing import IO, Any, Final, Self
 
 from .._core import CoroutineError, obstacle, reraise
 from ..tasks import CancelScope
+from ..tasks._clock import REAL_TIME
 from ..tasks._current import begin_wait, find_strand
 from ..tasks._strand import Strand
-from ..tasks._waiter import Queue, Waiter, wake_first
+from ..tasks._waiter import Queue, wake_first
 from ._connection import Connection
 from ._file import RawFile
 
@@ -20,14 +21,16 @@ _SLICE: Final = 256 * 1024  # the most that one send leaves in asyncio's buffer
 
 def wait_in(strand: Strand, queue: Queue, verb: str, subject: object) -> None:
     """Wait in `queue` for the network, in real time even under a virtual clock."""
-    clock = strand.engine.clock
-    clock._follow_real_time(1)
-    strand.engine.outside += 1
+    engine = strand.engine
+    engine.outside += 1
+    if virtual := engine.clock is not REAL_TIME:
+        engine.clock._follow_real_time(1)
     try:
-        Waiter(strand, verb, subject, queue).park()
+        strand.spare.park(queue, verb, subject)
     finally:
-        strand.engine.outside -= 1
-        clock._follow_real_time(-1)
+        engine.outside -= 1
+        if virtual:
+            engine.clock._follow_real_time(-1)
 
 
 class Stream:
@@ -61,13 +64,14 @@ class Stream:
             data = memoryview(data).tobytes()  # asyncio may keep what it is given
         link, strand = self._connection, self._begin()
         if self._sending:
-            Waiter(strand, "an earlier send on", self, link.senders).park()
+            strand.spare.park(link.senders, "an earlier send on", self)
         self._sending = True
         try:
             while link.transport is None or link.writing_paused or link.transport.is_closing():
                 self._wait_to_write(strand)
-            for start in range(0, len(data), _SLICE):
-                link.transport.write(data[start : start + _SLICE])
+            start = 0
+            while start < len(data):
+                link.transport.write(data[start : (start := start + _SLICE)])
                 while link.writing_paused or link.transport.is_closing():
                     self._wait_to_write(strand)
         finally:
@@ -81,10 +85,10 @@ class Stream:
             raise ValueError(f"max_bytes must be 1 or more, not {max_bytes}")
         link, strand = self._connection, self._begin()
         while not link.chunks:
-            self._check_open()
-            if link.eof or (link.lost and link.error is None):
-                return b""
-            if link.error is not None:
+            if link.closed or link.eof or link.lost:
+                self._check_open()
+                if link.eof or link.error is None:
+                    return b""
                 reraise(link.error.with_traceback(None))
             wait_in(strand, link.readers, "data from", self)
             if not link.chunks:

@@ -68,8 +68,11 @@ class Channel(Owned, Generic[T]):
     def send(self, value: T) -> None:
         """Send `value`, waiting for room or for a receiver."""
         strand = begin_wait(self)
-        if not self._offer(value):
-            Waiter(strand, "a send on", self, self._senders, value).park()
+        if self._receivers:
+            waiter, (source, _) = self._receivers.popitem(False)
+            waiter.wake(value, source)
+        elif not self._offer(value):
+            strand.spare.park(self._senders, "a send on", self, value)
 
     def send_nowait(self, value: T) -> None:
         """Send `value`, or raise `WouldBlock`."""
@@ -80,9 +83,10 @@ class Channel(Owned, Generic[T]):
     def receive(self) -> T:
         """Return the next item, waiting for one."""
         strand = begin_wait(self)
-        value: T = self._take()
-        if value is NOTHING:
-            value = Waiter(strand, "a receive from", self, self._receivers).park()
+        if self._items or self._senders or self._closed:
+            value: T = self._take()
+        else:
+            value = strand.spare.park(self._receivers, "a receive from", self)
         if value is _END:
             raise ChannelClosed("the channel is closed and empty")
         return value

@@ -43,11 +43,14 @@ class Engine:
         loop = getattr(host, "_asyncio_loop", host)
         self.loop = loop if isinstance(loop, asyncio.AbstractEventLoop) else None
         self.thread: int | None = None  # known once it has run
-        self.ready: deque[Any] = deque()
-        self.strands: dict[Any, None] = {}  # every task that has not finished
+        self.ready: deque[Any] = deque()  # strands, and tasks that have not begun
+        self.slice_end = 0.0
+        self.scratch: memoryview | None = None  # where net receives, made on first use
+        self.tasks: dict[Any, None] = {}  # all that have not finished
         self.timers = Timers()
         self.awake = False  # it runs or is about to, so a ready task needs no call to the host
         self.running = False
+        self.paused = False  # the host's turns are to be passed up
         self.closed = False
         self.outside = 0  # waits that something beyond the tasks and timers will end
         self.open_world = False  # asyncio may wake a task in ways that cannot be counted
@@ -106,12 +109,30 @@ class Engine:
 
     def tick(self) -> None:
         """Take a turn that the host gives, and arrange the next."""
-        if self.running or self.closed:
+        if self.running or self.paused:
             return
         try:
             self.run(once=True)
         finally:
             self._plan()
+
+    def wake_now(self, waiter: Any) -> None:
+        """Wake a waiter from a callback of the host and, if it is alone, run its task at once.
+
+        That saves the host a poll for each wake-up.
+        """
+        alone, self.awake = not self.awake, True
+        waiter.wake()
+        if alone and len(self.ready) == 1 and not listeners:
+            try:
+                self.running, self.slice_end = True, 0.0
+                self.ready.popleft()._resume()
+            finally:
+                self.awake = self.running = False
+                self._plan()
+        elif alone:
+            self.awake = False
+            self.rouse()
 
     def run(self, *, once: bool = False) -> None:
         """Run tasks until all wait, or for one slice. Timers and posts come between slices."""
@@ -126,7 +147,7 @@ class Engine:
                     self.timers.fire(self.clock.now())
                 if (self.interrupt is not None and self._take_interrupt()) or not ready:
                     return
-                until = monotonic() + _SLICE
+                until = self.slice_end = monotonic() + _SLICE
                 while ready:
                     # Plain code answers True: it can go on only once this loop has returned.
                     if (
@@ -152,10 +173,13 @@ class Engine:
         return True
 
     def _plan(self) -> None:
+        if self.paused:
+            return
         if self.ready or self._posted:
             self.rouse()
-        elif (when := self.timers.earliest()) == math.inf:
-            self._on_idle()
+        elif not self.timers.heap or (when := self.timers.earliest()) == math.inf:
+            if not self.outside:
+                self._on_idle()
         elif self.clock._skip_to(when):
             self._cancel_alarm()  # it was set for a time that has been skipped
             self.rouse()
@@ -178,7 +202,7 @@ class Engine:
 
     def close(self) -> None:
         """Stop taking turns."""
-        self.closed = True
+        self.closed = self.paused = True
         self._cancel_alarm()
 
 
@@ -191,10 +215,10 @@ def wrong_thread(doing: str) -> CoroutineError:
 
 
 def _resume_observed(strand: Any) -> Any:
-    task = strand.task
-    if strand.plain:
+    if getattr(strand, "plain", False):
         return strand._resume()
-    _announce("start" if strand._fiber.stack is None else "resume", task)
+    task = getattr(strand, "task", strand)
+    _announce("start" if task is strand else "resume", task)
     strand._resume()
     _announce("finish" if task.done else "suspend", task)
     return None

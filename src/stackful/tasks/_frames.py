@@ -7,7 +7,7 @@ from collections import OrderedDict
 from .._core import CoroutineError
 from ._clock import Clock
 from ._current import begin_wait
-from ._waiter import Queue, Waiter, wake_all
+from ._waiter import Queue, wake_all
 
 
 class StepClock(Clock):
@@ -35,6 +35,6 @@ def next_step() -> float:
     clock = strand.engine.clock
     if not isinstance(clock, StepClock):
         raise CoroutineError("only a task of a Scheduler() with no host has steps; use sleep()")
-    dt: float = Waiter(strand, "the next step", None, clock.waiters).park()
+    dt: float = strand.spare.park(clock.waiters, "the next step", None)
     strand.check()  # an earlier task of this step may have cancelled it
     return dt

@@ -6,13 +6,21 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Final, Self, TypeVar, TypeVarTuple
 
-from .._core import CoroutineError, Fiber, check_body, obstacle, report_unraisable, reraise
+from .._core import (
+    CoroutineError,
+    Fiber,
+    check_body,
+    obstacle,
+    report_unraisable,
+    reraise,
+    thread_ident,
+)
 from ._cancel import CancelScope
 from ._current import begin_wait, require_strand
 from ._errors import cancelled, combine, without_cancelled
 from ._root import JOIN
 from ._strand import Group, Strand, refresh
-from ._task import Task, spawn
+from ._task import Task
 from ._waiter import Waiter
 
 T = TypeVar("T")
@@ -67,8 +75,9 @@ class Nursery:
 
         A `daemon` is cancelled when the block and all the other tasks are done.
         """
-        self._check_open()
-        task = spawn(self._group, fn, args, name, self._wrapper)
+        if not self._open or self._group.engine.thread != thread_ident():
+            self._check_open()
+        task: Task[T] = Task(self._group, fn, args, name, self._wrapper)
         self._count(task, daemon)
         return task
 
@@ -88,7 +97,7 @@ class Nursery:
             with Nursery(_unwrap=True) as cradle:
                 status = _TaskStatus(cradle, self, daemon)
                 body = partial(fn, task_status=status)
-                status._task = spawn(cradle._group, body, args, name, self._wrapper)
+                status._task = Task(cradle._group, body, args, name, self._wrapper)
                 cradle._count(status._task, False)
         finally:
             self._busy -= 1
@@ -160,7 +169,7 @@ class Nursery:
     def _start_wrapped(self, fn: Callable[..., Any], wrapper: Callable[..., Any]) -> Task[Any]:
         """Start `wrapper(fn)` under the name of `fn`."""
         self._busy += 1
-        return spawn(self._group, fn, (), None, wrapper)
+        return Task(self._group, fn, (), None, wrapper)
 
     def _count(self, task: Task[Any], daemon: bool) -> None:
         if daemon:
@@ -253,9 +262,9 @@ class _TaskStatus:
         # Where the caller is cancelled the task stays, so that a Cancelled on its way out of
         # the task still meets the scope that caused it.
         if not cradle._group.cancelled:
-            del cradle._group.children[strand]
-            strand.group = target._group
-            target._group.children[strand] = None
+            del cradle._group.children[self._task]
+            strand.group = self._task._group = target._group
+            target._group.children[self._task] = None
             target._count(self._task, self._daemon)
             cradle._busy -= 1
             cradle._wake_joiner()

@@ -51,20 +51,24 @@ class OwnLoop(Engine):
         super().__init__(self._runner.get_loop(), clock or REAL_TIME)
         self.loop.slow_callback_duration = math.inf  # all the tasks are one callback to asyncio
         self.thread = root.home.ident
-        self.driving = False
-        self.awake = True  # plain code is running, and will give the engine its turn
+        self.paused = self.awake = True  # plain code is running, and will give the engine its turn
         self.holders: set[object] = set()
         self._displaced = root.task
         self.strand = PlainStrand(root, Group(self), None)
-        self.main: Strand = self.strand  # who hears of control-C and of deadlock
+        self.main_task: Any = None  # that of run()
         _sigint.protect(self)
+
+    @property
+    def main(self) -> Strand:
+        """Who hears of control-C and of deadlock."""
+        return (self.main_task and self.main_task._strand) or self.strand
 
     def drive(self) -> None:
         """Run the loop until it is the plain code's turn."""
-        self.driving, self.awake = True, False
+        self.paused = self.awake = False
         self.rouse()
         try:
-            while self.driving:
+            while not self.paused:
                 try:
                     self.loop.run_forever()
                 except BaseException as stop:  # from a signal handler, or an asyncio callback
@@ -73,20 +77,12 @@ class OwnLoop(Engine):
                     self.interrupt = stop
                     self.post(int)
         finally:
-            self.driving, self.awake = False, True
+            self.paused = self.awake = True
 
     def halt(self) -> None:
         """End `drive`."""
-        self.driving = False
+        self.paused = True
         self.loop.stop()
-
-    def tick(self) -> None:
-        if self.driving:
-            super().tick()
-
-    def _plan(self) -> None:
-        if self.driving:
-            super()._plan()
 
     def _take_interrupt(self) -> bool:
         error, self.interrupt = self.interrupt, None
@@ -95,7 +91,7 @@ class OwnLoop(Engine):
         return False
 
     def _stop_main(self, error: BaseException) -> None:
-        main = self.main if self.main in self.strands else self.strand
+        main = self.main
         waiter: Any = main.waiter
         if waiter and waiter.verb is JOIN and type(error) in map(type, waiter.subject._errors):
             # It was told once, and shielded tasks keep it waiting. So tell those.
@@ -106,12 +102,12 @@ class OwnLoop(Engine):
 
     def _on_idle(self) -> None:
         waiter = self.main.waiter
-        if self.outside or self.open_world or (waiter is not None and waiter.verb is FOREVER):
+        if self.open_world or (waiter is not None and waiter.verb is FOREVER):
             return
         if _has_business(self.loop):
             self.open_world = True
         else:
-            self._stop_main(deadlock([self.main] * self.main.plain + list(self.strands)))
+            self._stop_main(deadlock([self.main] * self.main.plain + begun(self)))
 
     def release(self, holder: object) -> None:
         """Close, if `holder` was the last."""
@@ -133,8 +129,8 @@ class OwnLoop(Engine):
     def _wind_up(self) -> None:
         try:
             if asyncio._get_running_loop() is None:
-                while self.strands:  # the cancelled children of a misnested nursery
-                    next(iter(self.strands)).task._join(self.strand)
+                while self.tasks:  # the cancelled children of a misnested nursery
+                    next(iter(self.tasks))._join(self.strand)
                 for close in list(self.resources):
                     close()
                 _sigint.unprotect(self)  # asyncio waits here for its threads, however long
@@ -142,6 +138,11 @@ class OwnLoop(Engine):
         finally:
             self.close()
             self.loop.close()
+
+
+def begun(engine: Engine) -> list[Strand]:
+    """Return the strands of the engine's tasks."""
+    return [task._strand for task in engine.tasks if task._strand is not None]
 
 
 def deadlock(strands: list[Strand]) -> Deadlock:
@@ -156,7 +157,7 @@ def deadlock(strands: list[Strand]) -> Deadlock:
 
 def interrupt_leaves(engine: Engine, error: BaseException) -> None:
     """Raise an error like this in every task that waits for anything but its own children."""
-    for strand in list(engine.strands):
+    for strand in begun(engine):
         if strand.waiter is not None and strand.waiter.verb is not JOIN:
             strand.waiter.abort(copy.copy(error))
 

@@ -47,7 +47,7 @@ def run(
     block.cancel_scope._hold(loop)
     with block:
         main = block.start_soon(fn, *args)
-        loop.main = main._strand
+        loop.main_task = main
     return _value(main)
 
 

@@ -21,11 +21,11 @@ from ._engine import Engine, Host, wrong_thread
 from ._errors import combine, without_cancelled
 from ._frames import StepClock, next_step
 from ._hosts import ThreadHost
-from ._root import deadlock, interrupt_leaves
+from ._root import begun, deadlock, interrupt_leaves
 from ._sigint import call_user
 from ._strand import Group
 from ._supervisor import OnError, hand_over, is_failure
-from ._task import Task, spawn
+from ._task import Task
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
@@ -38,6 +38,10 @@ class _Guest(Engine):
         if not self.running:
             with _sigint.Protection(self):
                 super().tick()
+
+    def wake_now(self, waiter: Any) -> None:
+        with _sigint.Protection(self):
+            super().wake_now(waiter)
 
 
 class Scheduler:
@@ -81,7 +85,7 @@ class Scheduler:
         self._check_open()
         if not self._on_own_thread():
             raise wrong_thread("call start_soon() on this Scheduler")
-        return spawn(self._group, fn, args, name, self._on_error and self._supervise)
+        return Task(self._group, fn, args, name, self._on_error and self._supervise)
 
     def submit(self, fn: Callable[[*Ts], T], /, *args: *Ts) -> Future[T]:
         """Make a task of `fn(*args)` from any thread. Cancelling the future cancels the task."""
@@ -117,7 +121,7 @@ class Scheduler:
         a clean-up that itself waits finishes later.
         """
         engine, here = self._engine, self._on_own_thread()
-        if not here and engine.host is None and engine.strands:
+        if not here and engine.host is None and engine.tasks:
             raise wrong_thread("close this Scheduler")
         self._stop_taking()
         if engine.closed or (engine.running and here):
@@ -190,7 +194,7 @@ class Scheduler:
                 rings.get(timeout=seconds)
 
         engine.doorbell = partial(rings.put, None)
-        while engine.strands and engine.interrupt is None:
+        while engine.tasks and engine.interrupt is None:
             when = engine.timers.earliest()
             if engine.has_work:
                 pass
@@ -199,7 +203,7 @@ class Scheduler:
                 doze(frame if engine.outside else 0)
                 clock.advance(min(frame, max(when - clock.time, 0)))
             elif when == math.inf and not engine.outside:
-                interrupt_leaves(engine, stuck := deadlock(list(engine.strands)))
+                interrupt_leaves(engine, stuck := deadlock(begun(engine)))
                 if not engine.has_work:
                     raise stuck
             elif loop is not None and not loop.is_closed():
@@ -228,7 +232,7 @@ class Scheduler:
             if future not in self._submitted:
                 return
             self._submitted.remove(future)
-        task = spawn(self._group, fn, args, None, partial(self._supervise_for, future))
+        task: Task[None] = Task(self._group, fn, args, None, partial(self._supervise_for, future))
 
         def on_done(future: Future[Any]) -> None:
             if future.cancelled():

@@ -30,7 +30,8 @@ _retrying = False
 
 def call_user(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
     """Call a user's function from protected code, so that control-C can stop it."""
-    return fn(*args)
+    # The plain call takes no C stack, which a switch would have to copy.
+    return fn(*args) if args else fn()  # type: ignore[call-arg]
 
 
 def protect(engine: Any) -> None:

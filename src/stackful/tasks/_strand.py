@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, ClassVar
 
-from .._core import RAISE, SPENT, CoroutineError, Fiber, Handle, Signal, obstacle, running, wait
+from .._core import RAISE, CoroutineError, Fiber, Handle, Signal, obstacle, reraise, running, wait
 from ._engine import Engine
 from ._errors import cancelled
 from ._waiter import BUDGET, Waiter
@@ -21,19 +21,32 @@ class Group:
     def __init__(self, engine: Engine, on_done: Callable[[Any, bool], None] | None = None) -> None:
         self.engine = engine
         self.on_done: Any = on_done
-        self.children: dict[Strand, None] = {}
+        self.children: dict[Any, None] = {}  # of Task
         self.cancelled = False  # as seen from inside; `refresh` keeps it true to the scopes
 
     def cancel(self) -> None:
         """Cancel a group that no scope reaches."""
         self.cancelled = True
-        refresh(*self.children)
+        refresh(*self.strands())
+
+    def strands(self) -> list[Strand]:
+        """Return the strands of the children that have begun."""
+        return [task._strand for task in self.children if task._strand is not None]
 
 
 class Strand(Handle):
-    """The handle of a task's coroutine."""
+    """The handle of the coroutine that runs a task, and perhaps another after it."""
 
-    __slots__ = ("budget", "cancel_called", "engine", "group", "interrupt", "task", "waiter")
+    __slots__ = (
+        "budget",
+        "cancel_called",
+        "engine",
+        "group",
+        "interrupt",
+        "spare",
+        "task",
+        "waiter",
+    )
 
     plain: ClassVar[bool] = False
     suspend: Any = staticmethod(wait)  # given its fiber, lets the others run until its turn
@@ -46,7 +59,8 @@ class Strand(Handle):
         self.task = task
         self.waiter: Waiter | None = None
         self.budget = BUDGET
-        self.cancel_called = False
+        self.spare: Any = Waiter(self, "")  # serves every wait in a single queue
+        self.cancel_called: bool = task is not None and task._cancel_called
         self.interrupt: BaseException | None = None  # to raise at its next wait, shield or not
         fiber.task = self
 
@@ -78,7 +92,8 @@ class Strand(Handle):
                 raise self.interrupt
             finally:
                 self.interrupt = None
-        if self.is_cancelled():
+        here = running()
+        if is_cancelled(here, here.scope, self.engine):
             raise cancelled()
 
     def interrupt_wait(self, waiter: Waiter | None) -> None:
@@ -97,15 +112,9 @@ class Strand(Handle):
             yield from reversed(scopes)
             link = link.child
 
-    def _on_finalized(self) -> None:
-        self.cancel_called = True
-        self.task._finish(None, cancelled())
-
     def _settle(self, signal: Signal) -> None:
-        if signal.kind is RAISE:
-            self.task._finish(None, signal.take())
-        elif signal.kind is not SPENT:
-            self.task._finish(signal.take(), None)
+        if signal.kind is RAISE:  # not the task's own error, but the scheduler's
+            reraise(signal.take())
 
 
 def strand_of(link: Fiber | None) -> Strand | None:
@@ -148,6 +157,6 @@ def refresh(*strands: Strand) -> None:
             state = scope._cancelled or (state and not scope._shield)
             if scope._group is not None and scope._group.cancelled != state:
                 scope._group.cancelled = state
-                work.extend(scope._group.children)
+                work.extend(scope._group.strands())
         if state and strand.waiter is not None and not strand.waiter.shielded:
             strand.waiter.abort(cancelled())

@@ -6,7 +6,7 @@ import operator
 from collections import OrderedDict
 from typing import Any
 
-from .._core import NOTHING, CoroutineError, Fiber, running
+from .._core import NOTHING, CoroutineError, running
 from ._current import begin_wait
 from ._errors import WouldBlock
 from ._owned import Owned
@@ -42,7 +42,7 @@ class Event(Owned):
         """Wait until it is set."""
         strand = begin_wait(self)
         if not self._set:
-            Waiter(strand, "the setting of", self, self._waiters).park()
+            strand.spare.park(self._waiters, "the setting of", self)
 
     def _poll(self, strand: Strand) -> Any:
         self._bind(strand.engine)
@@ -70,26 +70,26 @@ class _Permit(Owned):
     def acquire(self) -> None:
         """Take it, waiting until it is free."""
         strand = begin_wait(self)
-        if not self._try(strand._fiber):
-            Waiter(strand, "the release of", self, self._waiters, strand._fiber).park()
+        taker = _holder(strand)
+        if not self._try(taker):
+            strand.spare.park(self._waiters, "the release of", self, taker)
 
     def acquire_nowait(self) -> None:
         """Take it, or raise `WouldBlock`."""
         self._check_thread()
-        if not self._try(_caller()):
+        if not self._try(_holder(strand_of(running()))):
             raise WouldBlock(f"{self!r} is not free; acquire() would wait")
 
     def release(self) -> None:
         raise NotImplementedError
 
-    def _try(self, taker: Fiber) -> bool:
+    def _try(self, taker: object) -> bool:
         raise NotImplementedError
 
 
-def _caller() -> Fiber:
-    """Return what stands for the running task, or for the plain code that is running."""
-    strand = strand_of(running())
-    return running().root() if strand is None else strand._fiber
+def _holder(strand: Strand | None) -> object:
+    """Return the running task, or what stands for the plain code that is running."""
+    return running().root() if strand is None or strand.plain else strand.task
 
 
 class Lock(_Permit):
@@ -100,12 +100,11 @@ class Lock(_Permit):
 
     def __init__(self) -> None:
         super().__init__()
-        self._owner: Fiber | None = None
+        self._owner: Any = None
 
     def __repr__(self) -> str:
-        owner = self._owner
-        name = owner and (owner.task.task.name if owner.task and owner.isolated else owner.name)
-        return f"<Lock {f'held by {name}' if owner else 'free'} at {id(self):#x}>"
+        state = "free" if self._owner is None else f"held by {self._owner.name}"
+        return f"<Lock {state} at {id(self):#x}>"
 
     def locked(self) -> bool:
         """Tell whether it is held."""
@@ -114,15 +113,16 @@ class Lock(_Permit):
     def release(self) -> None:
         """Give it up."""
         self._check_thread()
+        caller = _holder(strand_of(running()))
         # A generator that is dropped while it holds the lock unwinds under whoever dropped it.
-        if self._owner is None or not (self._owner is _caller() or running().dropped):
+        if self._owner is None or not (self._owner is caller or running().dropped):
             raise CoroutineError(
                 f"cannot release {self!r}: only the task that acquired it may; "
                 "use a Semaphore(1) to pass it between tasks"
             )
         self._owner = wake_first(self._waiters) if self._waiters else None
 
-    def _try(self, taker: Fiber) -> bool:
+    def _try(self, taker: object) -> bool:
         if self._owner is taker:
             raise CoroutineError(f"this task already holds {self!r}; release it first")
         if self._owner is None:
@@ -158,7 +158,7 @@ class Semaphore(_Permit):
         else:
             self._value += 1
 
-    def _try(self, taker: Fiber) -> bool:
+    def _try(self, taker: object) -> bool:
         free = self._value > 0
         self._value -= free
         return free

@@ -5,10 +5,22 @@ from __future__ import annotations
 from collections import OrderedDict
 from collections.abc import Callable
 from contextvars import copy_context
+from time import monotonic
 from typing import Any, Generic
 
-from .._core import NOTHING, CoroutineError, Fiber, R, check_body, reraise, user_traceback
+from .._core import (
+    NOTHING,
+    CoroutineError,
+    Fiber,
+    R,
+    check_body,
+    renew,
+    reraise,
+    running,
+    user_traceback,
+)
 from ._current import begin_wait, find_strand, require_strand
+from ._engine import Engine, listeners
 from ._errors import TaskCancelled, without_cancelled
 from ._sigint import call_user
 from ._strand import Group, Strand, refresh
@@ -24,21 +36,39 @@ class Task(Generic[R]):
     """A function that runs beside others. `Nursery.start_soon` makes one."""
 
     __slots__ = (
-        "__weakref__", "_awaited", "_cancelled", "_daemon", "_error", "_name", "_strand", "_taken",
-        "_value", "_waiters",
+        "__weakref__", "_args", "_awaited", "_cancel_called", "_cancelled", "_context", "_daemon",
+        "_error", "_fn", "_group", "_name", "_origin", "_strand", "_taken", "_value", "_waiters",
     )  # fmt: skip
     __module__ = "stackful.tasks"
 
-    def __init__(self, name: Any) -> None:
-        self._name = name  # or the body's code, whose name is looked up only if wanted
-        self._strand: Any = None  # None once it is done
+    def __init__(
+        self,
+        group: Group,
+        fn: Any,
+        args: tuple[Any, ...],
+        name: object = None,
+        wrapper: Callable[..., Any] | None = None,
+    ) -> None:
+        self._origin = check_body(fn)
+        self._name = name
+        if wrapper is not None:
+            fn, args = wrapper, (fn, *args)
+        self._fn: Any = fn
+        self._args = args
+        self._context: Any = copy_context()
+        self._group: Any = group  # None once it is done
+        self._strand: Any = None  # set while it has begun and is not done
         self._value: Any = None
         self._error: BaseException | None = None
-        self._cancelled = False
-        self._daemon = False
-        self._awaited = 0  # tasks that are waiting for it, or have yet to run since
+        self._cancel_called = self._cancelled = self._daemon = False
         self._taken = False  # someone has seen its error
+        self._awaited = 0  # tasks that are waiting for it, or have yet to run since
         self._waiters: Queue | None = None
+        engine = group.engine
+        group.children[self] = engine.tasks[self] = None
+        engine.ready.append(self)
+        if not engine.awake:
+            engine.rouse()
 
     def __repr__(self) -> str:
         state = "cancelled" if self._cancelled else "done" if self._error is None else "failed"
@@ -47,12 +77,13 @@ class Task(Generic[R]):
     @property
     def name(self) -> str:
         """The name that it was given, or else that of its function."""
-        return str(getattr(self._name, "co_qualname", self._name))
+        name = self._origin if self._name is None else self._name
+        return str(getattr(name, "co_qualname", name))
 
     @property
     def done(self) -> bool:
         """Whether it has returned, failed or been cancelled."""
-        return self._strand is None
+        return self._group is None
 
     @property
     def cancelled(self) -> bool:
@@ -64,10 +95,12 @@ class Task(Generic[R]):
         strand = self._strand
         if strand is not None and strand.plain:
             raise CoroutineError("plain code cannot be cancelled as a task; cancel its scope")
-        if strand is not None and not strand.cancel_called:
-            strand.engine.check_thread("cancel a task")
-            strand.cancel_called = True
-            refresh(strand)
+        if self._group is not None and not self._cancel_called:
+            self._group.engine.check_thread("cancel a task")
+            self._cancel_called = True
+            if strand is not None:
+                strand.cancel_called = True
+                refresh(strand)
 
     def wait(self) -> None:
         """Wait until it is done, however it ends. Once it is, plain code may call this too."""
@@ -102,11 +135,11 @@ class Task(Generic[R]):
             self._awaited -= 1
 
     def _poll(self, strand: Strand) -> Any:
-        if self._strand is None:
+        if self._group is None:
             return None
         if self._strand is strand:
             raise CoroutineError(f"{self!r} cannot wait for itself; let another task wait for it")
-        self._strand.engine.check_thread("wait for a task")
+        self._group.engine.check_thread("wait for a task")
         return NOTHING
 
     def _enlist(self, waiter: Waiter) -> None:
@@ -114,55 +147,64 @@ class Task(Generic[R]):
             self._waiters = OrderedDict()
         waiter.join(self._waiters, self)
 
-    def _finish(self, value: Any, error: BaseException | None) -> None:
-        strand, self._strand = self._strand, None
-        fiber, group = strand._fiber, strand.group
-        if fiber.scope is not None:
-            error = fiber.scope._abandon(None, error, f"{self.name} ended")
-        if error is None:
-            self._value = value
-        else:
-            self._error = without_cancelled(error.with_traceback(user_traceback(error)))
+    def _resume(self) -> None:
+        """Take its first turn. Only now does it get a coroutine."""
+        fiber = Fiber(_work, (), self._origin)
+        fiber.context = self._context
+        fiber.isolated, fiber.no_yields = True, _NO_YIELD
+        Strand(fiber, self._group, self)._resume()
+
+    def _finish(self, strand: Strand, error: BaseException | None) -> None:
+        if (scope := strand._fiber.scope) is not None:
+            error = scope._abandon(None, error, f"{self.name} ended")
+        group, relay = self._group, False
+        if error is not None:
+            closed = strand._fiber.dropped and isinstance(error, GeneratorExit)  # by exit
+            error = error.with_traceback(user_traceback(error))
+            self._error = None if closed else without_cancelled(error)
             self._cancelled = self._error is None
-        fiber.task = None
-        del group.children[strand], strand.engine.strands[strand]
+            # A Cancelled that only this task's own cancel() explains goes no further.
+            relay = error is not self._error and (group.cancelled or not self._cancel_called)
+        self._group = self._strand = self._fn = self._context = None
+        self._args = ()
+        del group.children[self], strand.engine.tasks[self]
         if strand.interrupt is not None:  # it ended before it could be told
-            strand.engine.interrupt = strand.interrupt
-        # A Cancelled that only this task's own cancel() explains goes no further.
-        relay = error is not self._error and (group.cancelled or not strand.cancel_called)
+            strand.engine.interrupt, strand.interrupt = strand.interrupt, None
         group.on_done(self, relay)
         if self._waiters:
             wake_all(self._waiters)
+
+
+def _work() -> None:
+    """Run a task, and then each next in line that has not begun: short ones need no switch."""
+    fiber = running()
+    strand = fiber.task
+    task, engine = strand.task, strand.engine
+    ready = engine.ready
+    while True:
+        task._strand = strand
+        try:
+            task._value = call_user(task._fn, *task._args)
+        except BaseException as error:
+            task._finish(strand, error)
+            if fiber.dropped and task._error is not None:  # it is exit, and nobody else will hear
+                reraise(task._error)
+        else:
+            task._finish(strand, None)
+        if not ready or type(task := ready[0]) is not Task or listeners:
+            break
+        if monotonic() > engine.slice_end or not renew(fiber, task._origin, task._context):
+            break
+        strand.task, strand.group, strand.cancel_called = task, task._group, task._cancel_called
+        ready.popleft()
+    fiber.task = strand.spare = None
 
 
 def current_task() -> Task[Any]:
     """Return the running task. Plain code in a nursery or cancel scope counts as one."""
     strand = require_strand()
     if strand.task is None:
-        strand.task = Task("plain code")
+        strand.task = Task(Group(Engine(None)), int, (), "plain code")  # never run
         strand.task._strand = strand
     task: Task[Any] = strand.task
-    return task
-
-
-def spawn(
-    group: Group,
-    fn: Callable[..., Any],
-    args: tuple[Any, ...],
-    name: object = None,
-    wrapper: Callable[..., Any] | None = None,
-) -> Task[Any]:
-    """Make a task of `fn(*args)`, or of `wrapper(fn, *args)`, and queue it."""
-    origin = check_body(fn)
-    if wrapper is not None or type(origin) is str:  # a built-in has no frame of its own
-        fn, args = wrapper or call_user, (fn, *args)
-    fiber = Fiber(fn, args, origin)
-    fiber.isolated, fiber.context, fiber.no_yields = True, copy_context(), _NO_YIELD
-    task: Task[Any] = Task(origin if name is None else name)
-    strand = task._strand = Strand(fiber, group, task)
-    engine = group.engine
-    group.children[strand] = engine.strands[strand] = None
-    engine.ready.append(strand)
-    if not engine.awake:
-        engine.rouse()
     return task

@@ -19,16 +19,14 @@ class Waiter:
     """
 
     __slots__ = (
-        "claimed", "error", "places", "shielded", "source", "strand", "subject", "value", "verb",
-        "withdraw",
+        "claimed", "error", "places", "queue", "shielded", "source", "strand", "subject", "value",
+        "verb", "withdraw",
     )  # fmt: skip
 
     value: Any  # these two are set when it is claimed
     source: object
 
-    def __init__(
-        self, strand: Any, verb: str, subject: object = None, queue: Any = None, item: object = None
-    ) -> None:
+    def __init__(self, strand: Any, verb: str, subject: object = None) -> None:
         self.strand = strand
         self.verb = verb  # with the subject, says what it waits for
         self.subject = subject
@@ -38,9 +36,7 @@ class Waiter:
         self.withdraw: Callable[[], bool] | None = None
         self.error: BaseException | None = None
         self.places: list[Any] = []
-        if queue is not None:
-            queue[self] = None, item
-            self.places.append(queue)
+        self.queue: Queue | None = None  # see `park`; whoever wakes it takes it out of this one
 
     def __str__(self) -> str:
         return self.verb if self.subject is None else f"{self.verb} {self.subject!r}"
@@ -56,9 +52,11 @@ class Waiter:
         if self.claimed:
             return False
         self.claimed = True
-        self.value, self.source = value, source
-        for place in self.places:
-            place.pop(self, None)
+        self.value = value
+        self.source = source
+        if self.places:
+            for place in self.places:
+                place.pop(self, None)
         strand = self.strand
         if strand.waiter is self:  # or else it has yet to park, and will not need to
             strand.engine.ready.append(strand)
@@ -70,6 +68,8 @@ class Waiter:
         """Claim it, so that the wait raises `error`."""
         if not self.claimed:
             self.error = error
+            if self.queue is not None:
+                del self.queue[self]
         return self.wake()
 
     def abort(self, error: BaseException) -> bool:
@@ -82,22 +82,39 @@ class Waiter:
                 return False
         return self.fail(error)
 
-    def park(self) -> Any:
-        """Suspend the task until this is claimed. It must just have checked for cancellation."""
+    def park(
+        self,
+        queue: Queue | None = None,
+        verb: str = "",
+        subject: object = None,
+        item: object = None,
+    ) -> Any:
+        """Suspend the task until this is claimed. It must just have checked for cancellation.
+
+        With a `queue`, first become a new wait in that alone. Nothing but the queue can hold
+        such a waiter, so a task reuses one.
+        """
         strand = self.strand
+        if queue is not None:
+            self.claimed = False
+            self.verb = verb
+            self.subject = subject
+            self.queue = queue
+            queue[self] = None, item
         if not self.claimed:
             strand.waiter = self
             strand.budget = BUDGET
             try:
                 strand.suspend(strand._fiber)
-            except BaseException:  # the wait was refused, or the task is being closed at exit
+            except BaseException as refusal:  # or the task is being closed at exit
                 strand.waiter = None
-                self.wake()
+                self.fail(refusal)
+                self.error = None
                 raise
             strand.waiter = None
-        self.withdraw = None
         if self.error is None:
-            return self.value
+            value, self.value = self.value, None
+            return value
         try:
             reraise(self.error)
         finally:
@@ -109,7 +126,10 @@ class Waiter:
         if strand.is_cancelled() and not self.shielded:
             self.abort(cancelled())
         strand.interrupt_wait(self)
-        return self.park()
+        try:
+            return self.park()
+        finally:
+            self.withdraw = None  # it refers to what refers to this
 
 
 # Waiters in order of arrival, each with its source and its item. Unlike a plain dict, this finds
