@@ -21,7 +21,7 @@ def live() -> list[Any]:
 
     Each is the user's own object: a `Coroutine`, a `Generator`, a `Feeder` or a `Task`.
     """
-    return [_public(fiber) for fiber in live_fibers()]
+    return [public for public in map(_public, live_fibers()) if public is not None]
 
 
 def dump() -> str:
@@ -70,8 +70,8 @@ def listen(listener: Callable[[str, Task[Any]], object], /) -> ExitStack:
 
 
 def _public(fiber: Fiber) -> Any:
-    handle = fiber.handle()
-    return handle.task if isinstance(handle, Strand) else handle
+    # A task on another thread may have ended a moment before its fiber.
+    return getattr(fiber.task, "task", None) if fiber.isolated else fiber.handle()
 
 
 def _scopes(fiber: Fiber) -> Iterator[Any]:

@@ -154,6 +154,13 @@ as_record(PyObject *object)
     return NULL;
 }
 
+static inline Record *
+fiber_of(PyObject *handle)
+{
+    int is_handle = PyObject_TypeCheck(handle, &ResumableType);
+    return is_handle ? as_record(((Resumable *)handle)->fiber) : NULL;
+}
+
 /* The switch */
 
 /* The running greenlet's fiber, or NULL if it has none. Both are borrowed from the thread. */
@@ -363,15 +370,6 @@ speedups_suspend(PyObject *module, FAST_ARGS)
     return PyObject_Vectorcall(py_suspend, args, nargs, kwnames);
 }
 
-static PyObject *
-speedups_wait(PyObject *module, PyObject *fiber)
-{
-    Record *me = running(NULL);
-    if (fiber == (PyObject *)me && may_suspend(me, me->no_waits))
-        return suspend(me, Py_None);
-    return PyObject_CallOneArg(py_wait, fiber);
-}
-
 static inline PyObject *
 transfer(Record *me, Record *fiber, PyObject *value)
 {
@@ -392,8 +390,8 @@ speedups_transfer(PyObject *module, FAST_ARGS)
 {
     Record *me = running(NULL), *fiber = NULL;
     PyObject *result;
-    if (me && !kwnames && (nargs == 1 || nargs == 2) && PyObject_TypeCheck(args[0], &ResumableType))
-        fiber = as_record(((Resumable *)args[0])->fiber);
+    if (me && !kwnames && (nargs == 1 || nargs == 2))
+        fiber = fiber_of(args[0]);
     int plain = fiber && fiber->symmetric == Py_True && me->symmetric == Py_True &&
                 me->closing == Py_False && may_suspend(me, me->no_yields) &&
                 is_plainly_suspended(fiber, me, me->context);
@@ -401,6 +399,28 @@ speedups_transfer(PyObject *module, FAST_ARGS)
             plain ? transfer(me, fiber, nargs == 2 ? args[1] : Py_None)
                   : PyObject_Vectorcall(py_transfer, args, nargs, kwnames));
     return result;
+}
+
+/* A task that waits may pass its place on the chain straight to the first that is `ready`. */
+static PyObject *
+speedups_wait(PyObject *module, FAST_ARGS)
+{
+    Record *me = running(NULL), *fiber = NULL;
+    if (!me || nargs != 2 || args[0] != (PyObject *)me || !may_suspend(me, me->no_waits))
+        return PyObject_Vectorcall(py_wait, args, nargs, kwnames);
+    Py_ssize_t count = args[1] == Py_None ? 0 : PySequence_Size(args[1]);
+    if (count < 0)
+        return NULL;
+    if (count > 0) {
+        PyObject *first = PySequence_GetItem(args[1], 0);
+        if (first == NULL)
+            return NULL;
+        fiber = fiber_of(first);
+        Py_DECREF(first);
+    }
+    if (!fiber || fiber->isolated != Py_True || !is_plainly_suspended(fiber, me, NULL))
+        return suspend(me, Py_None);
+    return PySequence_DelItem(args[1], 0) < 0 ? NULL : transfer(me, fiber, Py_None);
 }
 
 int
@@ -512,9 +532,7 @@ resumable_resume(Resumable *self, FAST_ARGS)
 static PyObject *
 speedups_resume_or(PyObject *module, FAST_ARGS)
 {
-    Record *fiber = NULL;
-    if ((nargs == 2 || nargs == 3) && !kwnames && PyObject_TypeCheck(args[1], &ResumableType))
-        fiber = as_record(((Resumable *)args[1])->fiber);
+    Record *fiber = (nargs == 2 || nargs == 3) && !kwnames ? fiber_of(args[1]) : NULL;
     if (fiber && fiber->state == stackful_suspended)
         return resumable_resume((Resumable *)args[1], args + 2, nargs - 2, NULL);
     return PyObject_Vectorcall(args[0], args + 1, nargs - 1, kwnames);
@@ -659,7 +677,7 @@ static PyMethodDef speedups_methods[] = {
          "Returns what next resumes the caller, by `resume` or by `transfer`. Where `current()` is\n"
          "None this is `co.resume(value)`."),
     FAST("suspend", speedups_suspend, NULL),
-    {"wait", speedups_wait, METH_O},
+    FAST("wait", speedups_wait, NULL),
     {"emitter", speedups_emitter, METH_O},
     {"yielder", speedups_yielder, METH_O},
     {"yield_or", speedups_yield_or, METH_O},

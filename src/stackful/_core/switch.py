@@ -8,6 +8,7 @@ fiber that it wakes. Each party puts back what its inbox held before, because a 
 or finaliser may switch between a wake-up and the reading of the message.
 """
 
+from collections import deque
 from collections.abc import Callable
 from types import MethodType
 from typing import Any, TypeVar
@@ -114,8 +115,12 @@ def yield_(value: Any = None) -> Any:
     return suspend(fiber, value) if fiber.divert is None else fiber.divert(value)
 
 
-def wait(fiber: Fiber, /) -> Any:
-    """Suspend a task. This is the one yield that may cross an open nursery."""
+def wait(fiber: Fiber, ready: deque[Any] | None, /) -> Any:
+    """Suspend a task. This is the one yield that may cross an open nursery.
+
+    `ready` holds the tasks that its resumer would resume next. The C twin may take the first
+    and switch straight to it.
+    """
     return suspend(fiber, waiting=True)
 
 

@@ -71,7 +71,7 @@ class Channel(Owned, Generic[T]):
         if self._receivers:
             waiter, (source, _) = self._receivers.popitem(False)
             waiter.wake(value, source)
-        elif not self._offer(value):
+        elif not ((self._capacity or self._closed) and self._offer(value)):
             strand.spare.park(self._senders, "a send on", self, value)
 
     def send_nowait(self, value: T) -> None:
@@ -83,8 +83,12 @@ class Channel(Owned, Generic[T]):
     def receive(self) -> T:
         """Return the next item, waiting for one."""
         strand = begin_wait(self)
-        if self._items or self._senders or self._closed:
-            value: T = self._take()
+        value: T
+        if self._items or self._closed:
+            value = self._take()
+        elif self._senders:
+            waiter, (source, value) = self._senders.popitem(False)
+            waiter.wake(None, source)
         else:
             value = strand.spare.park(self._receivers, "a receive from", self)
         if value is _END:

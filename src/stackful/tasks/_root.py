@@ -6,7 +6,7 @@ import asyncio
 import copy
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 from .._core import Fiber, reraise
 from . import _sigint
@@ -24,10 +24,13 @@ class PlainStrand(Strand):
 
     __slots__ = ()
 
-    plain: ClassVar[bool] = True
     engine: OwnLoop
 
-    def suspend(self, fiber: Fiber) -> None:
+    def __init__(self, root: Fiber, group: Group) -> None:
+        super().__init__(root, group, None)
+        self.plain, self.suspend = True, self._drive
+
+    def _drive(self, fiber: Fiber, ready: object) -> None:
         self.check_may_wait()
         self.engine.drive()
 
@@ -54,7 +57,7 @@ class OwnLoop(Engine):
         self.paused = self.awake = True  # plain code is running, and will give the engine its turn
         self.holders: set[object] = set()
         self._displaced = root.task
-        self.strand = PlainStrand(root, Group(self), None)
+        self.strand = PlainStrand(root, Group(self))
         self.main_task: Any = None  # that of run()
         _sigint.protect(self)
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any, ClassVar
+from time import monotonic
+from typing import Any
 
 from .._core import RAISE, CoroutineError, Fiber, Handle, Signal, obstacle, reraise, running, wait
-from ._engine import Engine
+from ._engine import Engine, listeners
 from ._errors import cancelled
 from ._waiter import BUDGET, Waiter
 
@@ -38,18 +39,10 @@ class Strand(Handle):
     """The handle of the coroutine that runs a task, and perhaps another after it."""
 
     __slots__ = (
-        "budget",
-        "cancel_called",
-        "engine",
-        "group",
-        "interrupt",
-        "spare",
-        "task",
-        "waiter",
-    )
+        "budget", "cancel_called", "engine", "group", "interrupt", "plain", "spare", "suspend",
+        "task", "waiter",
+    )  # fmt: skip
 
-    plain: ClassVar[bool] = False
-    suspend: Any = staticmethod(wait)  # given its fiber, lets the others run until its turn
     _thread_advice = "call it on its loop's thread"
 
     def __init__(self, fiber: Fiber, group: Group, task: Any) -> None:
@@ -57,6 +50,8 @@ class Strand(Handle):
         self.group = group
         self.engine = group.engine
         self.task = task
+        self.plain = False
+        self.suspend: Callable[[Fiber, Any], object] = wait  # lets the others run until its turn
         self.waiter: Waiter | None = None
         self.budget = BUDGET
         self.spare: Any = Waiter(self, "")  # serves every wait in a single queue
@@ -66,13 +61,17 @@ class Strand(Handle):
 
     def step_aside(self) -> None:
         """Go to the back of the ready queue."""
-        self.engine.ready.append(self)
+        engine = self.engine
+        engine.ready.append(self)
         self.budget = BUDGET
         try:
-            self.suspend(self._fiber)
+            self.suspend(
+                self._fiber,
+                engine.ready if monotonic() < engine.slice_end and not listeners else None,
+            )
         except BaseException:
             with suppress(ValueError):
-                self.engine.ready.remove(self)
+                engine.ready.remove(self)
             raise
 
     def check_may_wait(self) -> None:

@@ -197,7 +197,7 @@ def _work() -> None:
             break
         strand.task, strand.group, strand.cancel_called = task, task._group, task._cancel_called
         ready.popleft()
-    fiber.task = strand.spare = None
+    fiber.task = fiber.owner = strand.spare = None  # the handle may go now: that is no drop
 
 
 def current_task() -> Task[Any]:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Callable
+from time import monotonic
 from typing import Any, Final, TypeAlias
 
 from .._core import reraise
+from ._engine import listeners
 from ._errors import cancelled
 
 BUDGET: Final = 64  # operations that a task may finish without a switch
@@ -104,8 +106,12 @@ class Waiter:
         if not self.claimed:
             strand.waiter = self
             strand.budget = BUDGET
+            engine = strand.engine
             try:
-                strand.suspend(strand._fiber)
+                strand.suspend(
+                    strand._fiber,
+                    engine.ready if monotonic() < engine.slice_end and not listeners else None,
+                )
             except BaseException as refusal:  # or the task is being closed at exit
                 strand.waiter = None
                 self.fail(refusal)
