@@ -11,7 +11,7 @@ setup(
     ext_modules=[
         Extension(
             "stackful._core._speedups",
-            sources=[f"{CORE}/speedups.c", f"{CORE}/cycles.c"],
+            sources=[f"{CORE}/{name}.c" for name in ("speedups", "record", "cycles")],
             depends=[f"{CORE}/speedups.h"],
             include_dirs=[str(Path(greenlet.__file__).parent)],
             optional=True,

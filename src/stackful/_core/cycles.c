@@ -110,10 +110,10 @@ rescue_one(PyObject *object, void *arg)
    finalised its files, its context managers and any generator in mid-call, all before its
    `finally`. Weak references' callbacks come before finalisers, and this runs in one. */
 void
-stackful_rescue(int (*walk)(Record *, visitproc, void *), Record *fiber)
+stackful_rescue(Record *fiber)
 {
     Pending pending = {NULL, 0, 0};
-    int failed = walk(fiber, rescue_one, &pending);
+    int failed = stackful_visit_chain(fiber, rescue_one, &pending);
     while (pending.size && !failed) {
         PyObject *object = pending.items[--pending.size];
         failed = Py_TYPE(object)->tp_traverse(object, rescue_one, &pending);
@@ -132,7 +132,7 @@ stackful_visit_stack(Record *link, visitproc visit, void *arg)
 }
 
 void
-stackful_rescue(int (*walk)(Record *, visitproc, void *), Record *fiber)
+stackful_rescue(Record *fiber)
 {
 }
 

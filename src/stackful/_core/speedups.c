@@ -12,144 +12,25 @@ typedef struct {
     PyObject *ready; /* NULL, or a list of prefetched items with the next one last */
 } Resumable;
 
-static PyTypeObject RecordType, ResumableType;
-
-PyObject *stackful_suspended, *stackful_running;
+static PyTypeObject ResumableType;
 
 /* Set by configure(). */
 static PyObject *py_resume, *py_prepare, *py_suspend, *py_yield_, *py_wait, *py_emit, *py_transfer;
 static PyObject *py_disturbed, *py_running, *py_call_body;
-static PyObject *returned_none, *nothing, *collecting;
+static PyObject *returned_none, *nothing;
 static long max_depth;
-static Record *defaults;
-static Record *latest; /* borrowed: the last to be resumed, and so most likely the one running */
 
 static PyObject *s_fiber, *s_settle, *s_receive, *s_refill;
 
-#define SET(field, value) Py_SETREF(field, Py_NewRef((PyObject *)(value)))
 #define DONE 3
 #define IS_EMPTY(sequence) (Py_SIZE(sequence) == 0)
-#define IS_COLLECTING() (PySet_GET_SIZE(collecting) != 0)
 #define FAST_ARGS PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames
-
-/* Record */
-
-static PyObject *
-record_new(PyTypeObject *type, PyObject *args, PyObject *kwargs)
-{
-    Record *self = (Record *)type->tp_alloc(type, 0);
-#define COPY(name) self->name = Py_NewRef(defaults->name);
-    if (self && defaults) {
-        PLAIN_FIELDS(COPY)
-        CARGO_FIELDS(COPY)
-    }
-    return (PyObject *)self;
-}
-
-static int
-record_init(Record *self, PyObject *args, PyObject *kwargs)
-{
-    PyObject *fn, *arguments, *origin;
-    if (!PyArg_UnpackTuple(args, "Record", 3, 3, &fn, &arguments, &origin))
-        return -1;
-    SET(self->fn, fn);
-    SET(self->args, arguments);
-    SET(self->origin, origin);
-    return 0;
-}
-
-#define VISIT(name) Py_VISIT(self->name);
-#define CLEAR(name) Py_CLEAR(self->name);
-
-static int
-visit_cargo(Record *self, visitproc visit, void *arg)
-{
-    CARGO_FIELDS(VISIT)
-    return 0;
-}
-
-/* Visit all that a suspended fiber, and those that it holds, keep from the collector's sight. */
-static int
-visit_chain(Record *fiber, visitproc visit, void *arg)
-{
-    int result = 0;
-    for (Record *link = fiber; (PyObject *)link != Py_None && !result; link = (Record *)link->child)
-        if (!(result = visit_cargo(link, visit, arg)))
-            result = stackful_visit_stack(link, visit, arg);
-    return result;
-}
-
-static int
-record_traverse(Record *self, visitproc visit, void *arg)
-{
-    PLAIN_FIELDS(VISIT)
-    if (self->state == stackful_suspended || self->state == stackful_running)
-        return 0;
-    return visit_cargo(self, visit, arg);
-}
-
-static int
-record_clear(Record *self)
-{
-    PLAIN_FIELDS(CLEAR)
-    CARGO_FIELDS(CLEAR)
-    return 0;
-}
-
-static void
-record_dealloc(Record *self)
-{
-    if (latest == self)
-        latest = NULL;
-    PyObject_GC_UnTrack(self);
-    record_clear(self);
-    Py_TYPE(self)->tp_free(self);
-}
-
-/* The twin of Record.on_drop, which control-C cannot cut short. */
-static PyObject *
-record_on_drop(Record *self, PyObject *args, PyObject *kwargs)
-{
-    if (IS_COLLECTING())
-        stackful_rescue(visit_chain, self);
-    SET(self->dropped, Py_True);
-    if (PyList_Append(self->drops, (PyObject *)self) < 0)
-        return NULL;
-    return PyObject_CallMethod(self->home, "attend", NULL);
-}
-
-static PyMethodDef record_methods[] = {
-    {"on_drop", (PyCFunction)(void (*)(void))record_on_drop, METH_VARARGS | METH_KEYWORDS},
-    {NULL},
-};
-
-#define MEMBER(name) {#name, T_OBJECT_EX, offsetof(Record, name)},
-static PyMemberDef record_members[] = {
-    {"depth", T_PYSSIZET, offsetof(Record, depth)},
-    {"room", T_PYSSIZET, offsetof(Record, room)},
-    PLAIN_FIELDS(MEMBER) CARGO_FIELDS(MEMBER){NULL},
-};
-
-static PyTypeObject RecordType = {
-    PyVarObject_HEAD_INIT(NULL, 0)
-    .tp_name = "stackful._core._speedups.Record",
-    .tp_basicsize = sizeof(Record),
-    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE | Py_TPFLAGS_HAVE_GC,
-    .tp_new = record_new,
-    .tp_init = (initproc)record_init,
-    .tp_dealloc = (destructor)record_dealloc,
-    .tp_traverse = (traverseproc)record_traverse,
-    .tp_clear = (inquiry)record_clear,
-    .tp_members = record_members,
-    .tp_methods = record_methods,
-    .tp_call = (ternaryfunc)record_on_drop,
-};
 
 static inline Record *
 as_record(PyObject *object)
 {
-    if (object && (Py_TYPE(object)->tp_base == &RecordType ||
-                   PyType_IsSubtype(Py_TYPE(object), &RecordType)))
+    if (object && (Py_TYPE(object)->tp_base == &stackful_record_type ||
+                   PyType_IsSubtype(Py_TYPE(object), &stackful_record_type)))
         return (Record *)object;
     return NULL;
 }
@@ -177,8 +58,8 @@ running(PyGreenlet **greenlet)
     Py_DECREF(here);
     if (greenlet)
         *greenlet = here;
-    if (latest && latest->stack == (PyObject *)here)
-        return latest;
+    if (stackful_latest && stackful_latest->stack == (PyObject *)here)
+        return stackful_latest;
     if (here->dict == NULL || !PyDict_Next(here->dict, &first, &key, &fiber))
         return NULL;
     return as_record(key == s_fiber ? fiber : PyDict_GetItem(here->dict, s_fiber));
@@ -267,7 +148,7 @@ resume(Resumable *self, PyObject *value)
             return NULL;
         Py_DECREF(top); /* the handle owns it, through its fiber */
     }
-    latest = top;
+    stackful_latest = top;
     fiber->depth = me->depth + 1;
     SET(me->child, fiber);
     SET(fiber->state, stackful_running);
@@ -381,7 +262,7 @@ transfer(Record *me, Record *fiber, PyObject *value)
     SET(fiber->back, me->back);
     SET(me->parent, Py_None);
     SET(me->back, Py_None);
-    latest = fiber;
+    stackful_latest = fiber;
     return open_message(cross(me, fiber, fiber->stack, value), me, s_receive);
 }
 
@@ -580,7 +461,7 @@ resumable_traverse(Resumable *self, visitproc visit, void *arg)
         link->isolated == Py_True || !IS_COLLECTING() || !PyWeakref_CheckRefExact(link->owner) ||
         ((PyWeakReference *)link->owner)->wr_object != (PyObject *)self)
         return 0;
-    return visit_chain(link, visit, arg);
+    return stackful_visit_chain(link, visit, arg);
 }
 
 static int
@@ -644,18 +525,11 @@ static PyTypeObject IteratingType = {
 /* The module */
 
 static PyObject *
-speedups_set_defaults(PyObject *module, PyObject *fill)
-{
-    defaults = (Record *)RecordType.tp_alloc(&RecordType, 0);
-    return defaults ? PyObject_CallOneArg(fill, (PyObject *)defaults) : NULL;
-}
-
-static PyObject *
 speedups_configure(PyObject *module, PyObject *args)
 {
     PyObject *rules;
     if (!PyArg_ParseTuple(args, "OOOOO!l", &rules, &py_call_body, &returned_none, &nothing,
-                          &PySet_Type, &collecting, &max_depth))
+                          &PySet_Type, &stackful_collecting, &max_depth))
         return NULL;
     Py_INCREF(args); /* these stay for the life of the process */
 #define RULE(name) (py_##name = PyObject_GetAttrString(rules, #name))
@@ -684,7 +558,7 @@ static PyMethodDef speedups_methods[] = {
     FAST("resume_or", speedups_resume_or, NULL),
     {"running", speedups_running, METH_NOARGS},
     {"serve", speedups_serve, METH_VARARGS},
-    {"set_defaults", speedups_set_defaults, METH_O},
+    {"set_defaults", stackful_set_defaults, METH_O},
     {"configure", speedups_configure, METH_VARARGS},
     {NULL},
 };
@@ -706,7 +580,7 @@ PyInit__speedups(void)
     stackful_suspended = PyLong_FromLong(1);
     stackful_running = PyLong_FromLong(2);
     PyObject *module = PyModule_Create(&speedups_module);
-    if (module && (PyModule_AddType(module, &RecordType) < 0 ||
+    if (module && (PyModule_AddType(module, &stackful_record_type) < 0 ||
                    PyModule_AddType(module, &ResumableType) < 0 ||
                    PyModule_AddType(module, &IteratingType) < 0 ||
                    PyModule_AddIntConstant(module, "sees_stacks", stackful_sees_stacks) < 0))

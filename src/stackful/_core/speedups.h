@@ -1,4 +1,4 @@
-/* What the two files of the C twin share. */
+/* What the files of the C twin share. */
 #ifndef STACKFUL_SPEEDUPS_H
 #define STACKFUL_SPEEDUPS_H
 
@@ -31,16 +31,36 @@ typedef struct {
     Py_ssize_t operand_count;
 } Record;
 
-/* Values of Record.state. Small ints are singletons. */
-extern PyObject *stackful_suspended, *stackful_running;
+#define SHARED extern Py_LOCAL_SYMBOL
+#define SET(field, value) Py_SETREF(field, Py_NewRef((PyObject *)(value)))
+#define IS_COLLECTING() (PySet_GET_SIZE(stackful_collecting) != 0)
 
+/* record.c */
+
+SHARED PyTypeObject stackful_record_type;
+/* Values of Record.state. Small ints are singletons. */
+SHARED PyObject *stackful_suspended, *stackful_running;
+/* A set that is empty unless the cycle collector is running. */
+SHARED PyObject *stackful_collecting;
+/* Borrowed: the last to be resumed, and so most likely the one running. */
+SHARED Record *stackful_latest;
+/* Have `fill(blank)` set the fields that every new record starts with. */
+SHARED PyObject *stackful_set_defaults(PyObject *module, PyObject *fill);
+/* Visit all that a suspended fiber, and those that it holds, keep from the collector's sight. */
+SHARED int stackful_visit_chain(Record *fiber, visitproc visit, void *arg);
+
+/* cycles.c */
+
+/* Whether this build can see into stacks. If not, the next two do nothing. */
+SHARED const int stackful_sees_stacks;
 /* Visit what the stack of the parked `link` owns. */
-int stackful_visit_stack(Record *link, visitproc visit, void *arg);
-/* Take all that `walk` reaches from `fiber` out of the running collection's garbage. */
-void stackful_rescue(int (*walk)(Record *, visitproc, void *), Record *fiber);
-/* Whether this build can do that. */
-extern const int stackful_sees_stacks;
+SHARED int stackful_visit_stack(Record *link, visitproc visit, void *arg);
+/* Take all that the chain of `fiber` reaches out of the running collection's garbage. */
+SHARED void stackful_rescue(Record *fiber);
+
+/* speedups.c */
+
 /* Whether `callable` is one of the twin's functions that park. */
-int stackful_is_parking_call(PyObject *callable);
+SHARED int stackful_is_parking_call(PyObject *callable);
 
 #endif
