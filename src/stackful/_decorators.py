@@ -51,8 +51,7 @@ def generator(fn: Any = None, /, *, thread: bool = False) -> Any:
             fiber.owner = weakref.ref(made, functools.partial(_warn_if_unstarted, fiber, *where))
         return made
 
-    if make_generator.__code__ not in generator_factories:
-        generator_factories.append(make_generator.__code__)
+    generator_factories.add(id(make_generator.__code__))
     return functools.wraps(fn)(make_generator)
 
 

@@ -135,6 +135,7 @@ def test_a_refused_feed_changes_nothing():
     with pytest.raises(ValueError, match="min_read"):
         Feeder(lines, min_read=0)
     assert feeder.feed(b"\n") == ["a\n"]
+    feeder.close()  # its reader refers to it
 
 
 def test_undecodable_text_is_refused_whole_and_the_feeder_goes_on():

@@ -7,8 +7,9 @@ from typing import Any
 _CO_GENERATOR, _CO_COROUTINE, _CO_ASYNC_GENERATOR = 0x20, 0x80, 0x200
 _NOT_PLAIN = _CO_GENERATOR | _CO_COROUTINE | _CO_ASYNC_GENERATOR
 
-# The code of wrappers whose call only makes a stackful generator, and so runs nothing.
-generator_factories: list[CodeType] = []
+# The ids of the code of wrappers whose call only makes a stackful generator, and so runs nothing.
+# Ids, because CPython mishandles a RecursionError while it compares code objects.
+generator_factories: set[int] = set()
 
 
 def check_body(fn: Any) -> CodeType | str:
@@ -38,7 +39,7 @@ def check_body(fn: Any) -> CodeType | str:
             f"{fn.__qualname__} is an `async def`, and a body must be a plain function; "
             "drop the `async`, or call it from a task with tasks.await_()"
         )
-    if code in generator_factories:
+    if id(code) in generator_factories:
         raise TypeError(
             f"{fn.__qualname__} is a @generator function, and a body must be a plain one; "
             "call it to get its generator, or pass the undecorated function"

@@ -543,13 +543,13 @@ static PyMethodDef speedups_methods[] = {
     FAST("yield_", speedups_yield,
          "yield_($module, /, value=None)\n--\n\n"
          "Suspend the innermost coroutine, from any depth of calls.\n\n"
-         "Its resumer gets `value`. The call returns what the next resume sends, or raises what is\n"
-         "thrown in."),
+         "Its resumer gets `value`. The call returns what the next resume sends, or raises\n"
+         "what is thrown in."),
     FAST("transfer", speedups_transfer,
          "transfer($module, /, co, value=None)\n--\n\n"
          "Suspend the calling `Coroutine`, and run `co` in its place under the same resumer.\n\n"
-         "Returns what next resumes the caller, by `resume` or by `transfer`. Where `current()` is\n"
-         "None this is `co.resume(value)`."),
+         "Returns what next resumes the caller, by `resume` or by `transfer`. Where `current()`\n"
+         "is None this is `co.resume(value)`."),
     FAST("suspend", speedups_suspend, NULL),
     FAST("wait", speedups_wait, NULL),
     {"emitter", speedups_emitter, METH_O},
