@@ -51,6 +51,7 @@ def test_dump_shows_the_tree_with_stacks_and_waits():
         "   counting",
     ]
     assert "yield_(channel.receive())" in text
+    assert lines[lines.index("    Task main: running") - 1] == "   work"  # not the loop's frames
 
 
 def test_another_thread_can_dump_a_stuck_program():

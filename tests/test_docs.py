@@ -26,7 +26,7 @@ def test_the_snippets_run(page, request, tmp_path):
     script = tmp_path / f"{page.stem}.txt"
     script.write_text(snippets(page), "utf-8")
     process = run_python("-X", "utf8", "-m", "doctest", "-o", "ELLIPSIS", script)
-    assert (process.stdout, process.stderr, process.returncode) == ("", "", 0)
+    assert (process.stdout, process.stderr, process.returncode) == ("", "", 0), process.stdout
 
 
 def test_no_python_block_escapes_being_run():

@@ -56,6 +56,11 @@ def label(n: int) -> str:
     return f"#{n}"
 
 
+def in_time(n: int) -> int:
+    with tasks.fail_after(5), tasks.nursery() as nursery:
+        return nursery.start_soon(double, n).result()
+
+
 def main() -> None:
     typed: Generator[int, None, str] = Generator(count, 3)
     iterator: Iterator[int] = typed
@@ -96,7 +101,7 @@ def mistakes(nursery: tasks.Nursery, channel: tasks.Channel[int]) -> None:
     Coroutine(count)  # type: ignore[arg-type]
     nursery.start_soon(double, "1")  # type: ignore[arg-type]
     nursery.start_soon(double)  # type: ignore[arg-type]
-    tasks.run(double, 1, 2)  # type: ignore[arg-type]
+    tasks.run(in_time, 1, 2)  # type: ignore[arg-type]
     channel.send("1")  # type: ignore[arg-type]
     steps.first(label).then(double)  # type: ignore[arg-type]
     steps.first(length).then(double)(1)  # type: ignore[arg-type]

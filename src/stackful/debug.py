@@ -6,6 +6,7 @@ import linecache
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from types import FrameType
 from typing import Any
 
 from ._core import Fiber, Relay, check_body, homes, live_fibers
@@ -81,6 +82,10 @@ def _scopes(fiber: Fiber) -> Iterator[Any]:
         scope = scope._outer
 
 
+def _is_the_loops(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__name__")).partition(".")[0] in ("asyncio", "selectors")
+
+
 def _describe(fiber: Fiber | Task[Any]) -> Iterator[str]:
     if isinstance(fiber, Task):  # it has not begun
         yield f"Task {fiber.name}: ready to run"
@@ -97,7 +102,10 @@ def _describe(fiber: Fiber | Task[Any]) -> Iterator[str]:
         yield f"Plain code on thread {fiber.home.name!r}: {state}"
     else:
         yield f"{fiber.kind.__name__} {fiber.name}: {state}"
-    for frame in fiber.frames():
+    frames = fiber.frames()
+    while strand is not None and strand.plain and frames and _is_the_loops(frames[-1]):
+        frames.pop()
+    for frame in frames:
         code, line = frame.f_code, frame.f_lineno
         yield f'  File "{code.co_filename}", line {line}, in {code.co_name}'
         if source := linecache.getline(code.co_filename, line or 0).strip():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 from .._core import CoroutineError, Fiber, reraise, running, thread_ident
@@ -229,14 +230,15 @@ def move_on_after(seconds: float, *, shield: bool = False) -> CancelScope:
     return scope
 
 
-def fail_at(deadline: float, *, shield: bool = False) -> CancelScope:
+# Type checkers take a CancelScope to swallow errors, and would want a `return` after the block.
+def fail_at(deadline: float, *, shield: bool = False) -> AbstractContextManager[CancelScope]:
     """Like `move_on_at`, but raise `TimeoutError` if the block is cut short."""
     scope = move_on_at(deadline, shield=shield)
     scope._fails = True
     return scope
 
 
-def fail_after(seconds: float, *, shield: bool = False) -> CancelScope:
+def fail_after(seconds: float, *, shield: bool = False) -> AbstractContextManager[CancelScope]:
     """Like `move_on_after`, but raise `TimeoutError` if the block is cut short."""
     scope = move_on_after(seconds, shield=shield)
     scope._fails = True

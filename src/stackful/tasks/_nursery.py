@@ -124,7 +124,8 @@ class Nursery:
         scope._check_exit().bar(_NO_YIELD, waits=False)
         return self
 
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+    # With a plain `bool`, type checkers would doubt every name that is bound in the block.
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool | None:
         scope = self._scope
         if scope._abandoned:
             return scope.__exit__(kind, error, traceback)

@@ -30,7 +30,7 @@ class _Production:
         self._block._start_wrapped(self._push, self._produce)
         return self
 
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool | None:
         self._block.cancel()
         if self._error is not None:
             self._block._errors.append(self._error)
