@@ -234,6 +234,7 @@ def test_200_000_started_and_dropped_leave_memory_flat_without_the_collector():
     """) == ["True True"]
 
 
+@pytest.mark.untraced
 def test_ended_threads_leave_nothing_behind():
     def churn(count):
         for _ in range(count):

@@ -112,6 +112,7 @@ def test_a_first_use_from_deep_in_the_stack_costs_later_bodies_nothing():
     assert on_thread(program) >= -SLACK
 
 
+@pytest.mark.untraced
 def test_greenlets_are_reused_and_the_pool_is_bounded():
     def program():
         *_, first, second = (Coroutine(greenlet.getcurrent).resume() for _ in range(3))

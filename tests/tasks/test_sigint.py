@@ -8,6 +8,8 @@ import pytest
 from stackful import Generator, tasks, yield_
 from tests.support import run_script, sleeper
 
+pytestmark = pytest.mark.untraced
+
 
 def interrupt_soon(delay=0.03):
     main = threading.main_thread().ident
