@@ -3,6 +3,8 @@
 import gc
 import threading
 
+import pytest
+
 from stackful import CoroutineError, Generator, yield_
 from tests.support import counting, run_script, started
 
@@ -59,6 +61,7 @@ def test_another_threads_collection_is_no_obstacle():
         collector.join()
 
 
+@pytest.mark.untraced
 def test_watching_the_collector_does_not_swallow_control_c():
     assert (
         run_script("""

@@ -210,6 +210,7 @@ def test_a_forked_child_does_not_run_the_parents_clean_ups(thread):
     """) == ["shared", "closed child's", "closed local", "closed shared"]
 
 
+@pytest.mark.untraced
 def test_200_000_started_and_dropped_leave_memory_flat_without_the_collector():
     assert run_script("""
         import gc, sys

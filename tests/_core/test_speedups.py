@@ -200,6 +200,7 @@ def growth(work, count):
 
 @pytest.mark.skipif(not stackful.accelerated, reason="the C twin is off")
 @pytest.mark.parametrize("name", PATHS)
+@pytest.mark.untraced
 def test_reference_counts_stay_flat(name):
     token, *others = growth(PATHS[name], OPERATIONS)
     assert token == 0

@@ -159,6 +159,7 @@ def test_a_signal_handler_may_use_generators_at_any_instant():
     assert sorted(handled) == list(range(len(handled)))
 
 
+@pytest.mark.untraced
 def test_control_c_at_any_instant_leaves_every_coroutine_usable_or_done():
     assert run_script("""
         import random, signal, sys

@@ -216,6 +216,7 @@ def test_no_yield_refuses_a_wait_and_nothing_is_left_behind():
     assert (list(channel), sleep(1), current_time()) == ([1] * 100, None, 1)
 
 
+@pytest.mark.untraced
 def test_a_million_time_outs_that_never_fire_leave_memory_flat():
     assert run_script("""
         import sys

@@ -8,8 +8,6 @@ import pytest
 from stackful import Generator, tasks, yield_
 from tests.support import run_script, sleeper
 
-pytestmark = pytest.mark.untraced
-
 
 def interrupt_soon(delay=0.03):
     main = threading.main_thread().ident
@@ -35,9 +33,13 @@ BUSY = {
     "an async def": lambda: tasks.await_(async_spin()),
     "a thread": lambda: spin(lambda: tasks.to_thread(time.sleep, 0.06)),
 }
+WITHOUT_CALLS = {"idle", "user code", "a blocking call", "an async def", "a thread"}
 
 
-@pytest.mark.parametrize("busy", BUSY)
+@pytest.mark.parametrize(
+    "busy",
+    [pytest.param(b, marks=[] if b in WITHOUT_CALLS else pytest.mark.untraced) for b in BUSY],
+)
 @pytest.mark.parametrize("where", ["run", "plain code", "child"])
 def test_control_c_stops_it_and_every_finally_runs(busy, where):
     log = []
@@ -83,6 +85,7 @@ def test_a_users_own_handler_is_left_alone():
     assert seen == ["mine"]
 
 
+@pytest.mark.untraced
 def test_sigint_at_100_random_moments_of_a_busy_program():
     assert run_script("""
         import os, random, signal, threading

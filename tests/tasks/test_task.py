@@ -105,6 +105,7 @@ def test_a_close_may_wait_unless_a_drop_or_the_collector_causes_it(unraisable):
     assert (current_time(), "`with`" in dropped, "collector" in collected) == (1, True, True)
 
 
+@pytest.mark.untraced
 def test_a_million_short_tasks_finish():
     assert run_script("""
         import asyncio, itertools
