@@ -9,7 +9,7 @@ import pytest
 import uvloop
 
 from stackful import Generator, aio, net, tasks, yield_
-from tests.support import after_sleep, counting, failing_clean_up, sleeper, started
+from tests.support import after_sleep, counting, failing_clean_up, run_script, sleeper, started
 
 
 @pytest.fixture(params=[asyncio.run, uvloop.run], ids=["asyncio", "uvloop"])
@@ -220,3 +220,18 @@ def test_any_exception_comes_out(run):
     for error in (Empty(), GeneratorExit()):
         with pytest.raises(type(error)):
             run(aio.call(after_sleep, 0, error))
+
+
+def test_exit_unwinds_a_call_whose_loop_was_abandoned():
+    assert run_script("""
+        import asyncio
+        from stackful import aio, tasks
+        def job():
+            try: loop.stop(), tasks.sleep(60)
+            finally: print("unwound")
+        loop = asyncio.new_event_loop()
+        loop.set_exception_handler(lambda *_: None)  # it would speak of its own pending task
+        call = loop.create_task(aio.call(job))
+        loop.run_forever()
+        loop.close()
+    """) == ["unwound"]

@@ -83,3 +83,13 @@ def test_a_listener_hears_each_event_until_it_is_closed(unraisable):
     heard = [event for event, task in events if task is child]
     assert (heard, len(events)) == (["start", "suspend", "resume", "finish"], 5)
     assert [report.exc_type for report in unraisable] == [ZeroDivisionError] * 5
+
+
+@in_task
+def test_a_task_that_has_been_woken_is_shown_as_ready():
+    event = tasks.Event()
+    with tasks.nursery() as n:
+        n.start_soon(event.wait, name="woken")
+        tasks.checkpoint()
+        event.set()
+        assert "Task woken: ready to run" in debug.dump()

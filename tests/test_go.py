@@ -3,7 +3,7 @@ from functools import partial
 
 import pytest
 
-from stackful import CoroutineError, go
+from stackful import CoroutineError, go, no_yield
 from stackful.go import ErrCanceled
 
 
@@ -195,3 +195,13 @@ def test_concurrent_resumes_queue():
     with ThreadPoolExecutor(8) as pool:
         assert list(pool.map(resume, range(300))) == [(i * 2, True) for i in range(300)]
     cancel()
+
+
+def test_a_yield_that_is_barred_says_why_and_the_iterator_goes_on():
+    def seq(yield_):
+        with no_yield(), pytest.raises(CoroutineError, match=r"^cannot yield: .*no_yield"):
+            yield_(1)
+        yield_(2)
+
+    next_, _ = go.iter_pull(seq)
+    assert [next_(), next_()] == [(2, True), (None, False)]

@@ -79,3 +79,25 @@ def test_watching_the_collector_does_not_swallow_control_c():
     """)
         == []
     )
+
+
+def test_a_put_off_close_runs_though_another_collector_callback_follows_ours(no_gc):
+    class Owner:
+        def __del__(self):
+            for generator in generators:
+                generator.close()
+            gc.callbacks.append(theirs)
+
+    def theirs(phase, info):
+        log.append(phase)
+
+    log = []
+    generators = [started(Generator(counting, log)) for _ in range(2)]
+    owner = Owner()
+    owner.itself = owner
+    del owner
+    gc.collect()
+    gc.collect()
+    gc.callbacks.remove(theirs)
+    gc.collect()
+    assert log == ["closed", "closed", "stop", "start", "stop"]

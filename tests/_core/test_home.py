@@ -7,7 +7,7 @@ import weakref
 
 import pytest
 
-from stackful import Coroutine, CoroutineError, Generator, chunks, current, pull, yield_
+from stackful import Coroutine, CoroutineError, Generator, chunks, current, pull, transfer, yield_
 from tests.support import counting, on_thread, run_script, started
 
 
@@ -244,3 +244,56 @@ def test_ended_threads_leave_nothing_behind():
         return len(gc.get_objects())
 
     assert -churn(20) + churn(300) < 100
+
+
+@pytest.mark.parametrize("verb", ["close", "transfer"])
+def test_a_drop_on_another_thread_is_served_before_the_next_close_or_transfer(verb):
+    def drop_and_transfer():
+        on_thread(box.clear)
+        transfer(Coroutine(log.append, "next"))
+
+    log = []
+    other = started(Generator(counting, log, "next"))
+    box = [started(Generator(counting, log, "dropped"))]
+    if verb == "close":
+        on_thread(box.clear)
+        other.close()
+    else:
+        Coroutine(drop_and_transfer).resume()
+    assert log == ["dropped", "next"]
+
+
+def test_closing_one_that_a_queued_drop_closes_first_runs_its_clean_up_once():
+    def owner():
+        with inner:
+            yield_()
+
+    log = []
+    inner, box = started(Generator(counting, log)), []
+    box.append(started(Generator(owner)))
+    on_thread(box.clear)
+    assert (inner.close(), log) == (None, ["closed"])
+
+
+def test_a_body_whose_handle_is_dropped_as_it_runs_can_keep_itself():
+    def body():
+        box.append(current())
+        yield_("kept")
+        return "resumed"
+
+    box = []
+    with Coroutine(lambda: transfer(Coroutine(body))) as first:
+        assert (first.resume(), box.pop().resume()) == ("kept", "resumed")
+
+
+def test_at_thread_end_one_that_a_later_one_has_closed_is_not_closed_again():
+    def work():
+        def owner():
+            with inner:
+                yield_()
+
+        inner = started(Generator(counting, log))
+        return started(Generator(owner))
+
+    log = []
+    assert (on_thread(work).done, log) == (True, ["closed"])

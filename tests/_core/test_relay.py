@@ -247,3 +247,17 @@ def test_one_kept_in_a_thread_local_is_closed_as_that_thread_ends():
     local, log, before = threading.local(), [], threading.active_count()
     on_thread(lambda: setattr(local, "g", started(Generator(counting, log, thread=True))))
     assert (log, threading.active_count()) == (["closed"], before)
+
+
+def test_a_body_that_ignores_its_drop_is_reported_once_and_told_again(unraisable):
+    def stubborn():
+        for attempt in range(4):
+            try:
+                yield_()
+            except GeneratorExit:
+                log.append(attempt)
+
+    log = []
+    started(Generator(stubborn, thread=True))
+    assert log == [0, 1, 2, 3]
+    assert [str(report.exc_value) for report in unraisable] == ["generator ignored GeneratorExit"]

@@ -199,3 +199,12 @@ def test_a_failure_behind_the_last_items_comes_before_any_refusal():
     assert feeder.finish() == [b"", b""]
     with pytest.raises(KeyError):
         feeder.feed(b"")
+
+
+def test_a_refused_close_leaves_it_open():
+    with Feeder(lambda file: file.read()) as feeder:
+        feeder.feed(b"a")
+        with pytest.raises(CoroutineError, match="feed it from that thread"):
+            on_thread(feeder.close)
+        feeder.feed(b"b"), feeder.finish()
+    assert feeder.result() == b"ab"

@@ -4,6 +4,7 @@ import resource
 import socket
 import stat
 import struct
+from functools import partial
 
 import pytest
 
@@ -142,3 +143,15 @@ def test_bad_options_are_refused():
         net.listen(0, tls=True)
     with pytest.raises(ValueError, match="65535"):
         net.listen(70_000)
+
+
+def test_a_handlers_own_group_of_errors_goes_to_on_error(run):
+    def main():
+        errors = tasks.Channel(1)
+        with net.listen(0) as listener, tasks.nursery() as n:
+            serve = partial(net.serve, on_error=errors.send)
+            n.start_soon(serve, listener, lambda _: tasks.gather(lambda: 1 / 0), daemon=True)
+            with net.connect("127.0.0.1", listener.port):
+                return errors.receive()
+
+    assert kinds(run(main)) == [ZeroDivisionError]

@@ -9,7 +9,7 @@ from functools import partial
 
 import pytest
 
-from stackful import CoroutineError, net, tasks
+from stackful import CoroutineError, net, no_yield, tasks
 from stackful.testing import VirtualClock
 
 
@@ -229,3 +229,29 @@ def test_a_time_out_cuts_a_slow_name_lookup_short(run, monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", lookup)
     assert run(main)
     answer.set()
+
+
+def test_a_close_that_may_not_wait_still_delivers_what_was_sent(run):
+    def main():
+        with net.listen(0) as listener:
+            near = net.connect("127.0.0.1", listener.port)
+            with listener.accept() as far:
+                near.send_all(b"last words")
+                with no_yield():
+                    near.close()
+                return far.makefile().read()
+
+    assert run(main) == b"last words"
+
+
+def test_connect_tries_the_next_address_when_one_refuses(run, monkeypatch):
+    def main():
+        with net.listen(0) as listener:
+            # Only the second has a listener.
+            found = [(0, 0, 0, "", (ip, listener.port)) for ip in ("127.0.0.2", "127.0.0.1")]
+            monkeypatch.setattr("stackful.net._connect.resolve", lambda host, port: found)
+            with net.connect("two.invalid", listener.port) as near, listener.accept() as far:
+                near.send_all(b"x")
+                return far.receive()
+
+    assert run(main) == b"x"

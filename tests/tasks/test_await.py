@@ -121,3 +121,15 @@ def test_plain_functions_call_httpx():
         pages = tasks.gather(*(lambda i=i: await_(client.get(f"/{i}")).text for i in range(3)))
         await_(client.aclose())
     assert pages == ["/0", "/1", "/2"]
+
+
+def test_a_refused_wait_leaves_an_awaitable_object_usable():
+    class Ready:
+        def __await__(self):
+            yield from ()
+            return "value"
+
+    ready = Ready()
+    with pytest.raises(CoroutineError, match="no loop"):
+        await_(ready)
+    assert tasks.run(await_, ready) == "value"

@@ -10,7 +10,7 @@ import pytest
 
 from stackful import CoroutineError, tasks
 from stackful.tasks import Scheduler, ThreadHost, TkHost
-from tests.support import after_sleep, failing_clean_up, sleeper
+from tests.support import after_sleep, failing_clean_up, on_thread, sleeper
 
 
 def test_submit_from_several_threads_gives_futures():
@@ -143,3 +143,68 @@ def test_submits_that_race_with_the_hosts_end_are_all_settled():
             time.sleep(0.002)
         client.join()
         assert not wait(futures, timeout=30).not_done
+
+
+def test_a_tk_that_cannot_watch_a_socket_is_polled(window):
+    class LikeWindows:
+        tk = None
+
+        def __getattr__(self, name):
+            return getattr(frame, name)
+
+        def __str__(self):
+            return str(frame)
+
+    import tkinter
+
+    frame = tkinter.Frame(window)
+    host = TkHost(LikeWindows())
+    with Scheduler(host) as scheduler:
+        task = scheduler.start_soon(lambda: (tasks.to_thread(int, "7"), window.quit())[0])
+        window.mainloop()
+    spent = host.call_later(60, int)
+    frame.destroy()
+    spent.cancel()
+    assert (task.result(), window.tk.call("after", "info")) == (7, "")
+
+
+def test_a_task_may_close_its_own_host():
+    with ThreadHost() as host:
+        thread = Scheduler(host).submit(lambda: host.close() or threading.current_thread())
+        thread.result(30).join(30)
+    assert not thread.result().is_alive()
+
+
+def test_a_worker_that_closes_a_tk_scheduler_waits_for_a_slow_clean_up(window):
+    def slow():
+        try:
+            window.after(0, closer.start)
+            tasks.sleep(60)
+        finally:
+            with tasks.CancelScope(shield=True):
+                tasks.sleep(0.3)
+            log.append("unwound")
+
+    def poll():
+        window.quit() if "closed" in log else window.after(10, poll)
+
+    scheduler, log = Scheduler(TkHost(window)), []
+    closer = threading.Thread(target=lambda: (scheduler.close(), log.append("closed")))
+    scheduler.start_soon(slow)
+    poll()
+    window.mainloop()
+    closer.join()
+    assert log == ["unwound", "closed"]
+
+
+def test_a_worker_that_closes_the_scheduler_of_a_destroyed_window_does_not_hang(display):
+    import tkinter
+
+    window, log = tkinter.Tk(), []
+    with Scheduler(TkHost(window)) as scheduler:
+        scheduler.start_soon(sleeper, log)
+        scheduler.start_soon(window.destroy)
+        window.mainloop()
+        on_thread(scheduler.close)
+        assert log == []
+    assert log == ["unwound"]

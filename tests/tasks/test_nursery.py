@@ -226,3 +226,14 @@ def test_nurseries_nest_deeply():
     with move_on_after(1) as scope:
         level(3000)
     assert scope.cancelled_caught
+
+
+@in_task
+def test_leaving_it_with_a_scope_still_open_inside_is_an_error_that_unwinds_its_tasks():
+    log = []
+    with pytest.raises(ExceptionGroup) as caught, nursery() as n:
+        n.start_soon(sleeper, log)
+        CancelScope().__enter__()
+    [error] = caught.value.exceptions
+    assert "a nursery was left while a cancel scope" in str(error)
+    assert (log, after_sleep(1, "goes on")) == (["unwound"], "goes on")

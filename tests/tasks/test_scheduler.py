@@ -8,7 +8,7 @@ import pytest
 
 from stackful import CoroutineError, net, tasks
 from stackful.tasks import Scheduler, current_time, next_step, sleep
-from tests.support import after_sleep, failing_clean_up, kinds, on_thread, sleeper
+from tests.support import after_sleep, failing_clean_up, kinds, on_thread, run_script, sleeper
 
 
 def test_scripts_wait_for_time_the_next_frame_and_an_event():
@@ -206,3 +206,30 @@ def test_a_failure_that_a_slow_waiter_takes_does_not_go_to_the_host_too():
 
     seen = []
     assert (type(asyncio.run(main())), seen) == (KeyError, [])
+
+
+def test_a_handler_that_close_cancels_has_not_taken_the_failure():
+    with pytest.raises(KeyError), Scheduler(on_error=lambda error: sleep(60)) as game:
+        game.start_soon({}.pop, "missing")
+        game.step(0)
+
+
+def test_a_submitted_call_that_is_cancelled_before_it_begins_never_runs():
+    log = []
+    with Scheduler() as game:
+        future = game.submit(log.append, "ran")
+        future.cancel()
+        game.step(0)
+    assert (log, concurrent.futures.wait([future], 0).done) == ([], {future})
+
+
+def test_a_task_that_exit_unwinds_may_close_its_scheduler():
+    assert run_script("""
+        from stackful import tasks
+        def job():
+            try: tasks.sleep(9)
+            finally: game.close(), print("unwound")
+        game = tasks.Scheduler()
+        game.start_soon(job)
+        game.step(0)
+    """) == ["unwound"]

@@ -79,3 +79,13 @@ def test_bad_options_are_refused():
         tasks.supervisor(restarts=-1)
     with pytest.raises(TypeError, match="callable"):
         tasks.supervisor(on_error=1)
+
+
+@in_task
+def test_a_handler_that_is_cancelled_has_not_taken_the_failure():
+    with pytest.raises(ExceptionGroup) as caught:  # noqa: SIM117
+        with supervisor(on_error=lambda error: sleep(60)) as s:
+            s.start_soon(after_sleep, 1, KeyError())
+            sleep(2)
+            s.cancel()
+    assert (kinds(caught.value), current_time()) == ([KeyError], 2)

@@ -152,3 +152,17 @@ def test_a_shield_inside_a_cancelled_task_holds():
     with nursery() as n:
         n.start_soon(careful).cancel()
     assert (log, current_time()) == (["finished"], 5)
+
+
+def test_a_clean_up_that_fails_at_exit_is_reported():
+    assert run_script("""
+        import sys
+        from stackful import tasks
+        def job():
+            try: tasks.sleep(9)
+            finally: raise KeyError
+        sys.unraisablehook = lambda report: print(report.exc_type.__name__)
+        scheduler = tasks.Scheduler()
+        scheduler.start_soon(job)
+        scheduler.step(0)
+    """) == ["KeyError"]

@@ -13,7 +13,7 @@ from contextvars import copy_context
 from functools import partial
 from typing import Any, Self, TypeVar, TypeVarTuple
 
-from .._core import CoroutineError, check_body, reraise, thread_ident
+from .._core import CoroutineError, check_body, reraise, running, thread_ident
 from . import _sigint
 from ._clock import REAL_TIME, check_time
 from ._current import require_strand
@@ -23,7 +23,7 @@ from ._frames import StepClock, next_step
 from ._hosts import ThreadHost
 from ._root import begun, deadlock, interrupt_leaves
 from ._sigint import call_user
-from ._strand import Group
+from ._strand import Group, strand_of
 from ._supervisor import OnError, hand_over, is_failure
 from ._task import Task
 
@@ -124,7 +124,9 @@ class Scheduler:
         if not here and engine.host is None and engine.tasks:
             raise wrong_thread("close this Scheduler")
         self._stop_taking()
-        if engine.closed or (engine.running and here):
+        # When exit closes a task, it runs with no engine under it.
+        by_own_task = getattr(strand_of(running()), "engine", None) is engine
+        if engine.closed or (engine.running and here) or by_own_task:
             self._group.cancel()
             return
         self._closer_waits = True
