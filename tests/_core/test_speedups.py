@@ -25,7 +25,7 @@ from stackful import (
 )
 from stackful.lua import coroutine
 
-OPERATIONS = 1_000_000
+OPERATIONS = int(os.environ.get("STACKFUL_TEST_OPERATIONS", 1_000_000))
 TOKEN = object()
 PATHS = {}
 
