@@ -19,12 +19,14 @@ def pytest_addoption(parser):
 
 
 @pytest.fixture
-def record():
+def record(request):
     """Add a row to the table."""
+    group = request.path.stem.removeprefix("test_")
 
     def add(work, peer, ours, theirs, limit=None, unit="ns"):
-        row = {"work": work, "peer": peer, "ratio": round(ours / theirs, 3), "limit": limit}
-        ROWS.append({**row, "ours": round(ours, 1), "theirs": round(theirs, 1), "unit": unit})
+        row = {"work": work, "peer": peer, "ratio": ours / theirs, "limit": limit}
+        figures = {"ours": round(ours, 1), "theirs": round(theirs, 1), "unit": unit}
+        ROWS.append({"group": group, **row, **figures})
 
     return add
 
@@ -71,8 +73,4 @@ def pytest_terminal_summary(terminalreporter, config):
     if path := config.getoption("--ratios"):
         saved = json.loads(path.read_text()) if path.exists() else {}
         saved[version] = ROWS
-        blocks = (
-            f'"{key}": [\n' + ",\n".join(map(json.dumps, rows)) + "\n]"
-            for key, rows in sorted(saved.items())
-        )
-        path.write_text("{\n" + ",\n".join(blocks) + "\n}\n")
+        path.write_text(json.dumps(saved, indent=1, sort_keys=True))
