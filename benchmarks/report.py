@@ -71,8 +71,8 @@ def draw(runs, path):
 def main(source):
     runs, page = json.loads(Path(source).read_text()), DOCS / "performance.md"
     text = re.sub(
-        r"(<!-- table: (\w+) -->\n\n)(?:\|.*\n)*",
-        lambda marker: marker[1] + table(runs, marker[2]),
+        r"(<!-- table: (\w+) -->\n\n)(?:\|.*\n)*\n*",
+        lambda marker: marker[1] + table(runs, marker[2]) + "\n",
         page.read_text("utf-8"),
     )
     page.write_text(text, "utf-8")
