@@ -2,11 +2,13 @@ import asyncio
 import concurrent.futures
 import math
 import signal
+import threading
 import time
+from contextlib import closing, nullcontext
 
 import pytest
 
-from stackful import CoroutineError, net, tasks
+from stackful import CoroutineError, Generator, net, tasks
 from stackful.tasks import Scheduler, current_time, next_step, sleep
 from tests.support import after_sleep, failing_clean_up, kinds, on_thread, run_script, sleeper
 
@@ -233,3 +235,70 @@ def test_a_task_that_exit_unwinds_may_close_its_scheduler():
         game.start_soon(job)
         game.step(0)
     """) == ["unwound"]
+
+
+def test_tasks_that_exit_unwinds_may_close_each_others_schedulers():
+    assert (
+        run_script("""
+        from stackful import tasks
+        def job():
+            try: tasks.sleep(9)
+            finally: ui.close(), world.close(), print("unwound")
+        ui, world = tasks.Scheduler(), tasks.Scheduler()
+        for each in ui, world:
+            each.start_soon(job), each.step(0)
+    """)
+        == ["unwound"] * 2
+    )
+
+
+@pytest.mark.parametrize("woken", [True, False])
+def test_close_is_stuck_only_if_its_stopped_loop_has_nothing_to_wake_a_clean_up(woken):
+    def job():
+        try:
+            sleep(60)
+        finally:
+            with tasks.CancelScope(shield=True):
+                event = tasks.Event()
+                if woken:
+                    loop.call_later(0.02, event.set)
+                event.wait()
+                log.append("cleaned")
+
+    log = []
+    with closing(asyncio.new_event_loop()) as loop:
+        scheduler = Scheduler(loop)
+        scheduler.start_soon(job)
+        loop.run_until_complete(asyncio.sleep(0.01))
+        with nullcontext() if woken else pytest.raises(tasks.Deadlock):
+            scheduler.close()
+    assert log == ["cleaned"] * woken
+
+
+def test_close_raises_what_a_stopped_host_was_never_told():
+    with closing(asyncio.new_event_loop()) as loop:
+        scheduler = Scheduler(loop)
+        scheduler.start_soon({}.pop, "missing")
+        scheduler.start_soon(scheduler.close)
+        loop.stop()
+        loop.run_forever()  # one pass
+        with pytest.raises(KeyError):
+            scheduler.close()
+
+
+@pytest.mark.parametrize(
+    "elsewhere",
+    [tasks.to_thread, lambda fn: list(Generator(fn, thread=True))],
+    ids=["to_thread", "thread=True"],
+)
+def test_a_task_may_close_its_scheduler_from_a_thread_that_it_waits_for(elsewhere):
+    def close():
+        scheduler.close()
+        returned.set()
+
+    log, returned = [], threading.Event()
+    with tasks.ThreadHost() as host, Scheduler(host) as scheduler:
+        scheduler.submit(sleeper, log)
+        scheduler.submit(elsewhere, close)
+        assert returned.wait(30)
+    assert log == ["unwound"]

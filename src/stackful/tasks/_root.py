@@ -107,7 +107,7 @@ class OwnLoop(Engine):
         waiter = self.main.waiter
         if self.open_world or (waiter is not None and waiter.verb is FOREVER):
             return
-        if _has_business(self.loop):
+        if has_business(self.loop):
             self.open_world = True
         else:
             self._stop_main(deadlock([self.main] * self.main.plain + begun(self)))
@@ -165,7 +165,7 @@ def interrupt_leaves(engine: Engine, error: BaseException) -> None:
             strand.waiter.abort(copy.copy(error))
 
 
-def _has_business(loop: Any) -> bool:
+def has_business(loop: Any) -> bool:
     """Tell whether a task may have given work straight to the asyncio loop."""
     if not isinstance(loop, asyncio.SelectorEventLoop):
         return True

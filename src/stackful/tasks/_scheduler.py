@@ -13,7 +13,7 @@ from contextvars import copy_context
 from functools import partial
 from typing import Any, Self, TypeVar, TypeVarTuple
 
-from .._core import CoroutineError, check_body, reraise, running, thread_ident
+from .._core import CoroutineError, check_body, reraise, thread_ident
 from . import _sigint
 from ._clock import REAL_TIME, check_time
 from ._current import require_strand
@@ -21,11 +21,12 @@ from ._engine import Engine, Host, wrong_thread
 from ._errors import combine, without_cancelled
 from ._frames import StepClock, next_step
 from ._hosts import ThreadHost
-from ._root import begun, deadlock, interrupt_leaves
+from ._root import begun, deadlock, has_business, interrupt_leaves
 from ._sigint import call_user
-from ._strand import Group, strand_of
+from ._strand import Group
 from ._supervisor import OnError, hand_over, is_failure
 from ._task import Task
+from ._threads import works_for
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
@@ -117,17 +118,17 @@ class Scheduler:
     def close(self) -> None:
         """Cancel the tasks and wait for them to unwind, then raise any error not passed on.
 
-        It cannot wait when called by one of the tasks, or on a running asyncio loop: there,
-        a clean-up that itself waits finishes later.
+        It cannot wait when called for one of the tasks, or on a running asyncio loop. There a
+        clean-up that itself waits finishes later: on the host, or in a further `close`.
         """
         engine, here = self._engine, self._on_own_thread()
         if not here and engine.host is None and engine.tasks:
             raise wrong_thread("close this Scheduler")
         self._stop_taking()
-        # When exit closes a task, it runs with no engine under it.
-        by_own_task = getattr(strand_of(running()), "engine", None) is engine
-        if engine.closed or (engine.running and here) or by_own_task:
-            self._group.cancel()
+        if engine.closed or (engine.running and here) or works_for(engine):
+            self._group.cancel() if here else engine.post(self._cancel)
+            if (engine.closed or here) and not engine.running:  # the host may never run again
+                self._raise_failures()
             return
         self._closer_waits = True
         try:
@@ -198,17 +199,21 @@ class Scheduler:
         engine.doorbell = partial(rings.put, None)
         while engine.tasks and engine.interrupt is None:
             when = engine.timers.earliest()
+            if loop is not None and loop.is_closed():
+                loop = None
             if engine.has_work:
                 pass
             elif isinstance(clock, StepClock) and (clock.waiters or when < math.inf):
                 frame = 1 / 60 if clock.waiters or engine.outside else math.inf
                 doze(frame if engine.outside else 0)
                 clock.advance(min(frame, max(when - clock.time, 0)))
-            elif when == math.inf and not engine.outside:
+            elif when == math.inf and not (
+                engine.outside or (loop is not None and (engine.open_world or has_business(loop)))
+            ):
                 interrupt_leaves(engine, stuck := deadlock(begun(engine)))
                 if not engine.has_work:
                     raise stuck
-            elif loop is not None and not loop.is_closed():
+            elif loop is not None:
                 loop.run_until_complete(asyncio.sleep(0.005))
             else:
                 doze(min(max(when - clock.now(), 0), 0.05))

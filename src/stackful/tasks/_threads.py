@@ -8,8 +8,9 @@ from contextvars import copy_context
 from functools import partial
 from typing import Final, TypeVar, TypeVarTuple
 
-from .._core import check_body, obstacle, running, task_waits, user_traceback
+from .._core import Fiber, Relay, check_body, obstacle, running, task_waits, user_traceback
 from ._current import begin_wait, can_wait, require_strand
+from ._engine import Engine
 from ._strand import strand_of
 from ._sync import Semaphore
 from ._waiter import Waiter, refuse
@@ -18,6 +19,8 @@ T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
 MAX_THREADS: Final = 40
+
+_worker = threading.local()  # its `engine` has a task that cannot end before this thread does
 
 
 def to_thread(fn: Callable[[*Ts], T], /, *args: *Ts, abandon_on_cancel: bool = False) -> T:
@@ -36,6 +39,7 @@ def to_thread(fn: Callable[[*Ts], T], /, *args: *Ts, abandon_on_cancel: bool = F
     waiter.withdraw = None if abandon_on_cancel else refuse
 
     def work() -> None:
+        _worker.engine = None if abandon_on_cancel else engine
         try:
             deliver = partial(waiter.wake, context.run(fn, *args))
         except BaseException as error:
@@ -53,6 +57,16 @@ def to_thread(fn: Callable[[*Ts], T], /, *args: *Ts, abandon_on_cancel: bool = F
             raise
         value: T = waiter.park_unchecked()
         return value
+
+
+def works_for(engine: Engine) -> bool:
+    """Tell whether one of the engine's tasks is held up until the running code returns."""
+    link: Fiber | None = running()
+    while link is not None:
+        if link.task is not None and link.task.engine is engine:
+            return True
+        link = link.resumer if isinstance(link, Relay) else link.parent
+    return getattr(_worker, "engine", None) is engine
 
 
 def _wait_for_turn(listen: Callable[[Callable[[], object]], None], shielded: bool) -> bool:
