@@ -237,3 +237,13 @@ def test_leaving_it_with_a_scope_still_open_inside_is_an_error_that_unwinds_its_
     [error] = caught.value.exceptions
     assert "a nursery was left while a cancel scope" in str(error)
     assert (log, after_sleep(1, "goes on")) == (["unwound"], "goes on")
+
+
+def test_a_loop_of_empty_nurseries_starves_no_one():
+    log = []
+    with tasks.nursery() as outer:
+        outer.start_soon(log.append, "ran")
+        for _ in range(100):
+            with tasks.nursery():
+                pass
+        assert log == ["ran"]

@@ -215,6 +215,11 @@ class Nursery:
     def _join(self) -> None:
         """Wait for every child, whatever happens meanwhile."""
         strand: Strand = self._strand
+        if not (self._group.children or self._busy):  # a loop of these must not starve the others
+            try:
+                strand.spend()
+            except BaseException as stop:
+                self._record(stop)
         while self._group.children or self._busy:
             if reason := obstacle(strand._fiber, waiting=True):
                 self.cancel()

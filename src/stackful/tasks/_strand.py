@@ -74,6 +74,12 @@ class Strand(Handle):
                 engine.ready.remove(self)
             raise
 
+    def spend(self) -> None:
+        """Count an operation that did not wait, and step aside if there have been many."""
+        self.budget -= 1
+        if self.budget < 0 and obstacle(self._fiber, waiting=True) is None:
+            self.step_aside()
+
     def check_may_wait(self) -> None:
         """Refuse now a wait that would be refused later, after it had had effects."""
         if reason := obstacle(self._fiber, waiting=True):
