@@ -47,10 +47,13 @@ def test_tidy(no_leaked_coroutines):
     next(Generator(leaky_body))
 def test_leaky(no_leaked_coroutines):
     test_inert()
+    from stackful import tasks
+    kept.append(tasks.Scheduler())
+    kept[-1].start_soon(tasks.sleep, 9, name="nap"), kept[-1].step(0)
 """)
     output = run_python("-m", "pytest", "-q", "-p", "no:cacheprovider", tmp_path).stdout
     assert "3 passed, 1 error" in output
-    assert "leaked coroutines: <Generator leaky_body>; close" in output
+    assert "leaked coroutines: <Generator leaky_body>, <Task nap pending>; close" in output
 
 
 def test_a_time_out_on_real_work_still_fires_after_a_jump(virtual_clock):

@@ -30,5 +30,6 @@ def no_leaked_coroutines() -> Iterator[None]:
     if set(live_fibers()) - before:
         gc.collect()
     if leaked := [fiber for fiber in live_fibers() if fiber not in before]:
-        names = ", ".join(map(repr, leaked))
-        pytest.fail(f"leaked coroutines: {names}; close each with `with`", pytrace=False)
+        names = ", ".join(repr(getattr(fiber.task, "task", None) or fiber) for fiber in leaked)
+        advice = "close each, or a task's Scheduler, with a `with` block"
+        pytest.fail(f"leaked coroutines: {names}; {advice}", pytrace=False)

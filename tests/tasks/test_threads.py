@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from stackful import Generator, tasks, yield_
+from stackful import CoroutineError, Generator, tasks, yield_
 from stackful.tasks import move_on_after, sleep, to_thread
 from tests.support import counting, in_task, run_script
 
@@ -82,3 +82,9 @@ def test_a_time_out_leaves_a_threaded_generator_and_its_item_whole():
     with move_on_after(0):
         g.close()
     assert log == ["closed"]
+
+
+@in_task
+def test_a_wait_in_a_threaded_body_is_an_error_that_names_the_option():
+    with pytest.raises(CoroutineError, match="thread=True body"):
+        next(Generator(sleep, 1, thread=True))

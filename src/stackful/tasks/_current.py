@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 from typing import Any
 
-from .._core import CoroutineError, obstacle, running
+from .._core import CoroutineError, Relay, obstacle, running
 from ._clock import REAL_TIME, Clock
 from ._root import OwnLoop
 from ._strand import Strand, strand_of
@@ -32,6 +32,11 @@ def require_strand() -> Strand:
     refuse_running_loop()
     scope = outermost_scope()
     if scope is None:
+        if isinstance(running().root(), Relay):
+            raise CoroutineError(
+                "cannot wait in a thread=True body, which is no part of its resumer's task; "
+                "block there, as with time.sleep(), or give it a loop of its own with tasks.run()"
+            )
         raise CoroutineError(
             "cannot wait in plain code with no loop; do it under tasks.run(), or inside a "
             "nursery, a cancel scope such as move_on_after(), gather(), race() or produce()"
