@@ -11,7 +11,7 @@ import pytest
 
 from stackful import Coroutine, Feeder, Generator, current, generator, pull, transfer, yield_
 from stackful._core.twin import speedups
-from stackful.lua import coroutine
+from stackful.lua import coroutine, pcall
 from tests.support import ROOT, run_python, started
 
 SEES_STACKS = bool(speedups and speedups.sees_stacks)
@@ -278,3 +278,8 @@ def test_an_owner_whose_finaliser_closes_it():
 def test_under_stress():
     process = run_python("-X", "dev", ROOT / "tests" / "_core" / "stress_cycles.py", 1500)
     assert (process.returncode, process.stderr, process.stdout) == (0, "", "closed 6000 once\n")
+
+
+@collects
+def test_a_body_that_yields_under_pcall_is_collected():
+    assert is_collected(lambda self: pcall(self.update))

@@ -81,7 +81,8 @@ def pcall(f: Callable[..., Any], /, *args: Any) -> Result:
     fiber = running()
     was_closing = fiber.closing
     try:
-        return Result(True, f(*args))
+        # What a starred call holds is hidden from the cycle collector.
+        return Result(True, f(*args) if args else f())
     except Exception as exc:
         if fiber.closing and not was_closing:  # a clean-up failed, and the close must go on
             raise
