@@ -1,5 +1,6 @@
 """Every snippet of the README and the manual runs, and prints what the page says."""
 
+import codeop
 import doctest
 import re
 
@@ -27,6 +28,15 @@ def test_the_snippets_run(page, request, tmp_path):
     script.write_text(snippets(page), "utf-8")
     process = run_python("-X", "utf8", "-m", "doctest", "-o", "ELLIPSIS", script)
     assert (process.stdout, process.stderr, process.returncode) == ("", "", 0), process.stdout
+
+
+@pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.stem)
+def test_the_snippets_can_be_typed_at_the_prompt(page):
+    """Unlike doctest, the prompt ends a block at a blank line, and nowhere else."""
+    for statement in re.findall(r"^>>> .*(?:\n\.\.\.(?: .*)?$)*", snippets(page), re.MULTILINE):
+        lines = [line[4:] for line in statement.splitlines()]
+        typed = ["\n".join(lines[: count + 1]) for count in range(len(lines))]
+        assert [text for text in typed if codeop.compile_command(text)] == typed[-1:]
 
 
 def test_no_python_block_escapes_being_run():
