@@ -1,5 +1,6 @@
 """Clean-up always runs: on a drop, at thread end, at exit, and once across a fork."""
 
+import contextvars
 import gc
 import os
 import threading
@@ -8,6 +9,8 @@ import weakref
 import pytest
 
 from stackful import Coroutine, CoroutineError, Generator, chunks, current, pull, transfer, yield_
+from stackful._core import Fiber, chain
+from stackful._core.home import finalize
 from tests.support import counting, on_thread, run_script, started
 
 
@@ -297,3 +300,42 @@ def test_at_thread_end_one_that_a_later_one_has_closed_is_not_closed_again():
 
     log = []
     assert (on_thread(work).done, log) == (True, ["closed"])
+
+
+def test_an_ended_threads_main_greenlet_is_not_freed_under_us():
+    """gc.freeze() hides our reference from greenlet, as a collection on another thread can."""
+    assert run_script("""
+        import gc, threading, time, weakref
+        from greenlet import getcurrent
+        from stackful import Coroutine, _core
+        def work():
+            global home, main
+            Coroutine(int).resume()
+            home, main = _core.running().home, weakref.ref(getcurrent())
+            gc.freeze()
+        thread = threading.Thread(target=work)
+        thread.start(), thread.join()
+        for _ in range(20):  # greenlet tidies up after the thread at some later time
+            time.sleep(0.01)
+        gc.unfreeze(), gc.collect()
+        print(main() is home.pool.main)
+    """) == ["True"]
+
+
+@pytest.mark.parametrize("kind", [Coroutine, Generator])
+@pytest.mark.parametrize("moment", ["bar", "lend"])
+def test_thread_end_goes_on_if_a_collection_closes_one_just_before_it(kind, moment, monkeypatch):
+    place = Fiber if moment == "bar" else chain
+    original, log, kept = getattr(place, moment), [], []
+
+    def interloper(*args, **kwargs):
+        monkeypatch.undo()
+        finalize(kept[-1]._fiber)  # as the end of a collection does
+        return original(*args, **kwargs)
+
+    def work():
+        kept.extend(contextvars.Context().run(started, kind(counting, log, n)) for n in "ab")
+        monkeypatch.setattr(place, moment, interloper)
+
+    on_thread(work)
+    assert (log, getattr(place, moment)) == (["b", "a"], original)

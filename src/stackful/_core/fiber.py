@@ -15,7 +15,7 @@ from typing import Any, Final
 from greenlet import getcurrent, greenlet
 
 from .errors import CoroutineError, is_users, report_unraisable, user_traceback
-from .message import NOTHING, RAISE, RETURN, RETURNED_NONE, SPENT, Signal
+from .message import CLOSE, NOTHING, RAISE, RETURN, RETURNED_NONE, SPENT, Signal
 from .native import thread_ident
 from .record import CREATED, DONE, RUNNING, SUSPENDED, Record
 
@@ -114,6 +114,8 @@ class Fiber(Record):
 
     def answer(self, handle: Any, message: Any) -> Any:
         """Answer a resume that takes no switch."""
+        if type(message) is Signal and message.kind is CLOSE:  # a finaliser got in first
+            return None
         if self.home is not None and self.home.ended and self.dropped:
             raise CoroutineError(
                 f"cannot resume {self!r}: it was closed when its thread {self.home.name!r} "

@@ -14,12 +14,12 @@ from typing import Any, Final
 from greenlet import getcurrent, greenlet
 
 from .collector import after_collection, collection
-from .errors import report_unraisable
+from .errors import CoroutineError, report_unraisable
 from .fiber import Fiber
 from .message import CLOSE, Signal
 from .native import thread_ident, thread_local
 from .pool import Pool
-from .record import REMOTE, RUNNING, SUSPENDED
+from .record import DONE, REMOTE, RUNNING, SUSPENDED
 
 UNATTENDED: Final = (
     "the coroutine is being closed by a drop, the end of its thread or exit, and such a close "
@@ -116,6 +116,9 @@ def finalize(fiber: Any) -> None:
         me.bar(UNATTENDED, waits=True)
         fiber.no_waits += (UNATTENDED,)  # it may be a task itself
         handle._resume(Signal(CLOSE, sys.exception()))
+    except CoroutineError:
+        if fiber.state != DONE:  # or else a collection closed it first, and this was refused
+            raise
     finally:
         me.no_yields, me.no_waits, me.child = before
     if fiber.state == SUSPENDED:

@@ -30,10 +30,12 @@ _ATTEMPTS: Final = 4  # to end a body, when control-C keeps interrupting
 class Pool:
     """One thread's idle stacks, and the launcher that makes more."""
 
-    __slots__ = ("dead", "depth", "idle", "launcher", "launching", "lobby", "main")
+    __slots__ = ("anchor", "dead", "depth", "idle", "launcher", "launching", "lobby", "main")
 
     def __init__(self, main: greenlet, lobby: Fiber) -> None:
-        self.main = main
+        # When a thread has ended, greenlet frees its main greenlet if that has just one reference
+        # and gc.get_referrers() cannot find it, as when this is frozen or is being collected.
+        self.main = self.anchor = main
         self.lobby = lobby  # the fiber of a stack with no body: finalisers may run there too
         self.idle: list[Any] = []
         self.launcher: greenlet | None = None
