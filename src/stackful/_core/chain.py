@@ -127,7 +127,7 @@ def _rejoin(handle: Any, fiber: Fiber, parent: Fiber, context: Any, message: Any
 
 def lend(link: Any, context: Any, depth: int) -> None:
     """Give each link from `link` inwards the context of its resumer, and its depth."""
-    while link is not None:
+    while link is not None and link.stack is not None:  # a finaliser may have just ended it
         own = link.stack.gr_context
         # One that yielded inside Context.run() keeps that context until it leaves the call.
         if own is link.context and not link.isolated:

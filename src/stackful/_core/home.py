@@ -116,8 +116,8 @@ def finalize(fiber: Any) -> None:
         me.bar(UNATTENDED, waits=True)
         fiber.no_waits += (UNATTENDED,)  # it may be a task itself
         handle._resume(Signal(CLOSE, sys.exception()))
-    except CoroutineError:
-        if fiber.state != DONE:  # or else a collection closed it first, and this was refused
+    except (CoroutineError, ValueError):  # the refusals of a coroutine and of a generator
+        if fiber.state != DONE:  # or else a collection closed it first
             raise
     finally:
         me.no_yields, me.no_waits, me.child = before
