@@ -33,12 +33,12 @@ BUSY = {
     "an async def": lambda: tasks.await_(async_spin()),
     "a thread": lambda: spin(lambda: tasks.to_thread(time.sleep, 0.06)),
 }
-WITHOUT_CALLS = {"idle", "user code", "a blocking call", "an async def", "a thread"}
+WAITING = {"idle", "a blocking call", "a thread"}
 
 
 @pytest.mark.parametrize(
     "busy",
-    [pytest.param(b, marks=[] if b in WITHOUT_CALLS else pytest.mark.untraced) for b in BUSY],
+    [pytest.param(b, marks=[] if b in WAITING else pytest.mark.untraced) for b in BUSY],
 )
 @pytest.mark.parametrize("where", ["run", "plain code", "child"])
 def test_control_c_stops_it_and_every_finally_runs(busy, where):
@@ -146,6 +146,60 @@ def test_sigint_at_100_random_moments_of_a_busy_program():
             assert not debug.live(), debug.dump()
         print("clean")
     """) == ["clean"]
+
+
+def test_sigint_at_each_call_of_a_program_that_needs_new_stacks():
+    assert run_script("""
+        import itertools, signal, sys
+        from stackful import Generator, debug, tasks, yield_
+        from stackful._core.pool import MAX_IDLE
+
+        def tracked(fn, *args):
+            global begun, ended
+            begun += 1
+            try:
+                fn(*args)
+            finally:
+                ended += 1
+
+        def generate():
+            with Generator(tracked, yield_, 0) as g:
+                list(g)
+
+        def interrupt(frame, event, arg):
+            global countdown
+            if event == "call" and (countdown := countdown - 1) == 0:
+                signal.getsignal(signal.SIGINT)(signal.SIGINT, frame)
+
+        def main():
+            sys.setprofile(interrupt)
+            try:
+                with tasks.nursery() as n:
+                    n.start_soon(tracked, tasks.checkpoint)
+                    n.start_soon(tracked, generate)
+                    n.start_soon(tracked, tasks.checkpoint)
+            finally:
+                sys.setprofile(None)
+
+        for moment in itertools.count(1):
+            begun, ended, countdown = 0, 0, moment
+            hoard = [Generator(yield_, 0) for _ in range(MAX_IDLE)]  # it takes every idle stack
+            for g in hoard:
+                next(g)
+            try:
+                tasks.run(main)
+            except KeyboardInterrupt as error:
+                assert error.__cause__ is None, (moment, error.__cause__)
+            else:
+                assert countdown > 0, f"the one at call {moment} was lost"
+                break
+            finally:
+                for g in hoard:
+                    g.close()
+            assert begun == ended, (moment, begun, ended)
+            assert not debug.live(), debug.dump()
+        print(moment > 100)
+    """) == ["True"]
 
 
 def test_under_a_host_it_leaves_the_scheduler_whole():

@@ -10,7 +10,7 @@ from .handle import Handle, Iterating, emitter, resume_or, running, suspend, wai
 from .home import homes, live_fibers
 from .message import CLOSE, NOTHING, RAISE, RETURN, SPENT, Signal
 from .native import thread_ident
-from .pool import renew
+from .pool import call_body, renew
 from .relay import Relay, task_waits
 from .switch import pack, positional
 from .twin import accelerated
@@ -19,7 +19,7 @@ from .typevars import R, S, Y
 __all__ = [
     "CLOSE", "COLLECTING", "NOTHING", "OUTSIDE", "RAISE", "RETURN", "SPENT", "Barrier", "Coroutine",
     "CoroutineError", "Fiber", "Handle", "Iterating", "R", "Relay", "S", "Signal", "State", "Y",
-    "accelerated", "check_body", "collecting", "collection", "current", "emitter",
+    "accelerated", "call_body", "check_body", "collecting", "collection", "current", "emitter",
     "generator_factories", "homes", "is_users", "live_fibers", "make_exception", "no_yield",
     "obstacle", "pack", "positional", "renew", "report_unraisable", "reraise", "resume_or",
     "running", "suspend", "task_waits", "thread_ident", "transfer", "user_traceback", "wait",

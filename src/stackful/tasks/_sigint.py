@@ -12,16 +12,17 @@ from contextlib import suppress
 from types import FrameType
 from typing import Any, Final, TypeVar, TypeVarTuple
 
-from .._core import collection, is_users, running
+from .._core import call_body, collection, is_users, running
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
 _PACKAGE: Final = os.path.dirname(os.path.dirname(__file__))
 # Code whose state an exception would leave torn, and the drops that would swallow one.
+# The pool works on greenlets of its own, from which the scheduler's frames cannot be seen.
 _PROTECTED: Final = tuple(
-    os.path.join(_PACKAGE, *path)
-    for path in [("tasks", ""), ("net", ""), ("aio.py",), ("_core", "home.py")]
+    os.path.join(_PACKAGE, *path.split("/"))
+    for path in ["tasks/", "net/", "aio.py", "_core/home.py", "_core/pool.py"]
 )
 
 _engines: list[Any] = []  # those that are protected, innermost last; all on the main thread
@@ -97,7 +98,7 @@ def _is_protected(frame: FrameType | None, retry: bool) -> bool:
         return False
     if not is_users(frame) or collection():
         return True
-    while frame is not None and frame.f_code is not call_user.__code__:
+    while frame is not None and frame.f_code not in (call_user.__code__, call_body.__code__):
         if frame.f_code.co_filename.startswith(_PROTECTED):
             return True
         if retry and frame.f_code.co_flags & inspect.CO_COROUTINE:
