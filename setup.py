@@ -6,13 +6,14 @@ import greenlet
 from setuptools import Extension, setup
 
 CORE = "src/stackful/_core"
+PARTS = ("speedups", "record", "switch", "handle", "pool", "cycles")
 
 setup(
     ext_modules=[
         Extension(
             "stackful._core._speedups",
-            sources=[f"{CORE}/{name}.c" for name in ("speedups", "record", "cycles")],
-            depends=[f"{CORE}/speedups.h"],
+            sources=[f"{CORE}/{name}.c" for name in PARTS],
+            depends=[f"{CORE}/speedups.h", f"{CORE}/switch.h"],
             include_dirs=[str(Path(greenlet.__file__).parent)],
             optional=True,
         )

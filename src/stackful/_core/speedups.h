@@ -31,6 +31,12 @@ typedef struct {
     Py_ssize_t operand_count;
 } Record;
 
+typedef struct {
+    PyObject_HEAD
+    PyObject *fiber;
+    PyObject *ready; /* NULL, or a list of prefetched items with the next one last */
+} Resumable;
+
 #define SHARED extern Py_LOCAL_SYMBOL
 #define SET(field, value) Py_SETREF(field, Py_NewRef((PyObject *)(value)))
 #define IS_COLLECTING() (PySet_GET_SIZE(stackful_collecting) != 0)
@@ -58,7 +64,26 @@ SHARED int stackful_visit_stack(Record *link, visitproc visit, void *arg);
 /* Take all that the chain of `fiber` reaches out of the running collection's garbage. */
 SHARED void stackful_rescue(Record *fiber);
 
+/* handle.c */
+
+SHARED PyTypeObject stackful_resumable_type;
+
 /* speedups.c */
+
+/* Set by configure(). */
+SHARED PyObject *py_resume, *py_prepare, *py_suspend, *py_yield_, *py_wait, *py_emit, *py_transfer;
+SHARED PyObject *py_disturbed, *py_running, *py_call_body;
+SHARED PyObject *returned_none, *nothing;
+SHARED long max_depth;
+/* Interned names. */
+SHARED PyObject *s_fiber, *s_settle, *s_receive, *s_refill;
+
+/* Each adds one file's types and functions to the module. */
+SHARED int stackful_add_handles(PyObject *module);
+SHARED int stackful_add_pool(PyObject *module);
+SHARED int stackful_add_switch(PyObject *module);
+
+/* switch.c */
 
 /* Whether `callable` is one of the twin's functions that park. */
 SHARED int stackful_is_parking_call(PyObject *callable);
