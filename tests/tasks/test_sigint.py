@@ -85,13 +85,10 @@ def test_a_users_own_handler_is_left_alone():
     assert seen == ["mine"]
 
 
-@pytest.mark.untraced
-def test_sigint_at_100_random_moments_of_a_busy_program():
-    assert run_script("""
-        import os, random, signal, threading
-        from stackful import Generator, tasks, yield_
-        random.seed(0)
-
+def run_tracked(source):
+    """Run a script that has `tracked`, which counts the calls that have begun and ended."""
+    return run_script(
+        """
         def tracked(fn, *args):
             # No call lies between a count and its try, so the counts themselves are exact.
             global begun, ended
@@ -100,6 +97,17 @@ def test_sigint_at_100_random_moments_of_a_busy_program():
                 fn(*args)
             finally:
                 ended += 1
+        """
+        + source
+    )
+
+
+@pytest.mark.untraced
+def test_sigint_at_100_random_moments_of_a_busy_program():
+    assert run_tracked("""
+        import os, random, signal, threading
+        from stackful import Generator, tasks, yield_
+        random.seed(0)
 
         def values(channel):
             for value in channel:
@@ -149,18 +157,10 @@ def test_sigint_at_100_random_moments_of_a_busy_program():
 
 
 def test_sigint_at_each_call_of_a_program_that_needs_new_stacks():
-    assert run_script("""
+    assert run_tracked("""
         import itertools, signal, sys
         from stackful import Generator, debug, tasks, yield_
         from stackful._core.pool import MAX_IDLE
-
-        def tracked(fn, *args):
-            global begun, ended
-            begun += 1
-            try:
-                fn(*args)
-            finally:
-                ended += 1
 
         def generate():
             with Generator(tracked, yield_, 0) as g:
