@@ -61,7 +61,7 @@ def begin_wait(on: Any = None) -> Strand:
         here.scope is not None or strand.group.cancelled or strand.cancel_called or strand.interrupt
     ):
         strand.check()
-    strand.budget -= 1
+    strand.budget -= 1  # Strand.spend, inline: the call would show in a channel's round trip
     if strand.budget < 0 and obstacle(strand._fiber, waiting=True) is None:
         strand.step_aside()
         strand.check()

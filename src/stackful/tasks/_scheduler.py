@@ -126,7 +126,10 @@ class Scheduler:
             raise wrong_thread("close this Scheduler")
         self._stop_taking()
         if engine.closed or (engine.running and here) or works_for(engine):
-            self._group.cancel() if here else engine.post(self._cancel)
+            if here:
+                self._group.cancel()
+            else:
+                engine.post(self._cancel)
             if (engine.closed or here) and not engine.running:  # the host may never run again
                 self._raise_failures()
             return
