@@ -6,7 +6,7 @@ import asyncio
 from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
 from typing import Any, Generic, Self, TypeVar, TypeVarTuple
 
-from ._core import NOTHING, check_body, reraise, running
+from ._core import NOTHING, check_body, reraise, running, uninterruptible
 from .tasks import CancelScope, Channel, Scheduler, TaskCancelled
 from .tasks._errors import without_cancelled
 from .tasks._sigint import call_user
@@ -20,6 +20,7 @@ _Ts = TypeVarTuple("_Ts")
 _schedulers: dict[asyncio.AbstractEventLoop, Scheduler] = {}
 
 
+@uninterruptible
 class _Job:
     """A task on the running asyncio loop."""
 
@@ -63,6 +64,7 @@ class _Job:
             self._error = interrupted = None
 
 
+@uninterruptible
 async def call(fn: Callable[[*_Ts], _T], /, *args: *_Ts) -> _T:
     """Run `fn(*args)` as a task on the running asyncio loop, and return its value.
 
@@ -84,6 +86,7 @@ async def call(fn: Callable[[*_Ts], _T], /, *args: *_Ts) -> _T:
     return value
 
 
+@uninterruptible
 class _Iterator(Generic[_T]):
     """What `iterate` returns."""
 
@@ -107,6 +110,7 @@ class _Iterator(Generic[_T]):
             await call(_close, self._iterator)
 
 
+@uninterruptible
 async def _items(iterator: Iterator[_T]) -> AsyncGenerator[_T, None]:
     requests: Channel[asyncio.Future[_T]] = Channel(1)
     job = _Job(_pump, (iterator, requests), f"aio.iterate({iterator!r})")
@@ -121,6 +125,7 @@ async def _items(iterator: Iterator[_T]) -> AsyncGenerator[_T, None]:
         await job.stop()
 
 
+@uninterruptible
 def _pump(iterator: Iterator[_T], requests: Channel[asyncio.Future[_T]]) -> None:
     """Take one item for each request. One task does it all, so the body may hold a lock."""
     try:
@@ -133,11 +138,13 @@ def _pump(iterator: Iterator[_T], requests: Channel[asyncio.Future[_T]]) -> None
         _close(iterator)
 
 
+@uninterruptible
 def _close(iterator: object) -> None:
     with CancelScope(shield=True):
         call_user(getattr(iterator, "close", int))
 
 
+@uninterruptible
 def iterate(gen: Iterable[_T], /) -> _Iterator[_T]:
     """Return an async iterator over `gen`, with `aclose`. There is no read-ahead.
 

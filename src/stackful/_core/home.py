@@ -16,6 +16,7 @@ from greenlet import getcurrent, greenlet
 from .collector import after_collection, collection
 from .errors import CoroutineError, report_unraisable
 from .fiber import Fiber
+from .marks import uninterruptible
 from .message import CLOSE, Signal
 from .native import thread_ident, thread_local
 from .pool import Pool
@@ -35,6 +36,7 @@ _guards = thread_local()
 _inherited: list[object] = []  # the parent's coroutines, which a forked child must not unwind
 
 
+@uninterruptible
 class Home:
     """One thread's coroutines."""
 
@@ -104,6 +106,7 @@ class Home:
         self.pool.main.__dict__.pop("_stackful_fiber", None)
 
 
+@uninterruptible
 def finalize(fiber: Any) -> None:
     """Close a fiber with nobody to answer to. Its errors go to `sys.unraisablehook`."""
     fiber.dropped = True
@@ -127,6 +130,7 @@ def finalize(fiber: Any) -> None:
         report_unraisable(handle._ignored_close(), handle)
 
 
+@uninterruptible
 def running() -> Fiber:
     """Return the innermost fiber, which in plain code is a root."""
     here: Any = getcurrent()
@@ -137,12 +141,14 @@ def running() -> Fiber:
     return fiber
 
 
+@uninterruptible
 def live_fibers() -> list[Fiber]:
     """Return every fiber that has started and is not done, oldest first."""
     found = [fiber for home in list(homes) for fiber in list(home.live)]
     return sorted([*found, *relays], key=_by_order)
 
 
+@uninterruptible
 def _home_of(here: Any) -> Home:
     main = here
     while main.parent is not None:
@@ -157,6 +163,7 @@ def _home_of(here: Any) -> Home:
     return home
 
 
+@uninterruptible
 class _Guard:
     """A thread-local value, whose finaliser is the last code that its thread runs."""
 
@@ -170,10 +177,12 @@ class _Guard:
 
 
 @atexit.register
+@uninterruptible
 def _at_exit() -> None:
     running().home.close_all(relays)
 
 
+@uninterruptible
 def _after_fork() -> None:
     for home in list(homes):
         _inherited.append(home.live.copy())

@@ -17,6 +17,7 @@ from weakref import getweakrefcount
 from greenlet import getcurrent, greenlet
 
 from .fiber import Fiber
+from .marks import uninterruptible
 from .message import RETURNED_NONE
 from .record import DONE
 from .twin import speedups
@@ -27,6 +28,7 @@ _HEADROOM: Final = 12  # frames that a stack must have to spare, or it could not
 _ATTEMPTS: Final = 4  # to end a body, when control-C keeps interrupting
 
 
+@uninterruptible
 class Pool:
     """One thread's idle stacks, and the launcher that makes more."""
 
@@ -96,6 +98,7 @@ class Pool:
                 parked.throw()
 
 
+@uninterruptible
 def _count_frames(frame: FrameType | None) -> int:
     count = 0
     while frame is not None:
@@ -112,6 +115,7 @@ def call_body(fiber: Fiber) -> Any:
     return fiber.fn(*fiber.args[:split], **dict(zip(fiber.names, fiber.args[split:], strict=True)))
 
 
+@uninterruptible
 def serve(retire: Callable[[Pool, Any], bool], pool: Pool) -> None:
     """Run one body after another, leaving each one's `result` or `failure` for `retire`."""
     stack: Any = getcurrent()
@@ -140,6 +144,7 @@ def serve(retire: Callable[[Pool, Any], bool], pool: Pool) -> None:
 _serve: Callable[..., None] = speedups.serve if speedups else serve
 
 
+@uninterruptible
 def retire(pool: Pool, stack: Any) -> bool:
     """End the running fiber, and wait for another. Return False if the stack is to end instead.
 
@@ -189,6 +194,7 @@ def retire(pool: Pool, stack: Any) -> bool:
     return True
 
 
+@uninterruptible
 def renew(fiber: Fiber, origin: CodeType | str, context: Context) -> bool:
     """Let the running task's fiber go straight on to another task, if nothing would carry over."""
     if fiber.closing or fiber.divert or fiber.no_waits or not _is_clean(fiber.stack):
@@ -198,16 +204,19 @@ def renew(fiber: Fiber, origin: CodeType | str, context: Context) -> bool:
     return True
 
 
+@uninterruptible
 def _is_clean(stack: greenlet) -> bool:
     """Libraries such as gevent key their own state on the greenlet."""
     return len(stack.__dict__) == 1 and not getweakrefcount(stack)
 
 
+@uninterruptible
 def _descend(frames: int) -> None:
     if frames:
         _descend(frames - 1)
 
 
+@uninterruptible
 def _bequeath(stack: greenlet, heir: greenlet) -> bool:
     """Arrange for the stack's death to wake `heir`, unless that descends from it."""
     try:

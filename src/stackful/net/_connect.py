@@ -7,12 +7,14 @@ import ssl
 from functools import partial
 from typing import Any
 
+from .._core import uninterruptible
 from ..tasks import await_, to_thread
 from ..tasks._current import begin_wait, can_wait
 from ._connection import Connection
 from ._stream import Stream
 
 
+@uninterruptible
 def resolve(host: str, port: int) -> list[Any]:
     """Return what `getaddrinfo` finds, without blocking the other tasks."""
     if not 0 <= port <= 65535:
@@ -26,6 +28,7 @@ def resolve(host: str, port: int) -> list[Any]:
     return to_thread(find, abandon_on_cancel=True) if can_wait() else find()
 
 
+@uninterruptible
 def connect(host: str, port: int, *, tls: bool | ssl.SSLContext | None = None) -> Stream:
     """Open a TCP connection, trying each of the host's addresses in turn.
 

@@ -6,10 +6,12 @@ import io
 from collections.abc import Callable
 from typing import Any
 
+from .._core import uninterruptible
 from ..tasks import Cancelled
 from ..tasks._current import begin_wait
 
 
+@uninterruptible
 class RawFile(io.RawIOBase):
     """Reads from and writes to a stream, blocking only the task."""
 

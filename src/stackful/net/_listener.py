@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Final, NoReturn, Self
 
-from .._core import CoroutineError, check_body
+from .._core import CoroutineError, check_body, uninterruptible
 from ..tasks import nursery, sleep
 from ..tasks._current import begin_wait
 from ..tasks._engine import Engine
@@ -30,6 +30,7 @@ _TRY_AGAIN: Final = {
 }  # fmt: skip
 
 
+@uninterruptible
 class Listener:
     """A listening socket, from `listen`. Use it in a `with` block."""
 
@@ -116,6 +117,7 @@ class Listener:
         return Stream(link)
 
 
+@uninterruptible
 def listen(port: int, *, host: str = "127.0.0.1", tls: ssl.SSLContext | None = None) -> Listener:
     """Listen on `port`, or with 0 on a free one. `tls` is a server's `ssl.SSLContext`."""
     if tls is not None and not isinstance(tls, ssl.SSLContext):
@@ -126,6 +128,7 @@ def listen(port: int, *, host: str = "127.0.0.1", tls: ssl.SSLContext | None = N
     return Listener(sock, tls)
 
 
+@uninterruptible
 def serve(
     listener: Listener,
     handler: Callable[[Stream], object],
@@ -155,6 +158,7 @@ def serve(
     raise AssertionError("only an error or a cancellation ends the loop")
 
 
+@uninterruptible
 def _handle(stream: Stream, handler: Callable[[Stream], object], on_error: Any) -> None:
     try:
         with stream:

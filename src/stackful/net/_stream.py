@@ -7,7 +7,7 @@ import io
 import operator
 from typing import IO, Any, Final, Self
 
-from .._core import CoroutineError, obstacle, reraise
+from .._core import CoroutineError, obstacle, reraise, uninterruptible
 from ..tasks import CancelScope
 from ..tasks._clock import REAL_TIME
 from ..tasks._current import begin_wait, find_strand
@@ -19,6 +19,7 @@ from ._file import RawFile
 _SLICE: Final = 256 * 1024  # the most that one send leaves in asyncio's buffer
 
 
+@uninterruptible
 def wait_in(strand: Strand, queue: Queue, verb: str, subject: object) -> None:
     """Wait in `queue` for the network, in real time even under a virtual clock."""
     engine = strand.engine
@@ -33,6 +34,7 @@ def wait_in(strand: Strand, queue: Queue, verb: str, subject: object) -> None:
             engine.clock._follow_real_time(-1)
 
 
+@uninterruptible
 class Stream:
     """A connection, from `connect` or `Listener.accept`. Use it in a `with` block."""
 
@@ -179,5 +181,6 @@ class Stream:
             self._wait_to_write(strand)
 
 
+@uninterruptible
 def _wrong_loop() -> CoroutineError:
     return CoroutineError("this Stream belongs to another loop; use it in the one that made it")

@@ -9,7 +9,7 @@ from collections.abc import Awaitable
 from contextvars import copy_context
 from typing import Any, TypeVar
 
-from .._core import NOTHING, CoroutineError
+from .._core import NOTHING, CoroutineError, uninterruptible
 from ._current import begin_wait, require_strand
 from ._errors import TaskCancelled
 from ._strand import Strand
@@ -18,6 +18,7 @@ from ._waiter import Waiter
 T = TypeVar("T")
 
 
+@uninterruptible
 def await_(x: Awaitable[T] | concurrent.futures.Future[T], /) -> T:
     """Wait for an asyncio awaitable or a `concurrent.futures.Future`, and return its result.
 
@@ -58,10 +59,12 @@ def await_(x: Awaitable[T] | concurrent.futures.Future[T], /) -> T:
                 variable.set(value)
 
 
+@uninterruptible
 async def _as_coroutine(awaitable: Awaitable[T]) -> T:
     return await awaitable
 
 
+@uninterruptible
 def _wait(strand: Strand, future: Any) -> Any:
     engine, waiter = strand.engine, Waiter(strand, "the result of", future)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, Self
 
-from .._core import CoroutineError, Fiber, reraise, running, thread_ident
+from .._core import CoroutineError, Fiber, reraise, running, thread_ident, uninterruptible
 from ._clock import Timer, check_time
 from ._current import current_clock
 from ._engine import Engine, wrong_thread
@@ -15,6 +15,7 @@ from ._errors import without_cancelled
 from ._strand import Group, is_cancelled, refresh, strand_of
 
 
+@uninterruptible
 class CancelScope:
     """A `with` block in which, once it is cancelled, every wait raises `Cancelled`.
 
@@ -218,11 +219,13 @@ class CancelScope:
         return misnested
 
 
+@uninterruptible
 def move_on_at(deadline: float, *, shield: bool = False) -> CancelScope:
     """Return a scope that is cancelled at `deadline`, and then ends quietly."""
     return CancelScope(deadline=deadline, shield=shield)
 
 
+@uninterruptible
 def move_on_after(seconds: float, *, shield: bool = False) -> CancelScope:
     """Return a scope that is cancelled `seconds` after it is entered, and then ends quietly."""
     scope = CancelScope(shield=shield)
@@ -231,6 +234,7 @@ def move_on_after(seconds: float, *, shield: bool = False) -> CancelScope:
 
 
 # Type checkers take a CancelScope to swallow errors, and would want a `return` after the block.
+@uninterruptible
 def fail_at(deadline: float, *, shield: bool = False) -> AbstractContextManager[CancelScope]:
     """Like `move_on_at`, but raise `TimeoutError` if the block is cut short."""
     scope = move_on_at(deadline, shield=shield)
@@ -238,6 +242,7 @@ def fail_at(deadline: float, *, shield: bool = False) -> AbstractContextManager[
     return scope
 
 
+@uninterruptible
 def fail_after(seconds: float, *, shield: bool = False) -> AbstractContextManager[CancelScope]:
     """Like `move_on_after`, but raise `TimeoutError` if the block is cut short."""
     scope = move_on_after(seconds, shield=shield)

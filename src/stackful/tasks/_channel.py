@@ -7,7 +7,7 @@ import math
 from collections import OrderedDict, deque
 from typing import Any, Final, Generic, Self, TypeVar
 
-from .._core import NOTHING
+from .._core import NOTHING, uninterruptible
 from ._current import begin_wait
 from ._errors import ChannelClosed, WouldBlock
 from ._owned import Owned
@@ -30,6 +30,7 @@ CLOSED: Final = _Closed.CLOSED
 _END: Final[Any] = object()  # the same inside, where CLOSED may be an ordinary item
 
 
+@uninterruptible
 class Channel(Owned, Generic[T]):
     """A queue between tasks, first in and first out.
 
@@ -145,6 +146,7 @@ class Channel(Owned, Generic[T]):
         waiter.join(self._receivers, self)
 
 
+@uninterruptible
 class Sending:
     """A send that `select` may choose."""
 

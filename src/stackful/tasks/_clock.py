@@ -9,9 +9,12 @@ import time
 from collections.abc import Callable
 from typing import Any, Final
 
+from .._core import uninterruptible
+
 TOLERANCE: Final = 1e-9  # ten steps of 0.1 add up to a little less than 1
 
 
+@uninterruptible
 def check_time(seconds: float, what: str = "a duration", *, signed: bool = False) -> float:
     """Return `seconds` as a float, refusing NaN and, unless `signed`, a negative."""
     try:
@@ -24,6 +27,7 @@ def check_time(seconds: float, what: str = "a duration", *, signed: bool = False
     return float(seconds)
 
 
+@uninterruptible
 class Clock:
     """Real time. A subclass may skip the waiting."""
 
@@ -42,6 +46,7 @@ class Clock:
 REAL_TIME: Final = Clock()
 
 
+@uninterruptible
 class Timer:
     """A callback that is due at some time."""
 
@@ -57,6 +62,7 @@ class Timer:
             self.timers.count_dead()
 
 
+@uninterruptible
 class Timers:
     """Timers in the order in which they fall due, and then in which they were added."""
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 import asyncio
 from typing import Any
 
-from .._core import CoroutineError, Relay, obstacle, running
+from .._core import CoroutineError, Relay, obstacle, running, uninterruptible
 from ._clock import REAL_TIME, Clock
 from ._root import OwnLoop
 from ._strand import Strand, strand_of
 
 
+@uninterruptible
 def find_strand() -> Strand | None:
     """Return the running task, if there is one. Plain code is one while it has a loop open."""
     strand = strand_of(running())
@@ -19,11 +20,13 @@ def find_strand() -> Strand | None:
     return strand
 
 
+@uninterruptible
 def can_wait() -> bool:
     """Tell whether this code is a task, or plain code that may start a loop."""
     return find_strand() is not None or _may_drive()
 
 
+@uninterruptible
 def require_strand() -> Strand:
     """Return the running task. For plain code in a cancel scope, start a loop if need be."""
     strand = strand_of(running())
@@ -47,6 +50,7 @@ def require_strand() -> Strand:
     return engine.strand
 
 
+@uninterruptible
 def begin_wait(on: Any = None) -> Strand:
     """Check for cancellation, give the others a turn if this task has been busy, and return it.
 
@@ -70,12 +74,14 @@ def begin_wait(on: Any = None) -> Strand:
     return strand
 
 
+@uninterruptible
 def current_clock() -> Clock:
     """Return the clock of the running task, or real time."""
     strand = strand_of(running())
     return REAL_TIME if strand is None else strand.engine.clock
 
 
+@uninterruptible
 def refuse_running_loop() -> None:
     """Refuse to block asyncio's loop with one of ours."""
     if asyncio._get_running_loop() is not None:
@@ -85,6 +91,7 @@ def refuse_running_loop() -> None:
         )
 
 
+@uninterruptible
 def outermost_scope() -> Any:
     """Return the outermost cancel scope around the running code, or None."""
     found = None
@@ -95,5 +102,6 @@ def outermost_scope() -> Any:
     return found
 
 
+@uninterruptible
 def _may_drive() -> bool:
     return asyncio._get_running_loop() is None and outermost_scope() is not None

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from time import monotonic
 from typing import Any, Final, Protocol, runtime_checkable
 
-from .._core import CoroutineError, report_unraisable, thread_ident
+from .._core import CoroutineError, report_unraisable, thread_ident, uninterruptible
 from ._clock import REAL_TIME, Clock, Timers
 
 _SLICE: Final = 0.001  # seconds for which tasks may keep the host from its own work
@@ -34,6 +34,7 @@ class Host(Protocol):
         """Call `fn` after `delay` seconds, unless the result's `cancel()` is called first."""
 
 
+@uninterruptible
 class Engine:
     """Runs the tasks of one loop."""
 
@@ -206,6 +207,7 @@ class Engine:
         self._cancel_alarm()
 
 
+@uninterruptible
 def wrong_thread(doing: str) -> CoroutineError:
     """Make the error for touching a loop's objects from another thread."""
     return CoroutineError(
@@ -214,6 +216,7 @@ def wrong_thread(doing: str) -> CoroutineError:
     )
 
 
+@uninterruptible
 def _resume_observed(strand: Any) -> Any:
     if getattr(strand, "plain", False):
         return strand._resume()
@@ -224,6 +227,7 @@ def _resume_observed(strand: Any) -> Any:
     return None
 
 
+@uninterruptible
 def _announce(event: str, task: Any) -> None:
     for listener in listeners[:]:
         try:

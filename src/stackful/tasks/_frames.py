@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections import OrderedDict
 
-from .._core import CoroutineError
+from .._core import CoroutineError, uninterruptible
 from ._clock import Clock
 from ._current import begin_wait
 from ._waiter import Queue, wake_all
 
 
+@uninterruptible
 class StepClock(Clock):
     """Time that moves only when a game says so."""
 
@@ -29,6 +30,7 @@ class StepClock(Clock):
         wake_all(self.waiters, dt)
 
 
+@uninterruptible
 def next_step() -> float:
     """Wait for the next `Scheduler.step`, and return its `dt`."""
     strand = begin_wait()

@@ -13,12 +13,13 @@ from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any, Final, Self
 
-from .._core import thread_ident
+from .._core import thread_ident, uninterruptible
 
 _TCL_READABLE: Final = 2
 _POLL_MS: Final = 10
 
 
+@uninterruptible
 class TkHost:
     """Runs a `Scheduler` inside the main loop of the Tk window `root`. Make it on Tk's thread."""
 
@@ -83,6 +84,7 @@ class TkHost:
             self._writer.close()
 
 
+@uninterruptible
 class ThreadHost:
     """Runs a `Scheduler` on a daemon thread with an asyncio loop; reach it through `submit`.
 
@@ -126,6 +128,7 @@ class ThreadHost:
         self._stop()
 
 
+@uninterruptible
 def _serve(runner: asyncio.Runner, stop: asyncio.Future[None], schedulers: Iterable[Any]) -> None:
     with runner:
         while not stop.done():
@@ -141,6 +144,7 @@ def _serve(runner: asyncio.Runner, stop: asyncio.Future[None], schedulers: Itera
             scheduler._engine.run()
 
 
+@uninterruptible
 def _stop(thread: threading.Thread, stop: asyncio.Future[None]) -> None:
     stop.get_loop().call_soon_threadsafe(stop.set_result, None)
     if thread is not threading.current_thread():

@@ -14,6 +14,7 @@ from .._core import (
     report_unraisable,
     reraise,
     thread_ident,
+    uninterruptible,
 )
 from ._cancel import CancelScope
 from ._current import begin_wait, require_strand
@@ -32,6 +33,7 @@ _NO_YIELD: Final = (
 )
 
 
+@uninterruptible
 class Nursery:
     """A `with` block whose exit waits for every task started in it. `nursery()` makes one."""
 
@@ -242,6 +244,7 @@ class Nursery:
         return combine(errors, unwrap=self._unwrap)
 
 
+@uninterruptible
 class _TaskStatus:
     """What `Nursery.start` passes as `task_status`."""
 
@@ -277,6 +280,7 @@ class _TaskStatus:
             refresh(strand)
 
 
+@uninterruptible
 def nursery() -> Nursery:
     """Return a `with` block for starting tasks. In plain code it starts a loop.
 

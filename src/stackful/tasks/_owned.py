@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from .._core import thread_ident
+from .._core import thread_ident, uninterruptible
 from ._current import find_strand
 from ._engine import Engine, wrong_thread
 
 
+@uninterruptible
 class Owned:
     """Belongs to the first loop that uses it, for as long as that loop lasts."""
 

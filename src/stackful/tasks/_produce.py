@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
-from .._core import check_body, pack, reraise, running
+from .._core import check_body, pack, reraise, running, uninterruptible
 from .._generator import Generator
 from ._channel import Channel
 from ._errors import ChannelClosed, TaskCancelled
@@ -15,6 +15,7 @@ from ._sigint import call_user
 from ._supervisor import is_failure
 
 
+@uninterruptible
 class _Production:
     """The block of `produce`, and its iterator."""
 
@@ -71,6 +72,7 @@ class _Production:
             self._items.close()
 
 
+@uninterruptible
 def produce(
     push: Callable[[Callable[..., None]], object], /, *, capacity: float = 0
 ) -> AbstractContextManager[Iterator[Any]]:

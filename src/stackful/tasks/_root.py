@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from .._core import Fiber, reraise
+from .._core import Fiber, reraise, uninterruptible
 from . import _sigint
 from ._clock import REAL_TIME, Clock
 from ._engine import Engine
@@ -19,6 +19,7 @@ FOREVER = "cancellation"  # the verb of sleep(inf)
 JOIN = "the tasks of"  # the verb of a nursery's exit
 
 
+@uninterruptible
 class PlainStrand(Strand):
     """Plain code. It has no coroutine to suspend, so it waits by running the loop."""
 
@@ -39,6 +40,7 @@ class PlainStrand(Strand):
         return True
 
 
+@uninterruptible
 class OwnLoop(Engine):
     """An engine with an asyncio loop to itself, which lasts while any of its holders does."""
 
@@ -143,11 +145,13 @@ class OwnLoop(Engine):
             self.loop.close()
 
 
+@uninterruptible
 def begun(engine: Engine) -> list[Strand]:
     """Return the strands of the engine's tasks."""
     return [task._strand for task in engine.tasks if task._strand is not None]
 
 
+@uninterruptible
 def deadlock(strands: list[Strand]) -> Deadlock:
     """Make the error that says who waits for what."""
     lines = [
@@ -158,6 +162,7 @@ def deadlock(strands: list[Strand]) -> Deadlock:
     return Deadlock(f"every task waits, and nothing can wake one:{''.join(lines)}{more}")
 
 
+@uninterruptible
 def interrupt_leaves(engine: Engine, error: BaseException) -> None:
     """Raise an error like this in every task that waits for anything but its own children."""
     for strand in begun(engine):
@@ -165,6 +170,7 @@ def interrupt_leaves(engine: Engine, error: BaseException) -> None:
             strand.waiter.abort(copy.copy(error))
 
 
+@uninterruptible
 def has_business(loop: Any) -> bool:
     """Tell whether a task may have given work straight to the asyncio loop."""
     if not isinstance(loop, asyncio.SelectorEventLoop):

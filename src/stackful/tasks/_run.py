@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable
 from typing import TypeVar, TypeVarTuple
 
-from .._core import CoroutineError, check_body, running
+from .._core import CoroutineError, check_body, running, uninterruptible
 from ._clock import Clock
 from ._current import begin_wait, can_wait, refuse_running_loop
 from ._errors import Cancelled, TaskCancelled
@@ -21,6 +21,7 @@ T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
 
+@uninterruptible
 def run(
     fn: Callable[[*Ts], T],
     /,
@@ -51,6 +52,7 @@ def run(
     return _value(main)
 
 
+@uninterruptible
 def gather(*fns: Callable[[], T], limit: int | None = None) -> list[T]:
     """Run the functions as tasks, at most `limit` at a time, and return their results in order.
 
@@ -80,6 +82,7 @@ def gather(*fns: Callable[[], T], limit: int | None = None) -> list[T]:
     return [_value(task) for task in tasks]
 
 
+@uninterruptible
 def race(*fns: Callable[[], T]) -> T:
     """Run the functions as tasks, and return the result of the first to finish.
 
@@ -108,6 +111,7 @@ def race(*fns: Callable[[], T]) -> T:
     return results[0]
 
 
+@uninterruptible
 def _value(task: Task[T]) -> T:
     """Return the value of a task that did not fail, with no check for cancellation."""
     if task.cancelled:

@@ -13,7 +13,7 @@ from contextvars import copy_context
 from functools import partial
 from typing import Any, Self, TypeVar, TypeVarTuple
 
-from .._core import CoroutineError, check_body, reraise, thread_ident
+from .._core import CoroutineError, check_body, reraise, thread_ident, uninterruptible
 from . import _sigint
 from ._clock import REAL_TIME, check_time
 from ._current import require_strand
@@ -32,6 +32,7 @@ T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
 
+@uninterruptible
 class _Guest(Engine):
     """An engine on someone else's loop, which puts control-C off only during its own turns."""
 
@@ -45,6 +46,7 @@ class _Guest(Engine):
             super().wake_now(waiter)
 
 
+@uninterruptible
 class Scheduler:
     """A root supervisor whose tasks run on `host`, or, with none, during calls of `step`.
 
@@ -280,6 +282,7 @@ class Scheduler:
             reraise(error)
 
 
+@uninterruptible
 def _fulfil(future: Future[Any], fn: Callable[..., Any], args: tuple[Any, ...]) -> None:
     """Run a submitted call. The future stays pending meanwhile, so that it can be cancelled."""
     value = error = None

@@ -6,7 +6,7 @@ import math
 import random
 from typing import Any, Protocol
 
-from .._core import NOTHING
+from .._core import NOTHING, uninterruptible
 from ._channel import _END, CLOSED
 from ._clock import check_time
 from ._current import begin_wait
@@ -24,6 +24,7 @@ class _Source(Protocol):
         """Arrange for `waiter` to be woken, with this as its source, by the operation."""
 
 
+@uninterruptible
 def select(
     *sources: _Source, timeout: float | None = None, shuffle: bool = False
 ) -> tuple[Any, Any]:

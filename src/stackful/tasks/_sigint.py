@@ -4,26 +4,17 @@ from __future__ import annotations
 
 import _thread
 import inspect
-import os
 import signal
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from types import FrameType
-from typing import Any, Final, TypeVar, TypeVarTuple
+from typing import Any, TypeVar, TypeVarTuple
 
-from .._core import call_body, collection, is_users, running
+from .._core import call_body, collection, is_uninterruptible, is_users, running, uninterruptible
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
-
-_PACKAGE: Final = os.path.dirname(os.path.dirname(__file__))
-# Code whose state an exception would leave torn, and the drops that would swallow one.
-# The pool works on greenlets of its own, from which the scheduler's frames cannot be seen.
-_PROTECTED: Final = tuple(
-    os.path.join(_PACKAGE, *path.split("/"))
-    for path in ["tasks/", "net/", "aio.py", "_core/home.py", "_core/pool.py"]
-)
 
 _engines: list[Any] = []  # those that are protected, innermost last; all on the main thread
 _retrying = False
@@ -35,6 +26,7 @@ def call_user(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
     return fn(*args) if args else fn()  # type: ignore[call-arg]
 
 
+@uninterruptible
 def protect(engine: Any) -> None:
     """Take over control-C for `engine`, if this is the main thread and nobody else has."""
     handler = signal.getsignal(signal.SIGINT)
@@ -44,6 +36,7 @@ def protect(engine: Any) -> None:
             _engines.append(engine)
 
 
+@uninterruptible
 def unprotect(engine: Any) -> None:
     """Undo `protect`."""
     if engine in _engines:
@@ -52,6 +45,7 @@ def unprotect(engine: Any) -> None:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@uninterruptible
 class Protection:
     """A block under `protect`. A control-C that was put off is raised at its end."""
 
@@ -68,6 +62,7 @@ class Protection:
             raise interrupt
 
 
+@uninterruptible
 def _on_sigint(signum: int, frame: FrameType | None) -> None:
     global _retrying
     retry, _retrying = _retrying, False
@@ -84,6 +79,7 @@ def _on_sigint(signum: int, frame: FrameType | None) -> None:
         _thread.start_new_thread(_retry, (engine,))
 
 
+@uninterruptible
 def _retry(engine: Any) -> None:
     """Try again shortly, since a busy task may never give the loop its turn."""
     global _retrying
@@ -93,13 +89,14 @@ def _retry(engine: Any) -> None:
         _thread.interrupt_main()
 
 
+@uninterruptible
 def _is_protected(frame: FrameType | None, retry: bool) -> bool:
     if frame is None or frame.f_code is call_user.__code__:
         return False
     if not is_users(frame) or collection():
         return True
     while frame is not None and frame.f_code not in (call_user.__code__, call_body.__code__):
-        if frame.f_code.co_filename.startswith(_PROTECTED):
+        if is_uninterruptible(frame):
             return True
         if retry and frame.f_code.co_flags & inspect.CO_COROUTINE:
             return False  # an `async def` under await_() is keeping the loop busy

@@ -8,12 +8,24 @@ from contextlib import suppress
 from time import monotonic
 from typing import Any
 
-from .._core import RAISE, CoroutineError, Fiber, Handle, Signal, obstacle, reraise, running, wait
+from .._core import (
+    RAISE,
+    CoroutineError,
+    Fiber,
+    Handle,
+    Signal,
+    obstacle,
+    reraise,
+    running,
+    uninterruptible,
+    wait,
+)
 from ._engine import Engine, listeners
 from ._errors import cancelled
 from ._waiter import BUDGET, Waiter
 
 
+@uninterruptible
 class Group:
     """The tasks under one nursery or scheduler."""
 
@@ -35,6 +47,7 @@ class Group:
         return [task._strand for task in self.children if task._strand is not None]
 
 
+@uninterruptible
 class Strand(Handle):
     """The handle of the coroutine that runs a task, and perhaps another after it."""
 
@@ -122,6 +135,7 @@ class Strand(Handle):
             reraise(signal.take())
 
 
+@uninterruptible
 def strand_of(link: Fiber | None) -> Strand | None:
     """Return the task that a fiber runs under, if it is on a task's chain."""
     while link is not None and link.task is None:
@@ -129,6 +143,7 @@ def strand_of(link: Fiber | None) -> Strand | None:
     return None if link is None else link.task
 
 
+@uninterruptible
 def is_cancelled(link: Fiber, scope: Any, engine: Engine | None = None) -> bool:
     """Tell whether code is cancelled whose innermost scope on the fiber `link` is `scope`.
 
@@ -152,6 +167,7 @@ def is_cancelled(link: Fiber, scope: Any, engine: Engine | None = None) -> bool:
     return bool(verdict)
 
 
+@uninterruptible
 def refresh(*strands: Strand) -> None:
     """Carry a change of cancellation down from these tasks, and end the waits that it reaches."""
     work = deque(strands)

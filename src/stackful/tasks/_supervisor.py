@@ -6,7 +6,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from .._core import check_body
+from .._core import check_body, uninterruptible
 from ._current import require_strand
 from ._errors import STOPS, without_cancelled
 from ._nursery import Nursery, _TaskStatus
@@ -16,11 +16,13 @@ from ._task import Task
 OnError = Callable[[Exception], object]
 
 
+@uninterruptible
 def is_failure(error: BaseException) -> bool:
     """Tell an ordinary error from one that must stop everything."""
     return isinstance(error, Exception) and not isinstance(error, STOPS)
 
 
+@uninterruptible
 def hand_over(error: Exception, on_error: OnError, if_it_fails: Callable[[Any], None]) -> None:
     """Give the running task's last failure to `on_error`, which may wait."""
     task = require_strand().task
@@ -32,6 +34,7 @@ def hand_over(error: Exception, on_error: OnError, if_it_fails: Callable[[Any], 
         task._taken = True
 
 
+@uninterruptible
 class Supervisor(Nursery):
     """What `supervisor()` returns."""
 
@@ -76,6 +79,7 @@ class Supervisor(Nursery):
         return super()._outcome()
 
 
+@uninterruptible
 def supervisor(*, restarts: int = 0, on_error: OnError | None = None) -> Nursery:
     """Return a nursery in which one task's failure does not cancel the others.
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Generic, TypeVar
 
-from .._core import CoroutineError, check_body, make_exception, reraise
+from .._core import CoroutineError, check_body, make_exception, reraise, uninterruptible
 from ._current import begin_wait
 from ._errors import combine
 from ._sigint import call_user
@@ -16,6 +16,7 @@ from ._waiter import Waiter
 T = TypeVar("T")
 
 
+@uninterruptible
 class Continuation(Generic[T]):
     """The rest of a task that is waiting in `suspend`. Any thread may use it."""
 
@@ -76,6 +77,7 @@ class Continuation(Generic[T]):
             reraise(failure)
 
 
+@uninterruptible
 def suspend(block: Callable[[Continuation[T]], object], /) -> T:
     """Call `block(cont)` at once, and wait until something calls `cont.resume` or `cont.fail`.
 

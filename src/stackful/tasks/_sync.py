@@ -6,7 +6,7 @@ import operator
 from collections import OrderedDict
 from typing import Any
 
-from .._core import NOTHING, CoroutineError, running
+from .._core import NOTHING, CoroutineError, running, uninterruptible
 from ._current import begin_wait
 from ._errors import WouldBlock
 from ._owned import Owned
@@ -14,6 +14,7 @@ from ._strand import Strand, strand_of
 from ._waiter import Queue, Waiter, wake_all, wake_first
 
 
+@uninterruptible
 class Event(Owned):
     """A flag that tasks can wait for. Once set it stays set."""
 
@@ -52,6 +53,7 @@ class Event(Owned):
         waiter.join(self._waiters, self)
 
 
+@uninterruptible
 class _Permit(Owned):
     """What is acquired and released. A release passes it straight to the first waiter."""
 
@@ -87,11 +89,13 @@ class _Permit(Owned):
         raise NotImplementedError
 
 
+@uninterruptible
 def _holder(strand: Strand | None) -> object:
     """Return the running task, or what stands for the plain code that is running."""
     return running().root() if strand is None or strand.plain else strand.task
 
 
+@uninterruptible
 class Lock(_Permit):
     """Held by one task at a time, which alone may release it. Use it in a `with` block."""
 
@@ -130,6 +134,7 @@ class Lock(_Permit):
         return self._owner is taker
 
 
+@uninterruptible
 class Semaphore(_Permit):
     """Held by at most `value` tasks at a time. Any task may release it."""
 

@@ -17,6 +17,7 @@ from .._core import (
     renew,
     reraise,
     running,
+    uninterruptible,
     user_traceback,
 )
 from ._current import begin_wait, find_strand, require_strand
@@ -32,6 +33,7 @@ _NO_YIELD = (
 )
 
 
+@uninterruptible
 class Task(Generic[R]):
     """A function that runs beside others. `Nursery.start_soon` makes one."""
 
@@ -175,6 +177,7 @@ class Task(Generic[R]):
             wake_all(self._waiters)
 
 
+@uninterruptible
 def _work() -> None:
     """Run a task, and then each next in line that has not begun: short ones need no switch."""
     fiber = running()
@@ -200,6 +203,7 @@ def _work() -> None:
     fiber.task = fiber.owner = strand.spare = None  # the handle may go now: that is no drop
 
 
+@uninterruptible
 def current_task() -> Task[Any]:
     """Return the running task. Plain code in a nursery or cancel scope counts as one."""
     strand = require_strand()

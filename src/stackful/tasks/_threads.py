@@ -8,7 +8,16 @@ from contextvars import copy_context
 from functools import partial
 from typing import Final, TypeVar, TypeVarTuple
 
-from .._core import Fiber, Relay, check_body, obstacle, running, task_waits, user_traceback
+from .._core import (
+    Fiber,
+    Relay,
+    check_body,
+    obstacle,
+    running,
+    task_waits,
+    uninterruptible,
+    user_traceback,
+)
 from ._current import begin_wait, can_wait, require_strand
 from ._engine import Engine
 from ._strand import strand_of
@@ -23,6 +32,7 @@ MAX_THREADS: Final = 40
 _worker = threading.local()  # its `engine` has a task that cannot end before this thread does
 
 
+@uninterruptible
 def to_thread(fn: Callable[[*Ts], T], /, *args: *Ts, abandon_on_cancel: bool = False) -> T:
     """Call `fn(*args)` on another thread, with a copy of the context, and wait for it.
 
@@ -59,6 +69,7 @@ def to_thread(fn: Callable[[*Ts], T], /, *args: *Ts, abandon_on_cancel: bool = F
         return value
 
 
+@uninterruptible
 def works_for(engine: Engine) -> bool:
     """Tell whether one of the engine's tasks is held up until the running code returns."""
     link: Fiber | None = running()
@@ -69,6 +80,7 @@ def works_for(engine: Engine) -> bool:
     return getattr(_worker, "engine", None) is engine
 
 
+@uninterruptible
 def _wait_for_turn(listen: Callable[[Callable[[], object]], None], shielded: bool) -> bool:
     here = strand_of(running())
     if not can_wait() or obstacle(here._fiber if here else running().root(), waiting=True):

@@ -6,7 +6,7 @@ import math
 from collections import OrderedDict
 from typing import Any
 
-from .._core import NOTHING, running
+from .._core import NOTHING, running, uninterruptible
 from ._clock import TOLERANCE, Timer, check_time
 from ._current import begin_wait, current_clock, require_strand
 from ._owned import Owned
@@ -15,11 +15,13 @@ from ._strand import Strand
 from ._waiter import Queue, Waiter, wake_first
 
 
+@uninterruptible
 def current_time() -> float:
     """Return the loop's time in seconds. With no loop it is `time.monotonic()`."""
     return current_clock().now()
 
 
+@uninterruptible
 def checkpoint() -> None:
     """Let the other tasks run, and raise `Cancelled` if this one is cancelled."""
     here = running()
@@ -35,6 +37,7 @@ def checkpoint() -> None:
             strand.check()
 
 
+@uninterruptible
 def sleep(seconds: float) -> None:
     """Wait for `seconds`. With `math.inf`, wait until cancelled."""
     if seconds == 0:
@@ -50,6 +53,7 @@ def sleep(seconds: float) -> None:
     return strand.check()  # nothing is lost if a cancellation at the same instant wins
 
 
+@uninterruptible
 class TimeSource(Owned):
     """What `after` and `tick` return: a source for `select`."""
 
@@ -110,11 +114,13 @@ class TimeSource(Owned):
         self._arm()
 
 
+@uninterruptible
 def after(seconds: float) -> TimeSource:
     """Return a source that is ready once, `seconds` from now. It has `receive()`."""
     return TimeSource(check_time(seconds), repeats=False)
 
 
+@uninterruptible
 def tick(seconds: float) -> TimeSource:
     """Return a source that is ready every `seconds`. A slow receiver misses ticks, as in Go."""
     if check_time(seconds, "a period") == 0:

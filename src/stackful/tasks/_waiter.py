@@ -7,13 +7,14 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any, Final, TypeAlias
 
-from .._core import reraise
+from .._core import reraise, uninterruptible
 from ._engine import listeners
 from ._errors import cancelled
 
 BUDGET: Final = 64  # operations that a task may finish without a switch
 
 
+@uninterruptible
 class Waiter:
     """One wait of one task. Whoever claims it first decides the outcome; later claims fail.
 
@@ -143,11 +144,13 @@ class Waiter:
 Queue: TypeAlias = "OrderedDict[Waiter, tuple[Any, Any]]"
 
 
+@uninterruptible
 def refuse() -> bool:
     """Be the `withdraw` of an operation that cannot be called off."""
     return False
 
 
+@uninterruptible
 def wake_first(queue: Queue, value: Any = None) -> Any:
     """Wake the waiter that came first, and return its item."""
     waiter, (source, item) = queue.popitem(False)
@@ -155,6 +158,7 @@ def wake_first(queue: Queue, value: Any = None) -> Any:
     return item
 
 
+@uninterruptible
 def wake_all(queue: Queue, value: Any = None) -> None:
     """Wake every waiter, in order."""
     while queue:
