@@ -12,6 +12,7 @@ from tests.support import run_script
 
 PACKAGE = Path(stackful.__file__).parent
 FLOORS = {
+    0: "_base",
     1: "_core",
     2: "_generator _decorators _scope",
     3: "__init__ _pull _prefetch _streams go lua",

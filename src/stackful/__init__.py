@@ -1,15 +1,7 @@
 """Stackful coroutines: yield from any call depth."""
 
-from ._core import (
-    Coroutine,
-    CoroutineError,
-    State,
-    accelerated,
-    current,
-    no_yield,
-    transfer,
-    yield_,
-)
+from ._base import CoroutineError
+from ._core import Coroutine, State, accelerated, current, no_yield, transfer, yield_
 from ._decorators import consumer, generator
 from ._generator import Generator, yield_from
 from ._pull import pull

@@ -11,7 +11,8 @@ from collections.abc import Callable
 from types import FunctionType
 from typing import Any, ParamSpec, Protocol, TypeVar, overload
 
-from ._core import Fiber, Relay, State, check_body, generator_factories, running
+from ._base import check_body, generator_factories
+from ._core import Fiber, Relay, State, running
 from ._generator import Generator
 
 P = ParamSpec("P")

@@ -10,26 +10,8 @@ from collections.abc import Callable, Iterable
 from types import CodeType, FrameType
 from typing import TYPE_CHECKING, Any, TypeVar, TypeVarTuple, overload
 
-from ._core import (
-    RAISE,
-    CoroutineError,
-    Fiber,
-    Handle,
-    Iterating,
-    R,
-    Relay,
-    S,
-    Signal,
-    State,
-    Y,
-    check_body,
-    make_exception,
-    obstacle,
-    report_unraisable,
-    reraise,
-    running,
-    yield_,
-)
+from ._base import CoroutineError, R, S, Y, check_body, make_exception, report_unraisable, reraise
+from ._core import RAISE, Fiber, Handle, Iterating, Relay, Signal, State, obstacle, running, yield_
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")

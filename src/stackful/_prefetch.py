@@ -7,10 +7,10 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
+from ._base import CoroutineError, positional, report_unraisable
 from ._core import (
     RAISE,
     SPENT,
-    CoroutineError,
     Fiber,
     Relay,
     Signal,
@@ -18,8 +18,6 @@ from ._core import (
     accelerated,
     emitter,
     obstacle,
-    positional,
-    report_unraisable,
     suspend,
 )
 from ._generator import Generator

@@ -9,7 +9,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
-from ._core import NOTHING, Fiber, Relay, check_body, emitter, suspend
+from ._base import NOTHING, check_body
+from ._core import Fiber, Relay, emitter, suspend
 from ._generator import Generator
 from ._prefetch import Prefetching
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Protocol, Self, TypeVar, TypeVarTuple
 
-from ._core import CoroutineError, reraise
+from ._base import CoroutineError, reraise
 
 
 class _Closeable(Protocol):

@@ -6,7 +6,8 @@ import asyncio
 from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
 from typing import Any, Generic, Self, TypeVar, TypeVarTuple
 
-from ._core import NOTHING, check_body, reraise, running, uninterruptible
+from ._base import NOTHING, check_body, reraise, uninterruptible
+from ._core import running
 from .tasks import CancelScope, Channel, Scheduler, TaskCancelled
 from .tasks._errors import without_cancelled
 from .tasks._sigint import call_user

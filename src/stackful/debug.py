@@ -9,7 +9,8 @@ from contextlib import ExitStack
 from types import FrameType
 from typing import Any
 
-from ._core import Fiber, Relay, check_body, homes, live_fibers
+from ._base import check_body
+from ._core import Fiber, Relay, homes, live_fibers
 from .tasks import Task
 from .tasks._engine import listeners
 from .tasks._strand import Strand

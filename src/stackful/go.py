@@ -6,19 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
-from ._core import (
-    RAISE,
-    CoroutineError,
-    Fiber,
-    Handle,
-    Relay,
-    Signal,
-    State,
-    check_body,
-    reraise,
-    running,
-    suspend,
-)
+from ._base import CoroutineError, check_body, reraise
+from ._core import RAISE, Fiber, Handle, Relay, Signal, State, running, suspend
 from ._pull import Stop
 
 __all__ = ["ErrCanceled", "coro_new", "iter_pull", "iter_pull2"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
-from ._core import check_body
+from ._base import check_body
 from .tasks import checkpoint
 from .tasks._current import can_wait
 

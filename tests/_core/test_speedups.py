@@ -23,6 +23,7 @@ from stackful import (
     transfer,
     yield_,
 )
+from stackful._base import NOTHING
 from stackful.lua import coroutine
 
 OPERATIONS = int(os.environ.get("STACKFUL_TEST_OPERATIONS", 1_000_000))
@@ -186,7 +187,7 @@ def bad_arguments(count):
 def growth(work, count):
     """How much `work` adds to the count of each shared object, and to the blocks allocated."""
     me = _core.running()
-    shared = TOKEN, None, True, False, 1, 2, _core.NOTHING, me, me.drops, me.home.pool.main
+    shared = TOKEN, None, True, False, 1, 2, NOTHING, me, me.drops, me.home.pool.main
 
     def measure():
         gc.collect()

@@ -5,8 +5,8 @@ from contextvars import copy_context
 from typing import Any, Final
 from weakref import ref
 
+from .._base import CoroutineError
 from .collector import collecting, collection
-from .errors import CoroutineError
 from .fiber import Fiber
 from .home import next_order, running
 from .message import CLOSE, Signal

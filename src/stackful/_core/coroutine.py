@@ -7,13 +7,12 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVarTuple
 
-from .body import check_body, make_exception
+from .._base import R, S, Y, check_body, make_exception
 from .fiber import Fiber, State
 from .handle import Handle, yielder
 from .handle import transfer as _transfer
 from .home import running
 from .message import RAISE, Signal
-from .typevars import R, S, Y
 
 Ts = TypeVarTuple("Ts")
 

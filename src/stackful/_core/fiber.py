@@ -14,9 +14,15 @@ from typing import Any, Final
 
 from greenlet import getcurrent, greenlet
 
-from .errors import CoroutineError, is_users, report_unraisable, user_traceback
-from .message import CLOSE, NOTHING, RAISE, RETURN, RETURNED_NONE, SPENT, Signal
-from .native import thread_ident
+from .._base import (
+    NOTHING,
+    CoroutineError,
+    is_users,
+    report_unraisable,
+    thread_ident,
+    user_traceback,
+)
+from .message import CLOSE, RAISE, RETURN, RETURNED_NONE, SPENT, Signal
 from .record import CREATED, DONE, RUNNING, SUSPENDED, Record
 
 

@@ -6,12 +6,12 @@ import sys
 from types import GenericAlias
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+from .._base import NOTHING, CoroutineError, reraise
 from . import switch
 from .chain import MAX_DEPTH
 from .collector import collecting, collection
-from .errors import CoroutineError, reraise
 from .fiber import Fiber, State
-from .message import CLOSE, NOTHING, RAISE, RETURN, RETURNED_NONE, Signal
+from .message import CLOSE, RAISE, RETURN, RETURNED_NONE, Signal
 from .pool import call_body
 from .record import CREATED, DONE, SUSPENDED
 from .twin import speedups

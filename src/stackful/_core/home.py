@@ -13,12 +13,10 @@ from typing import Any, Final
 
 from greenlet import getcurrent, greenlet
 
+from .._base import CoroutineError, report_unraisable, thread_ident, thread_local, uninterruptible
 from .collector import after_collection, collection
-from .errors import CoroutineError, report_unraisable
 from .fiber import Fiber
-from .marks import uninterruptible
 from .message import CLOSE, Signal
-from .native import thread_ident, thread_local
 from .pool import Pool
 from .record import DONE, REMOTE, RUNNING, SUSPENDED
 

@@ -2,8 +2,6 @@
 
 from typing import Any, Final
 
-NOTHING: Final[Any] = object()  # an empty inbox, or the result of a body that has not returned
-
 RAISE: Final = "raise"  # either way; carries the exception
 CLOSE: Final = "close"  # inwards; carries the exception that the closer is handling
 RETURN: Final = "return"  # outwards; carries the return value

@@ -16,8 +16,8 @@ from weakref import getweakrefcount
 
 from greenlet import getcurrent, greenlet
 
+from .._base import uninterruptible
 from .fiber import Fiber
-from .marks import uninterruptible
 from .message import RETURNED_NONE
 from .record import DONE
 from .twin import speedups

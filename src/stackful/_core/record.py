@@ -7,7 +7,7 @@ from collections.abc import Callable
 from types import CodeType
 from typing import TYPE_CHECKING, Any, Final, Protocol
 
-from .message import NOTHING
+from .._base import NOTHING
 from .twin import speedups
 
 # Values of Fiber.state, shared with the C twin. RUNNING means "on a chain", and REMOTE that

@@ -16,12 +16,12 @@ from typing import Any, Final
 
 from greenlet import getcurrent
 
+from .._base import NOTHING, CoroutineError, report_unraisable, reraise
 from .chain import lend
 from .collector import after_collection, collection
-from .errors import CoroutineError, report_unraisable, reraise
 from .fiber import Fiber, State
 from .home import next_order, relays, running
-from .message import CLOSE, NOTHING, RAISE, SPENT, Signal
+from .message import CLOSE, RAISE, SPENT, Signal
 from .pool import call_body
 from .record import REMOTE
 

@@ -15,12 +15,12 @@ from typing import Any, TypeVar
 
 from greenlet import getcurrent
 
+from .._base import NOTHING, CoroutineError, pack, positional, reraise
 from .chain import MAX_DEPTH, obstacle, prepare
 from .collector import collecting, collection
-from .errors import CoroutineError, reraise
 from .fiber import Fiber
 from .home import running
-from .message import NOTHING, RAISE, Signal
+from .message import RAISE, Signal
 from .record import DONE, REMOTE, RUNNING, SUSPENDED
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -124,26 +124,11 @@ def wait(fiber: Fiber, ready: deque[Any] | None, /) -> Any:
     return suspend(fiber, waiting=True)
 
 
-def pack(args: tuple[Any, ...]) -> Any:
-    """Make one value of many: none is None, one is itself, and several are a tuple."""
-    return args[0] if len(args) == 1 else args or None
-
-
 def emit(fiber: Fiber, /, *args: Any, **kwargs: Any) -> Any:
     """Yield the arguments, as one value, from `fiber`."""
     if fiber.divert is not None:
         return fiber.divert(*args, **kwargs)
     return suspend(fiber, positional(*args, **kwargs) if kwargs else pack(args))
-
-
-def positional(*args: Any, **kwargs: Any) -> Any:
-    """Make an item of a callback's arguments, which must have no keywords."""
-    if kwargs:
-        raise TypeError(
-            f"the callback was given keywords ({', '.join(kwargs)}); "
-            "pass item=dict to pull(), or another function that makes an item of them"
-        )
-    return pack(args)
 
 
 def emitter(fiber: Fiber, /) -> Callable[..., Any]:

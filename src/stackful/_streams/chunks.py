@@ -9,7 +9,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, Literal, NoReturn, TypeVar, overload
 
-from .._core import CoroutineError, Fiber, Relay, check_body, obstacle, running, suspend
+from .._base import CoroutineError, check_body
+from .._core import Fiber, Relay, obstacle, running, suspend
 from .._generator import Generator
 from .._pull import Stop
 from .options import check_mode, check_size

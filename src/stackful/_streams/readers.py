@@ -7,7 +7,8 @@ import io
 import sys
 from typing import Any
 
-from .._core import CoroutineError, Fiber, obstacle, suspend
+from .._base import CoroutineError
+from .._core import Fiber, obstacle, suspend
 
 
 class Inlet:

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Final, NamedTuple, NoReturn
 
-from .._core import NOTHING, Barrier, running
+from .._base import NOTHING
+from .._core import Barrier, running
 from ._values import type_name
 
 BOUNDARY: Final = "attempt to yield across a C-call boundary"

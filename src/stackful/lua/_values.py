@@ -5,7 +5,8 @@ from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
-from .._core import NOTHING, Coroutine
+from .._base import NOTHING
+from .._core import Coroutine
 
 
 class Main:

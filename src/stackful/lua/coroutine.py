@@ -11,7 +11,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from .. import _core
-from .._core import NOTHING, OUTSIDE, Coroutine, CoroutineError, State, pack
+from .._base import NOTHING, CoroutineError, is_users, pack, reraise, user_traceback
+from .._core import OUTSIDE, Coroutine, State
 from .._core import yield_ as _yield
 from ._errors import BOUNDARY, LuaError, Result, bad_argument, error_value
 from ._values import MAIN, Main, fit
@@ -47,7 +48,7 @@ def resume(co: Any = NOTHING, /, *values: Any) -> Result:
             raise
         if co.done:
             # The fiber keeps the error, so its traceback must not keep `co` through this frame.
-            fiber.failure = exc.with_traceback(_core.user_traceback(exc))
+            fiber.failure = exc.with_traceback(user_traceback(exc))
         return Result(False, error_value(exc))
 
 
@@ -67,7 +68,7 @@ def yield_(*values: Any) -> Any:
 
 def _call_wrapped(co: Coroutine[Any, Any, Any], /, *values: Any) -> Any:
     if co._fiber.failure is not None:  # it failed under a plain resume
-        _core.reraise(_take_failure(co))
+        reraise(_take_failure(co))
     if refusal := _refusal(co):
         raise LuaError(refusal)
     return _enter(co, values)
@@ -152,7 +153,7 @@ def traceback(co: Any = NOTHING, /) -> str:
         places = [(frame, frame.f_lineno) for frame in fiber.frames()]
     else:
         walked = _traceback.walk_tb(fiber.failure.__traceback__)
-        places = [(frame, line) for frame, line in walked if _core.is_users(frame)]
+        places = [(frame, line) for frame, line in walked if is_users(frame)]
     return "stack traceback:" + "".join(
         f"\n\t{frame.f_code.co_filename}:{line}: in function '{frame.f_code.co_name}'"
         for frame, line in reversed(places)

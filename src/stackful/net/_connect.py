@@ -7,7 +7,7 @@ import ssl
 from functools import partial
 from typing import Any
 
-from .._core import uninterruptible
+from .._base import uninterruptible
 from ..tasks import await_, to_thread
 from ..tasks._current import begin_wait, can_wait
 from ._connection import Connection

@@ -6,7 +6,7 @@ import io
 from collections.abc import Callable
 from typing import Any
 
-from .._core import uninterruptible
+from .._base import uninterruptible
 from ..tasks import Cancelled
 from ..tasks._current import begin_wait
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Final, NoReturn, Self
 
-from .._core import CoroutineError, check_body, uninterruptible
+from .._base import CoroutineError, check_body, uninterruptible
 from ..tasks import nursery, sleep
 from ..tasks._current import begin_wait
 from ..tasks._engine import Engine

@@ -7,7 +7,8 @@ import io
 import operator
 from typing import IO, Any, Final, Self
 
-from .._core import CoroutineError, obstacle, reraise, uninterruptible
+from .._base import CoroutineError, reraise, uninterruptible
+from .._core import obstacle
 from ..tasks import CancelScope
 from ..tasks._clock import REAL_TIME
 from ..tasks._current import begin_wait, find_strand

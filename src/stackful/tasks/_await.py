@@ -9,7 +9,7 @@ from collections.abc import Awaitable
 from contextvars import copy_context
 from typing import Any, TypeVar
 
-from .._core import NOTHING, CoroutineError, uninterruptible
+from .._base import NOTHING, CoroutineError, uninterruptible
 from ._current import begin_wait, require_strand
 from ._errors import TaskCancelled
 from ._strand import Strand

@@ -7,7 +7,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, Self
 
-from .._core import CoroutineError, Fiber, reraise, running, thread_ident, uninterruptible
+from .._base import CoroutineError, reraise, thread_ident, uninterruptible
+from .._core import Fiber, running
 from ._clock import Timer, check_time
 from ._current import current_clock
 from ._engine import Engine, wrong_thread

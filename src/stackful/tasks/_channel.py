@@ -7,7 +7,7 @@ import math
 from collections import OrderedDict, deque
 from typing import Any, Final, Generic, Self, TypeVar
 
-from .._core import NOTHING, uninterruptible
+from .._base import NOTHING, uninterruptible
 from ._current import begin_wait
 from ._errors import ChannelClosed, WouldBlock
 from ._owned import Owned

@@ -5,7 +5,8 @@ from __future__ import annotations
 import asyncio
 from typing import Any
 
-from .._core import CoroutineError, Relay, obstacle, running, uninterruptible
+from .._base import CoroutineError, uninterruptible
+from .._core import Relay, obstacle, running
 from ._clock import REAL_TIME, Clock
 from ._root import OwnLoop
 from ._strand import Strand, strand_of

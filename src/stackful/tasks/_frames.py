@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import OrderedDict
 
-from .._core import CoroutineError, uninterruptible
+from .._base import CoroutineError, uninterruptible
 from ._clock import Clock
 from ._current import begin_wait
 from ._waiter import Queue, wake_all

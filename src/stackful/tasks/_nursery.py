@@ -6,16 +6,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Final, Self, TypeVar, TypeVarTuple
 
-from .._core import (
+from .._base import (
     CoroutineError,
-    Fiber,
     check_body,
-    obstacle,
     report_unraisable,
     reraise,
     thread_ident,
     uninterruptible,
 )
+from .._core import Fiber, obstacle
 from ._cancel import CancelScope
 from ._current import begin_wait, require_strand
 from ._errors import cancelled, combine, without_cancelled

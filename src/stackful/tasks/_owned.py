@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._core import thread_ident, uninterruptible
+from .._base import thread_ident, uninterruptible
 from ._current import find_strand
 from ._engine import Engine, wrong_thread
 

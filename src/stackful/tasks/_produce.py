@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
-from .._core import check_body, pack, reraise, running, uninterruptible
+from .._base import check_body, pack, reraise, uninterruptible
+from .._core import running
 from .._generator import Generator
 from ._channel import Channel
 from ._errors import ChannelClosed, TaskCancelled

@@ -8,7 +8,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from .._core import Fiber, reraise, uninterruptible
+from .._base import reraise, uninterruptible
+from .._core import Fiber
 from . import _sigint
 from ._clock import REAL_TIME, Clock
 from ._engine import Engine

@@ -7,7 +7,8 @@ import operator
 from collections.abc import Callable
 from typing import TypeVar, TypeVarTuple
 
-from .._core import CoroutineError, check_body, running, uninterruptible
+from .._base import CoroutineError, check_body, uninterruptible
+from .._core import running
 from ._clock import Clock
 from ._current import begin_wait, can_wait, refuse_running_loop
 from ._errors import Cancelled, TaskCancelled

@@ -13,7 +13,7 @@ from contextvars import copy_context
 from functools import partial
 from typing import Any, Self, TypeVar, TypeVarTuple
 
-from .._core import CoroutineError, check_body, reraise, thread_ident, uninterruptible
+from .._base import CoroutineError, check_body, reraise, thread_ident, uninterruptible
 from . import _sigint
 from ._clock import REAL_TIME, check_time
 from ._current import require_strand

@@ -6,7 +6,7 @@ import math
 import random
 from typing import Any, Protocol
 
-from .._core import NOTHING, uninterruptible
+from .._base import NOTHING, uninterruptible
 from ._channel import _END, CLOSED
 from ._clock import check_time
 from ._current import begin_wait

@@ -8,18 +8,8 @@ from contextlib import suppress
 from time import monotonic
 from typing import Any
 
-from .._core import (
-    RAISE,
-    CoroutineError,
-    Fiber,
-    Handle,
-    Signal,
-    obstacle,
-    reraise,
-    running,
-    uninterruptible,
-    wait,
-)
+from .._base import CoroutineError, reraise, uninterruptible
+from .._core import RAISE, Fiber, Handle, Signal, obstacle, running, wait
 from ._engine import Engine, listeners
 from ._errors import cancelled
 from ._waiter import BUDGET, Waiter

@@ -6,7 +6,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from .._core import check_body, uninterruptible
+from .._base import check_body, uninterruptible
 from ._current import require_strand
 from ._errors import STOPS, without_cancelled
 from ._nursery import Nursery, _TaskStatus

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Generic, TypeVar
 
-from .._core import CoroutineError, check_body, make_exception, reraise, uninterruptible
+from .._base import CoroutineError, check_body, make_exception, reraise, uninterruptible
 from ._current import begin_wait
 from ._errors import combine
 from ._sigint import call_user

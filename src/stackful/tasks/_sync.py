@@ -6,7 +6,8 @@ import operator
 from collections import OrderedDict
 from typing import Any
 
-from .._core import NOTHING, CoroutineError, running, uninterruptible
+from .._base import NOTHING, CoroutineError, uninterruptible
+from .._core import running
 from ._current import begin_wait
 from ._errors import WouldBlock
 from ._owned import Owned

@@ -8,18 +8,8 @@ from contextvars import copy_context
 from time import monotonic
 from typing import Any, Generic
 
-from .._core import (
-    NOTHING,
-    CoroutineError,
-    Fiber,
-    R,
-    check_body,
-    renew,
-    reraise,
-    running,
-    uninterruptible,
-    user_traceback,
-)
+from .._base import NOTHING, CoroutineError, R, check_body, reraise, uninterruptible, user_traceback
+from .._core import Fiber, renew, running
 from ._current import begin_wait, find_strand, require_strand
 from ._engine import Engine, listeners
 from ._errors import TaskCancelled, without_cancelled

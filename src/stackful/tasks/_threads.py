@@ -8,16 +8,8 @@ from contextvars import copy_context
 from functools import partial
 from typing import Final, TypeVar, TypeVarTuple
 
-from .._core import (
-    Fiber,
-    Relay,
-    check_body,
-    obstacle,
-    running,
-    task_waits,
-    uninterruptible,
-    user_traceback,
-)
+from .._base import check_body, uninterruptible, user_traceback
+from .._core import Fiber, Relay, obstacle, running, task_waits
 from ._current import begin_wait, can_wait, require_strand
 from ._engine import Engine
 from ._strand import strand_of

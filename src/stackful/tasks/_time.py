@@ -6,7 +6,8 @@ import math
 from collections import OrderedDict
 from typing import Any
 
-from .._core import NOTHING, running, uninterruptible
+from .._base import NOTHING, uninterruptible
+from .._core import running
 from ._clock import TOLERANCE, Timer, check_time
 from ._current import begin_wait, current_clock, require_strand
 from ._owned import Owned

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any, Final, TypeAlias
 
-from .._core import reraise, uninterruptible
+from .._base import reraise, uninterruptible
 from ._engine import listeners
 from ._errors import cancelled
 

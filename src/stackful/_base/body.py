@@ -1,8 +1,10 @@
-"""Check what users pass as a body or as an exception to throw."""
+"""Check and shape what users pass: a body, a callback's arguments, an exception to throw."""
 
 from functools import partial
 from types import CodeType, FunctionType, MethodType, TracebackType
-from typing import Any
+from typing import Any, Final
+
+NOTHING: Final[Any] = object()  # no value at all, where None would be one
 
 _CO_GENERATOR, _CO_COROUTINE, _CO_ASYNC_GENERATOR = 0x20, 0x80, 0x200
 _NOT_PLAIN = _CO_GENERATOR | _CO_COROUTINE | _CO_ASYNC_GENERATOR
@@ -45,6 +47,21 @@ def check_body(fn: Any) -> CodeType | str:
             "call it to get its generator, or pass the undecorated function"
         )
     return code
+
+
+def pack(args: tuple[Any, ...]) -> Any:
+    """Make one value of many: none is None, one is itself, and several are a tuple."""
+    return args[0] if len(args) == 1 else args or None
+
+
+def positional(*args: Any, **kwargs: Any) -> Any:
+    """Make an item of a callback's arguments, which must have no keywords."""
+    if kwargs:
+        raise TypeError(
+            f"the callback was given keywords ({', '.join(kwargs)}); "
+            "pass item=dict to pull(), or another function that makes an item of them"
+        )
+    return pack(args)
 
 
 def make_exception(kind: Any, value: Any = None, traceback: Any = None) -> BaseException:
