@@ -5,13 +5,13 @@ from pathlib import Path
 import greenlet
 from setuptools import Extension, setup
 
-CORE = "src/stackful/_core"
+CORE = "src/stackful/_core/c"
 PARTS = ("speedups", "record", "switch", "handle", "pool", "cycles")
 
 setup(
     ext_modules=[
         Extension(
-            "stackful._core._speedups",
+            "stackful._core.c._speedups",
             sources=[f"{CORE}/{name}.c" for name in PARTS],
             depends=[f"{CORE}/speedups.h", f"{CORE}/switch.h"],
             include_dirs=[str(Path(greenlet.__file__).parent)],

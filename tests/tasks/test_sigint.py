@@ -160,7 +160,7 @@ def test_sigint_at_each_call_of_a_program_that_needs_new_stacks():
     assert run_tracked("""
         import itertools, signal, sys
         from stackful import Generator, debug, tasks, yield_
-        from stackful._core.pool import MAX_IDLE
+        from stackful._core.lifetime.pool import MAX_IDLE
 
         def generate():
             with Generator(tracked, yield_, 0) as g:

@@ -1,15 +1,15 @@
 """Floor 1: the one mechanism. The higher floors import from here, and only what is here."""
 
+from .c import accelerated
 from .chain import OUTSIDE, obstacle
-from .collector import collection
 from .coroutine import Barrier, Coroutine, current, no_yield, transfer
 from .fiber import Fiber, State
 from .handle import Handle, Iterating, emitter, resume_or, running, suspend, wait, yield_, yield_or
-from .home import homes, live_fibers
+from .lifetime.collector import collection
+from .lifetime.pool import call_body, renew
+from .lifetime.threads import homes, live_fibers
 from .message import RAISE, SPENT, Signal
-from .pool import call_body, renew
-from .relay import Relay, task_waits
-from .twin import accelerated
+from .threaded import Relay, task_waits
 
 __all__ = [
     "OUTSIDE", "RAISE", "SPENT", "Barrier", "Coroutine", "Fiber", "Handle", "Iterating", "Relay",

@@ -6,9 +6,9 @@ from typing import Any, Final
 from weakref import ref
 
 from .._base import CoroutineError
-from .collector import collecting, collection
 from .fiber import Fiber
-from .home import next_order, running
+from .lifetime.collector import collecting, collection
+from .lifetime.threads import next_order, running
 from .message import CLOSE, Signal
 from .record import CREATED, DONE, REMOTE, RUNNING, SUSPENDED
 

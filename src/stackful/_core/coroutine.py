@@ -11,7 +11,7 @@ from .._base import R, S, Y, check_body, make_exception
 from .fiber import Fiber, State
 from .handle import Handle, yielder
 from .handle import transfer as _transfer
-from .home import running
+from .lifetime.threads import running
 from .message import RAISE, Signal
 
 Ts = TypeVarTuple("Ts")

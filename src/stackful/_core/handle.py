@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from .._base import NOTHING, CoroutineError, reraise
 from . import switch
+from .c import speedups
 from .chain import MAX_DEPTH
-from .collector import collecting, collection
 from .fiber import Fiber, State
+from .lifetime.collector import collecting, collection
+from .lifetime.pool import call_body
 from .message import CLOSE, RAISE, RETURN, RETURNED_NONE, Signal
-from .pool import call_body
 from .record import CREATED, DONE, SUSPENDED
-from .twin import speedups
 
 if TYPE_CHECKING or speedups is None:
-    from .home import running as running
+    from .lifetime.threads import running as running
     from .switch import emitter as emitter
     from .switch import resume_or as resume_or
     from .switch import suspend as suspend

@@ -8,7 +8,7 @@ from types import CodeType
 from typing import TYPE_CHECKING, Any, Final, Protocol
 
 from .._base import NOTHING
-from .twin import speedups
+from .c import speedups
 
 # Values of Fiber.state, shared with the C twin. RUNNING means "on a chain", and REMOTE that
 # the body has a thread of its own.

@@ -17,9 +17,9 @@ from greenlet import getcurrent
 
 from .._base import NOTHING, CoroutineError, pack, positional, reraise
 from .chain import MAX_DEPTH, obstacle, prepare
-from .collector import collecting, collection
 from .fiber import Fiber
-from .home import running
+from .lifetime.collector import collecting, collection
+from .lifetime.threads import running
 from .message import RAISE, Signal
 from .record import DONE, REMOTE, RUNNING, SUSPENDED
 

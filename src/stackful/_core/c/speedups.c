@@ -30,7 +30,7 @@ static PyMethodDef speedups_methods[] = {
 };
 
 static PyModuleDef speedups_module = {
-    PyModuleDef_HEAD_INIT, "stackful._core._speedups", NULL, -1, speedups_methods,
+    PyModuleDef_HEAD_INIT, "stackful._core.c._speedups", NULL, -1, speedups_methods,
 };
 
 PyMODINIT_FUNC

@@ -126,7 +126,7 @@ static PyMethodDef resumable_methods[] = {
 
 PyTypeObject stackful_resumable_type = {
     PyVarObject_HEAD_INIT(NULL, 0)
-    .tp_name = "stackful._core._speedups.Resumable",
+    .tp_name = "stackful._core.c._speedups.Resumable",
     .tp_basicsize = sizeof(Resumable),
     .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE | Py_TPFLAGS_HAVE_GC,
     .tp_new = PyType_GenericNew,
@@ -145,7 +145,7 @@ static PyMethodDef iterating_methods[] = {
 
 static PyTypeObject IteratingType = {
     PyVarObject_HEAD_INIT(NULL, 0)
-    .tp_name = "stackful._core._speedups.Iterating",
+    .tp_name = "stackful._core.c._speedups.Iterating",
     .tp_base = &stackful_resumable_type,
     .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE,
     .tp_iter = PyObject_SelfIter,

@@ -18,11 +18,11 @@ from greenlet import getcurrent
 
 from .._base import NOTHING, CoroutineError, report_unraisable, reraise
 from .chain import lend
-from .collector import after_collection, collection
 from .fiber import Fiber, State
-from .home import next_order, relays, running
+from .lifetime.collector import after_collection, collection
+from .lifetime.pool import call_body
+from .lifetime.threads import next_order, relays, running
 from .message import CLOSE, RAISE, SPENT, Signal
-from .pool import call_body
 from .record import REMOTE
 
 GRACE: Final = 3.0  # seconds for which a drop or exit waits for the body to unwind

@@ -13,12 +13,12 @@ from typing import Any, Final
 
 from greenlet import getcurrent, greenlet
 
-from .._base import CoroutineError, report_unraisable, thread_ident, thread_local, uninterruptible
+from ..._base import CoroutineError, report_unraisable, thread_ident, thread_local, uninterruptible
+from ..fiber import Fiber
+from ..message import CLOSE, Signal
+from ..record import DONE, REMOTE, RUNNING, SUSPENDED
 from .collector import after_collection, collection
-from .fiber import Fiber
-from .message import CLOSE, Signal
 from .pool import Pool
-from .record import DONE, REMOTE, RUNNING, SUSPENDED
 
 UNATTENDED: Final = (
     "the coroutine is being closed by a drop, the end of its thread or exit, and such a close "

@@ -10,7 +10,7 @@ import zipfile
 import pytest
 
 from stackful import Coroutine, Feeder, Generator, current, generator, pull, transfer, yield_
-from stackful._core.twin import speedups
+from stackful._core.c import speedups
 from stackful.lua import coroutine, pcall
 from tests.support import ROOT, run_python, started
 
@@ -276,7 +276,7 @@ def test_an_owner_whose_finaliser_closes_it():
 
 @collects
 def test_under_stress():
-    process = run_python("-X", "dev", ROOT / "tests" / "_core" / "stress_cycles.py", 1500)
+    process = run_python("-X", "dev", ROOT / "tests" / "_core" / "c" / "stress_cycles.py", 1500)
     assert (process.returncode, process.stderr, process.stdout) == (0, "", "closed 6000 once\n")
 
 

@@ -13,7 +13,7 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-from .._base import thread_local
+from ..._base import thread_local
 
 
 class _Flag(set[str]):

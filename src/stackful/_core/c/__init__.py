@@ -9,7 +9,7 @@ def _load() -> Any:
     if os.environ.get("STACKFUL_PURE", "") not in ("", "0"):
         return None
     try:
-        return import_module("stackful._core._speedups")
+        return import_module("stackful._core.c._speedups")
     except ImportError:
         return None
 

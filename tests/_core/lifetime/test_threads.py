@@ -10,7 +10,7 @@ import pytest
 
 from stackful import Coroutine, CoroutineError, Generator, chunks, current, pull, transfer, yield_
 from stackful._core import Fiber, chain
-from stackful._core.home import finalize
+from stackful._core.lifetime.threads import finalize
 from tests.support import counting, on_thread, run_script, started
 
 

@@ -105,7 +105,7 @@ static PyMemberDef record_members[] = {
 
 PyTypeObject stackful_record_type = {
     PyVarObject_HEAD_INIT(NULL, 0)
-    .tp_name = "stackful._core._speedups.Record",
+    .tp_name = "stackful._core.c._speedups.Record",
     .tp_basicsize = sizeof(Record),
     .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE | Py_TPFLAGS_HAVE_GC,
     .tp_new = record_new,

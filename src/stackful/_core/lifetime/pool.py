@@ -16,11 +16,11 @@ from weakref import getweakrefcount
 
 from greenlet import getcurrent, greenlet
 
-from .._base import uninterruptible
-from .fiber import Fiber
-from .message import RETURNED_NONE
-from .record import DONE
-from .twin import speedups
+from ..._base import uninterruptible
+from ..c import speedups
+from ..fiber import Fiber
+from ..message import RETURNED_NONE
+from ..record import DONE
 
 MAX_IDLE: Final = 128
 _UNKNOWN: Final = 1 << 30

@@ -7,7 +7,7 @@ import greenlet
 import pytest
 
 from stackful import Coroutine, Generator, accelerated, yield_
-from stackful._core.pool import MAX_IDLE
+from stackful._core.lifetime.pool import MAX_IDLE
 from tests.support import on_thread, run_script, started
 
 CHAIN = """
