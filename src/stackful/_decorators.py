@@ -12,7 +12,7 @@ from types import FunctionType
 from typing import Any, ParamSpec, Protocol, TypeVar, overload
 
 from ._base import check_body, generator_factories
-from ._core import Fiber, Relay, State, running
+from ._core import Fiber, State, ThreadedFiber, running
 from ._generator import Generator
 
 P = ParamSpec("P")
@@ -42,7 +42,7 @@ def generator(fn: Any = None, /, *, thread: bool = False) -> Any:
     def make_generator(*args: Any, **kwargs: Any) -> Generator[Any, Any, Any]:
         check_arguments(*args, **kwargs)
         made: Generator[Any, Any, Any] = Generator.__new__(Generator)
-        made._fiber = fiber = (Relay if thread else Fiber)(fn, args, origin)
+        made._fiber = fiber = (ThreadedFiber if thread else Fiber)(fn, args, origin)
         if kwargs:
             fiber.args, fiber.names = (*args, *kwargs.values()), tuple(kwargs)
         if running().fn is fn:

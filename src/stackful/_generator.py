@@ -11,7 +11,18 @@ from types import CodeType, FrameType
 from typing import TYPE_CHECKING, Any, TypeVar, TypeVarTuple, overload
 
 from ._base import CoroutineError, R, S, Y, check_body, make_exception, report_unraisable, reraise
-from ._core import RAISE, Fiber, Handle, Iterating, Relay, Signal, State, obstacle, running, yield_
+from ._core import (
+    RAISE,
+    Fiber,
+    Handle,
+    Iterating,
+    Signal,
+    State,
+    ThreadedFiber,
+    obstacle,
+    running,
+    yield_,
+)
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
@@ -34,7 +45,7 @@ class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc
     _thread_advice = "pass thread=True to use it from any thread"
 
     def __init__(self, fn: Callable[[*Ts], R], /, *args: *Ts, thread: bool = False) -> None:
-        self._fiber = (Relay if thread else Fiber)(fn, args, check_body(fn))
+        self._fiber = (ThreadedFiber if thread else Fiber)(fn, args, check_body(fn))
 
     if TYPE_CHECKING:
 

@@ -12,13 +12,13 @@ from ._core import (
     RAISE,
     SPENT,
     Fiber,
-    Relay,
     Signal,
     State,
+    ThreadedFiber,
     accelerated,
     emitter,
     obstacle,
-    suspend,
+    yield_named,
 )
 from ._generator import Generator
 
@@ -46,14 +46,14 @@ class _Batch:
     def add(self, fiber: Fiber, /, *args: Any, **kwargs: Any) -> Any:
         if reason := obstacle(fiber):
             raise CoroutineError(f"cannot yield: {reason}")
-        if isinstance(fiber, Relay):
+        if isinstance(fiber, ThreadedFiber):
             fiber.check_emitter()
         value = (fiber.item or positional)(*args, **kwargs)
         with self.lock:
             if fiber.closing and fiber.ending:  # it closed while this thread waited its turn
                 return fiber.ending.refuse()
             self.items.append(value)
-            return fiber.reply if len(self.items) < self.room else suspend(fiber)
+            return fiber.reply if len(self.items) < self.room else yield_named(fiber)
 
 
 class Prefetching(Generator[Any, Any, T]):
@@ -62,7 +62,7 @@ class Prefetching(Generator[Any, Any, T]):
     __slots__ = ("_end", "_items")
 
     def __init__(self, fiber: Fiber, room: int) -> None:
-        batch = _Batch(room, isinstance(fiber, Relay))
+        batch = _Batch(room, isinstance(fiber, ThreadedFiber))
         fiber.args = batch.arguments
         self._fiber, self._items, self._ready = fiber, batch.items, []
         self._end: Signal | None = None  # the producer's end, due after the items before it

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from ._base import NOTHING, check_body
-from ._core import Fiber, Relay, emitter, suspend
+from ._core import Fiber, ThreadedFiber, emitter, yield_named
 from ._generator import Generator
 from ._prefetch import Prefetching
 
@@ -43,7 +43,7 @@ def pull(
         raise TypeError(f"prefetch must be a whole number of items, not {prefetch!r}")
     if prefetch < 0:
         raise ValueError(f"prefetch must be 0 or more items, not {prefetch}")
-    fiber = (Relay if thread else Fiber)(push, None, check_body(push))
+    fiber = (ThreadedFiber if thread else Fiber)(push, None, check_body(push))
     fiber.item, fiber.reply, fiber.ending = item, reply, Stop(stop)
     made: Generator[Any, Any, T]
     if prefetch:
@@ -63,7 +63,7 @@ def _arguments(fiber: Fiber) -> tuple[Any, ...]:
 
 
 def _emit_item(fiber: Fiber, /, *args: Any, **kwargs: Any) -> Any:
-    return suspend(fiber, fiber.item(*args, **kwargs))
+    return yield_named(fiber, fiber.item(*args, **kwargs))
 
 
 class Stop:

@@ -10,10 +10,10 @@ from types import FrameType
 from typing import Any
 
 from ._base import check_body
-from ._core import Fiber, Relay, homes, live_fibers
+from ._core import Fiber, live_fibers, root_fibers
 from .tasks import Task
 from .tasks._engine import listeners
-from .tasks._strand import Strand
+from .tasks._runner import Runner
 
 __all__ = ["dump", "listen", "live"]
 
@@ -33,23 +33,23 @@ def dump() -> str:
     handler or another thread may call this to look into a program that is stuck.
     """
     fibers = live_fibers()
-    roots = [home.main_fiber() for home in list(homes)]
+    roots = root_fibers()
     roots += [fiber.parent for fiber in fibers if fiber.parent and not fiber.parent.kind]
-    strands = [fiber.task for fiber in [*roots, *fibers] if fiber and fiber.task]
+    runners = [fiber.runner for fiber in [*roots, *fibers] if fiber and fiber.runner]
     nodes = list(dict.fromkeys(filter(None, [*roots, *fibers])))
     owners = {scope._group: fiber for fiber in nodes for scope in _scopes(fiber)}
     under: dict[Fiber | None, list[Any]] = defaultdict(list)
     for fiber in nodes:
-        if fiber.isolated and fiber.task:
-            under[owners.get(fiber.task.group)].append(fiber)
+        if fiber.isolated and fiber.runner:
+            under[owners.get(fiber.runner.group)].append(fiber)
         else:
-            under[fiber.resumer if isinstance(fiber, Relay) else fiber.parent].append(fiber)
-    for engine in {strand.engine for strand in strands}:
+            under[fiber.resumer()].append(fiber)
+    for engine in {runner.engine for runner in runners}:
         for task in list(engine.tasks):
-            if task._strand is None:
+            if task._runner is None:
                 under[owners.get(task._group)].append(task)
     lines: list[str] = []
-    busy = (n for n in under[None] if isinstance(n, Task) or n.kind or n.task or n in under)
+    busy = (n for n in under[None] if isinstance(n, Task) or n.kind or n.runner or n in under)
     work = [(node, 0) for node in busy][::-1]
     while work:
         fiber, depth = work.pop()
@@ -73,7 +73,7 @@ def listen(listener: Callable[[str, Task[Any]], object], /) -> ExitStack:
 
 def _public(fiber: Fiber) -> Any:
     # A task on another thread may have ended a moment before its fiber.
-    return getattr(fiber.task, "task", None) if fiber.isolated else fiber.handle()
+    return getattr(fiber.runner, "task", None) if fiber.isolated else fiber.handle()
 
 
 def _scopes(fiber: Fiber) -> Iterator[Any]:
@@ -91,20 +91,20 @@ def _describe(fiber: Fiber | Task[Any]) -> Iterator[str]:
     if isinstance(fiber, Task):  # it has not begun
         yield f"Task {fiber.name}: ready to run"
         return
-    strand: Strand | None = fiber.task
+    runner: Runner | None = fiber.runner
     state = fiber.status().value
-    if strand is not None and strand.waiter is not None and not strand.waiter.claimed:
-        state = f"waits for {strand.waiter}"
-    elif strand is not None and state == "suspended":
+    if runner is not None and runner.waiter is not None and not runner.waiter.claimed:
+        state = f"waits for {runner.waiter}"
+    elif runner is not None and state == "suspended":
         state = "ready to run"
-    if strand is not None and not strand.plain:
-        yield f"Task {strand.task.name}: {state}"
+    if runner is not None and not runner.plain:
+        yield f"Task {runner.task.name}: {state}"
     elif fiber.kind is None:
-        yield f"Plain code on thread {fiber.home.name!r}: {state}"
+        yield f"Plain code on thread {fiber.thread.name!r}: {state}"
     else:
         yield f"{fiber.kind.__name__} {fiber.name}: {state}"
     frames = fiber.frames()
-    while strand is not None and strand.plain and frames and _is_the_loops(frames[-1]):
+    while runner is not None and runner.plain and frames and _is_the_loops(frames[-1]):
         frames.pop()
     for frame in frames:
         code, line = frame.f_code, frame.f_lineno

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from ._base import CoroutineError, check_body, reraise
-from ._core import RAISE, Fiber, Handle, Relay, Signal, State, running, suspend
+from ._core import RAISE, Fiber, Handle, Signal, State, ThreadedFiber, running, yield_named
 from ._pull import Stop
 
 __all__ = ["ErrCanceled", "coro_new", "iter_pull", "iter_pull2"]
@@ -82,7 +82,7 @@ class _Pull(_Routine):
 
         # As in Go, a nil seq fails only at the first next.
         origin = "None" if seq is None else check_body(seq)
-        self._fiber = (Relay if thread else Fiber)(seq, arguments, origin)
+        self._fiber = (ThreadedFiber if thread else Fiber)(seq, arguments, origin)
         self._fiber.reply, self._fiber.ending = True, Stop(False)
         self._label = label
 
@@ -113,7 +113,7 @@ def _offer(fiber: Fiber, label: str, answer: tuple[Any, ...]) -> bool:
     if fiber.closing or fiber.status() is State.DONE:
         return False
     try:
-        return bool(suspend(fiber, answer))
+        return bool(yield_named(fiber, answer))
     except CoroutineError as refusal:
         if fiber.status() is not State.SUSPENDED:
             raise
@@ -124,11 +124,11 @@ class _Coro(_Routine):
     __slots__ = ()
 
     def __init__(self, f: Any, thread: bool) -> None:
-        self._fiber = (Relay if thread else Fiber)(f, None, check_body(f))
+        self._fiber = (ThreadedFiber if thread else Fiber)(f, None, check_body(f))
         self._take_first(None)
 
     def _take_first(self, value: Any) -> None:
-        self._fiber.args = lambda fiber: (value, partial(suspend, fiber))
+        self._fiber.args = lambda fiber: (value, partial(yield_named, fiber))
 
     def resume(self, v: Any = None, /) -> tuple[Any, bool]:
         out = self._resume(v)

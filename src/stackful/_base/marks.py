@@ -1,7 +1,7 @@
 """The mark on code that a signal handler's exception must not cut short."""
 
 from types import CodeType, FrameType, FunctionType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -15,7 +15,8 @@ def uninterruptible(target: T) -> T:
     While tasks run, control-C is put off in marked code and in whatever that calls.
     """
     for member in vars(target).values() if isinstance(target, type) else [target]:
-        for function in (member.fget, member.fset) if isinstance(member, property) else [member]:
+        parts: list[Any] = [member.fget, member.fset] if isinstance(member, property) else [member]
+        for function in parts:
             while hasattr(function, "__wrapped__"):  # a static method, or a context manager
                 function = function.__wrapped__
             if isinstance(function, FunctionType):

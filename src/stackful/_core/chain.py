@@ -41,8 +41,8 @@ def obstacle(target: Fiber, waiting: bool = False) -> str | None:
         return barred or (OUTSIDE if target.parent is None and not waiting else None)
     if target.state == DONE:
         return f"{target!r} has finished; its callback works only until its body returns"
-    if target.home is not None and target.home is not link.home:
-        return f"{target!r} runs on thread {target.home.name!r}; {target.kind._thread_advice}"
+    if target.thread is not None and target.thread is not link.thread:
+        return f"{target!r} runs on thread {target.thread.name!r}; {target.kind._thread_advice}"
     return f"{target!r} is not running this code; call its yield only from inside its body"
 
 
@@ -65,8 +65,8 @@ def prepare(handle: Any, parent: Fiber, back: Any, message: Any) -> Fiber:
         handle._take_first(message)
     if parent.depth >= MAX_DEPTH:
         raise _too_deep()
-    home = parent.home
-    pool = home.pool
+    record = parent.thread
+    pool = record.pool
     args = fiber.args if type(fiber.args) is tuple else fiber.args(fiber)
     owner, order = ref(handle, fiber), next_order()
     if collecting and (cohort := collection()):
@@ -96,17 +96,17 @@ def prepare(handle: Any, parent: Fiber, back: Any, message: Any) -> Fiber:
     fiber.order = order
     fiber.cohort = cohort
     fiber.kind = handle.__class__
-    fiber.home = home
-    fiber.drops = home.drops
-    home.live[fiber] = None
+    fiber.thread = record
+    fiber.drops = record.drops
+    record.live[fiber] = None
     return fiber
 
 
 def _rejoin(handle: Any, fiber: Fiber, parent: Fiber, context: Any, message: Any) -> Fiber:
-    if fiber.home is not parent.home:
+    if fiber.thread is not parent.thread:
         raise CoroutineError(
-            f"cannot resume {fiber!r} from thread {parent.home.name!r}: "
-            f"it runs on {fiber.home.name!r}; {handle._thread_advice}"
+            f"cannot resume {fiber!r} from thread {parent.thread.name!r}: "
+            f"it runs on {fiber.thread.name!r}; {handle._thread_advice}"
         )
     if fiber.state != SUSPENDED:
         raise handle._busy()

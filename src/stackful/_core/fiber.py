@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import enum
 import sys
-from collections.abc import Iterator
-from types import FrameType
-from typing import Any, Final
+from collections.abc import Callable, Iterator
+from contextvars import Context
+from types import CodeType, FrameType
+from typing import Any, ClassVar, Final
 
 from greenlet import getcurrent, greenlet
 
@@ -44,12 +45,18 @@ class State(enum.Enum):
 
 
 _STATES: Final = {CREATED: State.CREATED, SUSPENDED: State.SUSPENDED, DONE: State.DONE}
+_NOT_A_GENERATOR: Final = (
+    "a task is not a generator, and no yield crosses one; "
+    "send values through a Channel, or use tasks.produce()",
+)
 
 
 class Fiber(Record):
     """One link of a chain: a coroutine, or the plain code at the chain's root."""
 
     __slots__ = ()
+
+    threaded: ClassVar[bool] = False  # its body has a thread of its own
 
     def __repr__(self) -> str:
         return f"<{self.kind.__name__ if self.kind else 'coroutine'} {self.name}>"
@@ -69,6 +76,15 @@ class Fiber(Record):
             return State.RUNNING
         return State.WAITING
 
+    def resumer(self) -> Fiber | None:
+        """Return the fiber that waits for it to yield, even on another thread."""
+        parent: Fiber | None = self.parent
+        return parent
+
+    def disown(self) -> None:
+        """Let its handle be freed without that closing it, by dropping the weak reference."""
+        self.owner = None
+
     def chain(self) -> Iterator[Fiber]:
         """Yield this fiber, its resumer, and so on outwards."""
         link: Fiber | None = self
@@ -87,11 +103,13 @@ class Fiber(Record):
         """Return the user's frames on its stack, outermost first."""
         stack: greenlet | None = self.stack
         if stack is None and self.state == RUNNING:  # a root
-            here = self.home.ident == thread_ident()
-            stack = self.child.back if self.child else getcurrent() if here else self.home.pool.main
+            here = self.thread.ident == thread_ident()
+            stack = (
+                self.child.back if self.child else getcurrent() if here else self.thread.pool.main
+            )
         if not stack:
             return []
-        frame = stack.gr_frame or sys._current_frames().get(self.home.ident)
+        frame = stack.gr_frame or sys._current_frames().get(self.thread.ident)
         found = []
         while frame is not None:
             if is_users(frame):
@@ -122,9 +140,9 @@ class Fiber(Record):
         """Answer a resume that takes no switch."""
         if type(message) is Signal and message.kind is CLOSE:  # a finaliser got in first
             return None
-        if self.home is not None and self.home.ended and self.dropped:
+        if self.thread is not None and self.thread.ended and self.dropped:
             raise CoroutineError(
-                f"cannot resume {self!r}: it was closed when its thread {self.home.name!r} "
+                f"cannot resume {self!r}: it was closed when its thread {self.thread.name!r} "
                 f"ended; {self.kind._thread_advice}"
             )
         return Signal(SPENT)
@@ -188,6 +206,14 @@ class Fiber(Record):
         """Finish one that never started."""
         self.state = DONE
         self.fn = self.args = self.divert = self.item = None
+
+
+def task_fiber(fn: Callable[[], object], origin: CodeType | str, context: Context) -> Fiber:
+    """Make the fiber of a task: it keeps `context`, and no yield crosses it."""
+    fiber = Fiber(fn, (), origin)
+    fiber.context = context
+    fiber.isolated, fiber.no_yields = True, _NOT_A_GENERATOR
+    return fiber
 
 
 def _without(reasons: tuple[str, ...], reason: str) -> tuple[str, ...]:

@@ -20,10 +20,10 @@ if TYPE_CHECKING or speedups is None:
     from .lifetime.threads import running as running
     from .switch import emitter as emitter
     from .switch import resume_or as resume_or
-    from .switch import suspend as suspend
     from .switch import transfer as transfer
     from .switch import wait as wait
     from .switch import yield_ as yield_
+    from .switch import yield_named as yield_named
     from .switch import yield_or as yield_or
     from .switch import yielder as yielder
 
@@ -52,7 +52,7 @@ if TYPE_CHECKING or speedups is None:
 else:
     speedups.configure(switch, call_body, RETURNED_NONE, NOTHING, collecting, MAX_DEPTH)
     Resumable, Iterating = speedups.Resumable, speedups.Iterating
-    emitter, yielder, suspend = speedups.emitter, speedups.yielder, speedups.suspend
+    emitter, yielder, yield_named = speedups.emitter, speedups.yielder, speedups.yield_named
     transfer, wait, yield_ = speedups.transfer, speedups.wait, speedups.yield_
     resume_or, yield_or, running = speedups.resume_or, speedups.yield_or, speedups.running
 
@@ -97,8 +97,8 @@ class Handle(Resumable):
         if fiber.state == SUSPENDED and collection():
             fiber.on_drop(None)
             return None
-        if fiber.drops and fiber.home is running().home and not collection():
-            fiber.home.drain()
+        if fiber.drops and fiber.thread is running().thread and not collection():
+            fiber.thread.drain()
             if fiber.state == DONE:
                 return None
         try:

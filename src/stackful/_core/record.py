@@ -33,10 +33,41 @@ class Record:
     """All that is stored for one coroutine."""
 
     __slots__ = (
-        "args", "back", "batch", "child", "closing", "cohort", "context", "delegate", "depth",
-        "divert", "dropped", "drops", "ending", "failure", "fn", "home", "inbox", "isolated",
-        "item", "kind", "names", "no_waits", "no_yields", "order", "origin", "owner", "parent",
-        "reply", "result", "room", "scope", "stack", "state", "symmetric", "task",
+        "args",
+        "back",
+        "batch",
+        "child",
+        "closing",
+        "cohort",
+        "context",
+        "delegate",
+        "depth",
+        "divert",
+        "dropped",
+        "drops",
+        "ending",
+        "failure",
+        "fn",
+        "inbox",
+        "isolated",
+        "item",
+        "kind",
+        "names",
+        "no_waits",
+        "no_yields",
+        "order",
+        "origin",
+        "owner",
+        "parent",
+        "reply",
+        "result",
+        "room",
+        "runner",
+        "scope",
+        "stack",
+        "state",
+        "symmetric",
+        "thread",
     )  # fmt: skip
 
     def __init__(self, fn: Any, args: Any, origin: CodeType | str) -> None:
@@ -52,8 +83,8 @@ class Record:
 
         self.owner: weakref.ref[Any] | None = None  # the handle, once started
         self.kind: Any = None  # the handle's class
-        self.home: Any = None  # its thread's Home
-        self.drops: list[Any] | None = None  # home.drops, at hand for the switch
+        self.thread: Any = None  # its thread's ThreadRecord
+        self.drops: list[Any] | None = None  # record.drops, at hand for the switch
         self.order = 0  # grows with the time of starting
         self.stack: Any = None  # its greenlet
         self.cohort: object = None  # that one's launcher, or the collection it was born in
@@ -78,14 +109,14 @@ class Record:
         self.room = 0  # ... while that leaves it shorter than this
         self.delegate: Any = None  # the iterator of the yield_from that it is suspended in
 
-        self.task: Any = None  # these two belong to stackful.tasks
+        self.runner: Any = None  # these two belong to the task kernel
         self.scope: Any = None
 
     def on_drop(self, _: object) -> None:
         """Have it closed: now if that is safe, or else when it is."""
         self.dropped = True
-        self.home.drops.append(self)
-        self.home.attend()
+        self.thread.drops.append(self)
+        self.thread.attend()
 
     __call__ = on_drop  # so it can be the callback of `owner`, and spare a bound method
 

@@ -44,7 +44,7 @@ def resume(handle: Any, /, value: Any = None) -> Any:
         or me.depth >= MAX_DEPTH
     ):
         if me.drops and not fiber.dropped and not collection():
-            me.home.drain()
+            me.thread.drain()
         if fiber.state >= DONE:
             value = fiber.answer(handle, value)
             return handle._settle(value) if type(value) is Signal else value
@@ -67,7 +67,7 @@ def resume(handle: Any, /, value: Any = None) -> Any:
     return handle._settle(value) if type(value) is Signal else value
 
 
-def suspend(fiber: Any, /, value: Any = None, *, waiting: bool = False) -> Any:
+def yield_named(fiber: Any, /, value: Any = None, *, waiting: bool = False) -> Any:
     """Suspend `fiber` with all that it has resumed, and return what the next resume sends."""
     back, parent = fiber.back, fiber.parent
     me = fiber
@@ -112,7 +112,7 @@ def yield_(value: Any = None) -> Any:
         fiber = None
     if fiber is None:
         fiber = running()
-    return suspend(fiber, value) if fiber.divert is None else fiber.divert(value)
+    return yield_named(fiber, value) if fiber.divert is None else fiber.divert(value)
 
 
 def wait(fiber: Fiber, ready: deque[Any] | None, /) -> Any:
@@ -121,14 +121,14 @@ def wait(fiber: Fiber, ready: deque[Any] | None, /) -> Any:
     `ready` holds the tasks that its resumer would resume next. The C twin may take the first
     and switch straight to it.
     """
-    return suspend(fiber, waiting=True)
+    return yield_named(fiber, waiting=True)
 
 
 def emit(fiber: Fiber, /, *args: Any, **kwargs: Any) -> Any:
     """Yield the arguments, as one value, from `fiber`."""
     if fiber.divert is not None:
         return fiber.divert(*args, **kwargs)
-    return suspend(fiber, positional(*args, **kwargs) if kwargs else pack(args))
+    return yield_named(fiber, positional(*args, **kwargs) if kwargs else pack(args))
 
 
 def emitter(fiber: Fiber, /) -> Callable[..., Any]:
@@ -137,8 +137,8 @@ def emitter(fiber: Fiber, /) -> Callable[..., Any]:
 
 
 def yielder(fiber: Fiber, /) -> Callable[..., Any]:
-    """Return `suspend` bound to `fiber`."""
-    return MethodType(suspend, fiber)
+    """Return `yield_named` bound to `fiber`."""
+    return MethodType(yield_named, fiber)
 
 
 def yield_or(fallback: F, /) -> F:
@@ -168,7 +168,7 @@ def transfer(co: Any, value: Any = None) -> Any:
     if fiber is me:
         return value
     if me.drops and not collection():
-        me.home.drain()
+        me.thread.drain()
     if reason := "it is being closed; let it finish first" if me.closing else obstacle(me):
         raise CoroutineError(f"cannot transfer from {me!r}: {reason}")
     if fiber.state == DONE:
@@ -230,4 +230,4 @@ def _bury(me: Fiber) -> None:
     me.inbox = Signal(RAISE, CoroutineError(f"the greenlet of {child!r} died; make a new one"))
     child.state = DONE
     child.stack = child.parent = child.back = None
-    child.home.live.pop(child, None)
+    child.thread.live.pop(child, None)

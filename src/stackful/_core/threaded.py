@@ -21,7 +21,7 @@ from .chain import lend
 from .fiber import Fiber, State
 from .lifetime.collector import after_collection, collection
 from .lifetime.pool import call_body
-from .lifetime.threads import next_order, relays, running
+from .lifetime.threads import next_order, running, threaded_fibers
 from .message import CLOSE, RAISE, SPENT, Signal
 from .record import REMOTE
 
@@ -33,7 +33,7 @@ _GLANCE: Final = 0.25  # the same for a body in mid-turn, which may never reach 
 task_waits: list[Callable[[Callable[[Callable[[], object]], None], bool], bool]] = []
 
 
-class Relay(Fiber):
+class ThreadedFiber(Fiber):
     """The fiber of such a body. It is also the root of the chain on the body's thread.
 
     A *turn* begins when a resumer posts a request and ends when an answer is posted. A resumer
@@ -41,14 +41,27 @@ class Relay(Fiber):
     """
 
     __slots__ = (
-        "_answer", "_bells", "_emitter", "_emitting", "_last", "_lent", "_open", "_phase",
-        "_pid", "_refusals", "_requests", "_thread", "resumer",
+        "_answer",
+        "_bells",
+        "_emitter",
+        "_emitting",
+        "_last",
+        "_lent",
+        "_open",
+        "_phase",
+        "_pid",
+        "_refusals",
+        "_requests",
+        "_resumer",
+        "_thread",
     )  # fmt: skip
+
+    threaded = True
 
     def __init__(self, fn: Any, args: Any, origin: CodeType | str) -> None:
         super().__init__(fn, args, origin)
         self.state = REMOTE
-        self.resumer: Fiber | None = None  # whoever has the right to begin or end a turn
+        self._resumer: Fiber | None = None  # whoever has the right to begin or end a turn
         self._phase = State.CREATED
         self._open = False
         self._requests: Any = None
@@ -66,6 +79,10 @@ class Relay(Fiber):
         """Return the public state."""
         return self._phase
 
+    def resumer(self) -> Fiber | None:
+        """Return the fiber whose turn it is."""
+        return self._resumer
+
     def frames(self) -> list[FrameType]:
         """Return the user's frames, without those that start a thread."""
         return [f for f in super().frames() if f.f_globals is not vars(threading)]
@@ -77,13 +94,13 @@ class Relay(Fiber):
         me = running()
         self._check_reachable(handle, me)
         try:
-            while self.resumer is not None:
-                self._wait(lambda: self.resumer is None)
-            self.resumer = me
+            while self._resumer is not None:
+                self._wait(lambda: self._resumer is None)
+            self._resumer = me
             return self._take_turn(handle, message)
         finally:
-            if self.resumer is me:
-                self.resumer = None
+            if self._resumer is me:
+                self._resumer = None
                 self._ring()
 
     def _check_reachable(self, handle: Any, me: Fiber) -> None:
@@ -93,9 +110,9 @@ class Relay(Fiber):
             )
         link: Fiber | None = me
         while link is not None:
-            if link is self or link is self.resumer:
+            if link is self or link is self._resumer:
                 raise handle._busy()
-            link = link.resumer if isinstance(link, Relay) else link.parent
+            link = link.resumer()
 
     def _take_turn(self, handle: Any, message: Any) -> Any:
         kind = message.kind if type(message) is Signal else None
@@ -137,7 +154,7 @@ class Relay(Fiber):
             self._pid = os.getpid()
             self.owner, self.order = weakref.ref(handle, self.on_drop), next_order()
             self.kind, self._thread, self._requests = handle.__class__, thread, requests
-            self._phase, relays[self] = State.SUSPENDED, None
+            self._phase, threaded_fibers[self] = State.SUSPENDED, None
         except RuntimeError as error:  # how Thread.start() may report control-C
             reraise(error.__context__ if type(error.__context__) is KeyboardInterrupt else error)
         finally:
@@ -180,7 +197,7 @@ class Relay(Fiber):
 
     def abandon(self) -> None:
         """Close it with nobody to answer to, waiting a bounded time for the body to unwind."""
-        if self in relays:
+        if self in threaded_fibers:
             deadline = time.monotonic() + (GRACE if self._phase is State.SUSPENDED else _GLANCE)
             self._requests.put(Signal(CLOSE))
             # Not join(), which would register a thread that is ending as a new one.
@@ -188,7 +205,7 @@ class Relay(Fiber):
                 if time.monotonic() > deadline:
                     break
                 time.sleep(0.0002)
-        if self._phase is State.DONE and self.resumer is None:
+        if self._phase is State.DONE and self._resumer is None:
             answer, self._answer, self._open = self._answer, NOTHING, False
             if type(answer) is Signal and answer.kind is RAISE:
                 report_unraisable(answer.take(), self.handle())
@@ -200,8 +217,8 @@ class Relay(Fiber):
         if first is NOTHING:
             return
         here: Any = getcurrent()
-        self.home = running().home
-        self.drops, self.stack, here._stackful_fiber = self.home.drops, here, self
+        self.thread = running().thread
+        self.drops, self.stack, here._stackful_fiber = self.thread.drops, here, self
         here.gr_context = self.context = self._lent
         try:
             if first is not None:  # thrown in or closed before the body could begin
@@ -213,7 +230,7 @@ class Relay(Fiber):
         except BaseException as error:
             self.failure = error
         if here.parent is None:  # a real thread, and not gevent's imitation
-            self.home.close_all({})
+            self.thread.close_all({})
         with self._emitting:
             try:
                 answer = self.conclude()
@@ -222,12 +239,12 @@ class Relay(Fiber):
             if self.dropped and type(answer) is Signal and answer.kind is RAISE:
                 report_unraisable(answer.take(), self.handle())
                 answer = None
-            here._stackful_fiber = self.home.new_root()
+            here._stackful_fiber = self.thread.new_root()
             here.gr_context = self.stack = self.context = self._lent = None
             if not (type(answer) is Signal and answer.kind is RAISE):
                 self.owner = None  # or else a drop must report the error, if nobody takes it
             self._phase, self._answer = State.DONE, answer
-            relays.pop(self, None)
+            threaded_fibers.pop(self, None)
         self._ring()
 
     def check_emitter(self) -> None:
@@ -291,4 +308,4 @@ class Relay(Fiber):
             report_unraisable(handle._ignored_close(), handle)
         if self._refusals <= 10:
             raise GeneratorExit
-        relays.pop(self, None)
+        threaded_fibers.pop(self, None)

@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, Literal, NoReturn, TypeVar, overload
 
 from .._base import CoroutineError, check_body
-from .._core import Fiber, Relay, obstacle, running, suspend
+from .._core import Fiber, ThreadedFiber, obstacle, running, yield_named
 from .._generator import Generator
 from .._pull import Stop
 from .options import check_mode, check_size
@@ -65,7 +65,7 @@ def chunks(
     check_mode(text, encoding)
     args = write, check_size("size", size), text, encoding
     made: Generator[Any, None, T] = Generator.__new__(Generator)
-    made._fiber = fiber = (Relay if thread else Fiber)(_produce, args, origin)
+    made._fiber = fiber = (ThreadedFiber if thread else Fiber)(_produce, args, origin)
     fiber.ending, fiber.divert = Stop(), _refuse_yield
     return made
 
@@ -102,7 +102,7 @@ class _Outlet:
         self._parts: list[Any] = []
         self._held = 0  # the length of all the parts; less than the size between writes
         self._lock: AbstractContextManager[object] = (
-            threading.RLock() if isinstance(fiber, Relay) else nullcontext()
+            threading.RLock() if isinstance(fiber, ThreadedFiber) else nullcontext()
         )
 
     def check(self) -> None:
@@ -111,7 +111,7 @@ class _Outlet:
             raise GeneratorExit
         if reason := obstacle(self.fiber):
             raise CoroutineError(f"cannot write: {reason}")
-        if isinstance(self.fiber, Relay):
+        if isinstance(self.fiber, ThreadedFiber):
             self.fiber.check_emitter()
 
     def put(self, data: Any) -> None:
@@ -134,7 +134,7 @@ class _Outlet:
                 self.check()
                 chunk = self._join(self._parts)
                 self.discard()
-                suspend(self.fiber, chunk)
+                yield_named(self.fiber, chunk)
 
     def discard(self) -> None:
         """Forget what is held."""

@@ -8,7 +8,7 @@ import sys
 from typing import Any
 
 from .._base import CoroutineError
-from .._core import Fiber, obstacle, suspend
+from .._core import Fiber, obstacle, yield_named
 
 
 class Inlet:
@@ -30,7 +30,7 @@ class Inlet:
         if not self.ended:
             if reason := obstacle(fiber) if fiber else "the Feeder's reader has returned":
                 raise CoroutineError(f"cannot wait for more data: {reason}")
-            data = suspend(fiber, None)
+            data = yield_named(fiber, None)
             if data is None:
                 self.ended = True
             else:

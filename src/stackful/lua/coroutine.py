@@ -44,7 +44,7 @@ def resume(co: Any = NOTHING, /, *values: Any) -> Result:
     try:
         return Result(True, _enter(co, values))
     except Exception as exc:
-        if (me.closing and not was_closing) or fiber.home not in (None, me.home):
+        if (me.closing and not was_closing) or fiber.thread not in (None, me.thread):
             raise
         if co.done:
             # The fiber keeps the error, so its traceback must not keep `co` through this frame.

@@ -64,7 +64,7 @@ class Connection(asyncio.BufferedProtocol):
             self.transport.pause_reading()
         if len(self.readers) == 1:
             waiter = self.readers.popitem()[0]
-            waiter.strand.engine.wake_now(waiter)
+            waiter.runner.engine.wake_now(waiter)
         else:
             wake_all(self.readers)
 

@@ -59,8 +59,8 @@ class Listener:
     def accept(self) -> Stream:
         """Wait for a connection. If its TLS handshake fails, its first use raises."""
         while True:
-            strand = begin_wait()
-            engine = strand.engine
+            runner = begin_wait()
+            engine = runner.engine
             loop = engine.asyncio_loop("net")
             if self._socket.fileno() < 0:
                 raise CoroutineError("this Listener is closed; accept inside its `with` block")
@@ -74,7 +74,7 @@ class Listener:
                 self._watcher = engine
             self._watcher.check_thread("accept on this Listener")
             try:
-                wait_in(strand, self._waiters, "a connection to", self)
+                wait_in(runner, self._waiters, "a connection to", self)
             finally:
                 if not self._waiters:
                     self._unwatch()

@@ -11,8 +11,8 @@ from .._base import CoroutineError, reraise, uninterruptible
 from .._core import obstacle
 from ..tasks import CancelScope
 from ..tasks._clock import REAL_TIME
-from ..tasks._current import begin_wait, find_strand
-from ..tasks._strand import Strand
+from ..tasks._current import begin_wait, find_runner
+from ..tasks._runner import Runner
 from ..tasks._waiter import Queue, wake_first
 from ._connection import Connection
 from ._file import RawFile
@@ -21,14 +21,14 @@ _SLICE: Final = 256 * 1024  # the most that one send leaves in asyncio's buffer
 
 
 @uninterruptible
-def wait_in(strand: Strand, queue: Queue, verb: str, subject: object) -> None:
+def wait_in(runner: Runner, queue: Queue, verb: str, subject: object) -> None:
     """Wait in `queue` for the network, in real time even under a virtual clock."""
-    engine = strand.engine
+    engine = runner.engine
     engine.outside += 1
     if virtual := engine.clock is not REAL_TIME:
         engine.clock._follow_real_time(1)
     try:
-        strand.spare.park(queue, verb, subject)
+        runner.spare.park(queue, verb, subject)
     finally:
         engine.outside -= 1
         if virtual:
@@ -65,18 +65,18 @@ class Stream:
         """
         if type(data) is not bytes:
             data = memoryview(data).tobytes()  # asyncio may keep what it is given
-        link, strand = self._connection, self._begin()
+        link, runner = self._connection, self._begin()
         if self._sending:
-            strand.spare.park(link.senders, "an earlier send on", self)
+            runner.spare.park(link.senders, "an earlier send on", self)
         self._sending = True
         try:
             while link.transport is None or link.writing_paused or link.transport.is_closing():
-                self._wait_to_write(strand)
+                self._wait_to_write(runner)
             start = 0
             while start < len(data):
                 link.transport.write(data[start : (start := start + _SLICE)])
                 while link.writing_paused or link.transport.is_closing():
-                    self._wait_to_write(strand)
+                    self._wait_to_write(runner)
         finally:
             self._sending = bool(link.senders)  # the turn passes straight to the next
             if link.senders:
@@ -86,16 +86,16 @@ class Stream:
         """Return some bytes, at most `max_bytes`, waiting for them; or `b""` at the end."""
         if operator.index(max_bytes) < 1:
             raise ValueError(f"max_bytes must be 1 or more, not {max_bytes}")
-        link, strand = self._connection, self._begin()
+        link, runner = self._connection, self._begin()
         while not link.chunks:
             if link.closed or link.eof or link.lost:
                 self._check_open()
                 if link.eof or link.error is None:
                     return b""
                 reraise(link.error.with_traceback(None))
-            wait_in(strand, link.readers, "data from", self)
+            wait_in(runner, link.readers, "data from", self)
             if not link.chunks:
-                strand.check()
+                runner.check()
         return link.take(max_bytes)
 
     def makefile(
@@ -131,35 +131,35 @@ class Stream:
         self._close(abort=False)
 
     def _close(self, *, abort: bool) -> None:
-        link, strand = self._connection, find_strand()
+        link, runner = self._connection, find_runner()
         if link.lost:
             link.close()
             return
         if link.loop.is_running() and asyncio._get_running_loop() is not link.loop:
             raise _wrong_loop()
         link.abort() if abort else link.close()
-        if strand is None or obstacle(strand._fiber, waiting=True):
+        if runner is None or obstacle(runner._fiber, waiting=True):
             return  # the loop finishes the job
         try:
             while not link.lost and not abort:
-                strand.check()
-                wait_in(strand, link.others, "the closing of", self)
+                runner.check()
+                wait_in(runner, link.others, "the closing of", self)
         finally:
             link.abort()
             with CancelScope(shield=True):
                 while not link.lost:
-                    wait_in(strand, link.others, "the closing of", self)
+                    wait_in(runner, link.others, "the closing of", self)
         if isinstance(link.error, TimeoutError) and not abort:
             link.error.add_note("The peer may not have received all that was sent.")
             reraise(link.error)
 
-    def _begin(self) -> Strand:
-        strand = begin_wait()
+    def _begin(self) -> Runner:
+        runner = begin_wait()
         if self._connection.closed:
             self._check_open()
-        if strand.engine.loop is not self._connection.loop:
+        if runner.engine.loop is not self._connection.loop:
             raise _wrong_loop()
-        return strand
+        return runner
 
     def _check_open(self) -> None:
         if self._connection.closed:
@@ -167,19 +167,19 @@ class Stream:
                 "this Stream is closed; use it inside its `with` block, and the loop that made it"
             )
 
-    def _wait_to_write(self, strand: Strand) -> None:
+    def _wait_to_write(self, runner: Runner) -> None:
         link = self._connection
         self._check_open()
         if link.lost:
             link.error = link.error or BrokenPipeError("the peer has closed the connection")
             reraise(link.error.with_traceback(None))
-        strand.check()
-        wait_in(strand, link.others, "room to send on", self)
+        runner.check()
+        wait_in(runner, link.others, "room to send on", self)
 
     def _wait_until_open(self) -> None:
-        link, strand = self._connection, self._begin()
+        link, runner = self._connection, self._begin()
         while link.transport is None:
-            self._wait_to_write(strand)
+            self._wait_to_write(runner)
 
 
 @uninterruptible

@@ -10,9 +10,9 @@ from contextvars import copy_context
 from typing import Any, TypeVar
 
 from .._base import NOTHING, CoroutineError, uninterruptible
-from ._current import begin_wait, require_strand
+from ._current import begin_wait, require_runner
 from ._errors import TaskCancelled
-from ._strand import Strand
+from ._runner import Runner
 from ._waiter import Waiter
 
 T = TypeVar("T")
@@ -27,23 +27,23 @@ def await_(x: Awaitable[T] | concurrent.futures.Future[T], /) -> T:
     `TaskCancelled`.
     """
     if isinstance(x, concurrent.futures.Future) or asyncio.isfuture(x):
-        strand = require_strand()
-        strand.check_may_wait()
+        runner = require_runner()
+        runner.check_may_wait()
         if not isinstance(x, concurrent.futures.Future) and (
-            x.get_loop() is not strand.engine.asyncio_loop("await_()")
+            x.get_loop() is not runner.engine.asyncio_loop("await_()")
         ):
             raise CoroutineError(
                 f"cannot wait for {x!r}, which belongs to another asyncio loop; "
                 "make it inside the task that waits for it"
             )
-        result: T = _wait(strand, x)
+        result: T = _wait(runner, x)
         return result
     if not inspect.isawaitable(x):
         raise TypeError(f"await_() takes an awaitable or a Future, not {x!r}; pass fn(), not fn")
     try:
-        strand = begin_wait()
-        strand.check_may_wait()
-        loop = strand.engine.asyncio_loop("await_()")
+        runner = begin_wait()
+        runner.check_may_wait()
+        loop = runner.engine.asyncio_loop("await_()")
     except BaseException:
         if inspect.iscoroutine(x):
             x.close()  # or it would warn that it was never awaited
@@ -51,7 +51,7 @@ def await_(x: Awaitable[T] | concurrent.futures.Future[T], /) -> T:
     context = copy_context()
     try:
         coroutine = x if inspect.iscoroutine(x) else _as_coroutine(x)
-        result = _wait(strand, loop.create_task(coroutine, context=context))
+        result = _wait(runner, loop.create_task(coroutine, context=context))
         return result
     finally:
         for variable, value in context.items():
@@ -65,8 +65,8 @@ async def _as_coroutine(awaitable: Awaitable[T]) -> T:
 
 
 @uninterruptible
-def _wait(strand: Strand, future: Any) -> Any:
-    engine, waiter = strand.engine, Waiter(strand, "the result of", future)
+def _wait(runner: Runner, future: Any) -> Any:
+    engine, waiter = runner.engine, Waiter(runner, "the result of", future)
 
     def withdraw() -> bool:
         future.cancel()
@@ -81,13 +81,13 @@ def _wait(strand: Strand, future: Any) -> Any:
     with engine.waiting_outside():
         waiter.park_unchecked()
     if future.cancelled():
-        strand.check()
+        runner.check()
         raise TaskCancelled(f"{future!r} was cancelled by something other than this task")
     try:
         return future.result()
     except (KeyboardInterrupt, SystemExit) as stop:
-        if strand.interrupt is stop:  # asyncio raises these out of its loop as well
-            strand.interrupt = None
+        if runner.interrupt is stop:  # asyncio raises these out of its loop as well
+            runner.interrupt = None
         raise
     finally:
         future = waiter.subject = None  # the traceback of its error owns this frame

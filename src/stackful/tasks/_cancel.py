@@ -13,7 +13,7 @@ from ._clock import Timer, check_time
 from ._current import current_clock
 from ._engine import Engine, wrong_thread
 from ._errors import without_cancelled
-from ._strand import Group, is_cancelled, refresh, strand_of
+from ._runner import Group, is_cancelled, refresh, runner_of
 
 
 @uninterruptible
@@ -95,9 +95,9 @@ class CancelScope:
         self._check_thread()
         self._deadline, self._timeout = check_time(deadline, "a deadline", signed=True), None
         self._disarm()
-        if (strand := strand_of(self._fiber)) is not None:
-            self._arm(strand.engine)
-            strand.engine.rouse()
+        if (runner := runner_of(self._fiber)) is not None:
+            self._arm(runner.engine)
+            runner.engine.rouse()
 
     @property
     def shield(self) -> bool:
@@ -114,7 +114,7 @@ class CancelScope:
     def cancel_called(self) -> bool:
         """Whether `cancel` has been called, or the deadline has passed."""
         clock = self._engine.clock if self._engine else current_clock()
-        here = self._fiber.home.ident == thread_ident() if self._fiber else not self._entered
+        here = self._fiber.thread.ident == thread_ident() if self._fiber else not self._entered
         if here and self._deadline <= clock.now():
             self.cancel()
         return self._cancelled
@@ -134,12 +134,12 @@ class CancelScope:
             self._refresh()
 
     def _check_thread(self) -> None:
-        if self._fiber is not None and self._fiber.home.ident != thread_ident():
+        if self._fiber is not None and self._fiber.thread.ident != thread_ident():
             raise wrong_thread("change a cancel scope")
 
     def _refresh(self) -> None:
-        if (strand := strand_of(self._fiber)) is not None:
-            refresh(strand)
+        if (runner := runner_of(self._fiber)) is not None:
+            refresh(runner)
 
     def _arm(self, engine: Engine) -> None:
         self._disarm()

@@ -11,7 +11,7 @@ from .._base import NOTHING, uninterruptible
 from ._current import begin_wait
 from ._errors import ChannelClosed, WouldBlock
 from ._owned import Owned
-from ._strand import Strand
+from ._runner import Runner
 from ._waiter import Queue, Waiter, wake_all, wake_first
 
 T = TypeVar("T")
@@ -68,12 +68,12 @@ class Channel(Owned, Generic[T]):
 
     def send(self, value: T) -> None:
         """Send `value`, waiting for room or for a receiver."""
-        strand = begin_wait(self)
+        runner = begin_wait(self)
         if self._receivers:
             waiter, (source, _) = self._receivers.popitem(False)
             waiter.wake(value, source)
         elif not ((self._capacity or self._closed) and self._offer(value)):
-            strand.spare.park(self._senders, "a send on", self, value)
+            runner.spare.park(self._senders, "a send on", self, value)
 
     def send_nowait(self, value: T) -> None:
         """Send `value`, or raise `WouldBlock`."""
@@ -83,7 +83,7 @@ class Channel(Owned, Generic[T]):
 
     def receive(self) -> T:
         """Return the next item, waiting for one."""
-        strand = begin_wait(self)
+        runner = begin_wait(self)
         value: T
         if self._items or self._closed:
             value = self._take()
@@ -91,7 +91,7 @@ class Channel(Owned, Generic[T]):
             waiter, (source, value) = self._senders.popitem(False)
             waiter.wake(None, source)
         else:
-            value = strand.spare.park(self._receivers, "a receive from", self)
+            value = runner.spare.park(self._receivers, "a receive from", self)
         if value is _END:
             raise ChannelClosed("the channel is closed and empty")
         return value
@@ -138,8 +138,8 @@ class Channel(Owned, Generic[T]):
             return wake_first(self._senders)
         return _END if self._closed else NOTHING
 
-    def _poll(self, strand: Strand) -> Any:
-        self._bind(strand.engine)
+    def _poll(self, runner: Runner) -> Any:
+        self._bind(runner.engine)
         return self._take()
 
     def _enlist(self, waiter: Waiter) -> None:
@@ -158,8 +158,8 @@ class Sending:
     def __repr__(self) -> str:
         return f"{self._channel!r}.sending(...)"
 
-    def _poll(self, strand: Strand) -> Any:
-        self._channel._bind(strand.engine)
+    def _poll(self, runner: Runner) -> Any:
+        self._channel._bind(runner.engine)
         return None if self._channel._offer(self._value) else NOTHING
 
     def _enlist(self, waiter: Waiter) -> None:

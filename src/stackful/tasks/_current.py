@@ -6,37 +6,37 @@ import asyncio
 from typing import Any
 
 from .._base import CoroutineError, uninterruptible
-from .._core import Relay, obstacle, running
+from .._core import obstacle, running
 from ._clock import REAL_TIME, Clock
 from ._root import OwnLoop
-from ._strand import Strand, strand_of
+from ._runner import Runner, runner_of
 
 
 @uninterruptible
-def find_strand() -> Strand | None:
+def find_runner() -> Runner | None:
     """Return the running task, if there is one. Plain code is one while it has a loop open."""
-    strand = strand_of(running())
-    if strand is not None and strand.plain and not _may_drive():
+    runner = runner_of(running())
+    if runner is not None and runner.plain and not _may_drive():
         return None
-    return strand
+    return runner
 
 
 @uninterruptible
 def can_wait() -> bool:
     """Tell whether this code is a task, or plain code that may start a loop."""
-    return find_strand() is not None or _may_drive()
+    return find_runner() is not None or _may_drive()
 
 
 @uninterruptible
-def require_strand() -> Strand:
+def require_runner() -> Runner:
     """Return the running task. For plain code in a cancel scope, start a loop if need be."""
-    strand = strand_of(running())
-    if strand is not None and not strand.plain:
-        return strand
+    runner = runner_of(running())
+    if runner is not None and not runner.plain:
+        return runner
     refuse_running_loop()
     scope = outermost_scope()
     if scope is None:
-        if isinstance(running().root(), Relay):
+        if running().root().threaded:
             raise CoroutineError(
                 "cannot wait in a thread=True body, which is no part of its resumer's task; "
                 "block there, as with time.sleep(), or give it a loop of its own with tasks.run()"
@@ -45,41 +45,41 @@ def require_strand() -> Strand:
             "cannot wait in plain code with no loop; do it under tasks.run(), or inside a "
             "nursery, a cancel scope such as move_on_after(), gather(), race() or produce()"
         )
-    engine = strand.engine if strand else OwnLoop(running().root())
+    engine = runner.engine if runner else OwnLoop(running().root())
     assert isinstance(engine, OwnLoop)
     scope._hold(engine)
-    return engine.strand
+    return engine.runner
 
 
 @uninterruptible
-def begin_wait(on: Any = None) -> Strand:
+def begin_wait(on: Any = None) -> Runner:
     """Check for cancellation, give the others a turn if this task has been busy, and return it.
 
     `on` is the channel or lock to be used, which must belong to the task's thread.
     """
     here = running()
-    strand: Strand = here.task
-    if strand is None or strand.plain:
-        strand = require_strand()
-        strand.check()
+    runner: Runner = here.runner
+    if runner is None or runner.plain:
+        runner = require_runner()
+        runner.check()
     elif (
-        here.scope is not None or strand.group.cancelled or strand.cancel_called or strand.interrupt
+        here.scope is not None or runner.group.cancelled or runner.cancel_called or runner.interrupt
     ):
-        strand.check()
-    strand.budget -= 1  # Strand.spend, inline: the call would show in a channel's round trip
-    if strand.budget < 0 and obstacle(strand._fiber, waiting=True) is None:
-        strand.step_aside()
-        strand.check()
-    if on is not None and on._engine is not strand.engine:
-        on._bind(strand.engine)
-    return strand
+        runner.check()
+    runner.budget -= 1  # Runner.spend, inline: the call would show in a channel's round trip
+    if runner.budget < 0 and obstacle(runner._fiber, waiting=True) is None:
+        runner.step_aside()
+        runner.check()
+    if on is not None and on._engine is not runner.engine:
+        on._bind(runner.engine)
+    return runner
 
 
 @uninterruptible
 def current_clock() -> Clock:
     """Return the clock of the running task, or real time."""
-    strand = strand_of(running())
-    return REAL_TIME if strand is None else strand.engine.clock
+    runner = runner_of(running())
+    return REAL_TIME if runner is None else runner.engine.clock
 
 
 @uninterruptible

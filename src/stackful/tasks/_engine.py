@@ -44,7 +44,7 @@ class Engine:
         loop = getattr(host, "_asyncio_loop", host)
         self.loop = loop if isinstance(loop, asyncio.AbstractEventLoop) else None
         self.thread: int | None = None  # known once it has run
-        self.ready: deque[Any] = deque()  # strands, and tasks that have not begun
+        self.ready: deque[Any] = deque()  # runners, and tasks that have not begun
         self.slice_end = 0.0
         self.scratch: memoryview | None = None  # where net receives, made on first use
         self.tasks: dict[Any, None] = {}  # all that have not finished
@@ -217,12 +217,12 @@ def wrong_thread(doing: str) -> CoroutineError:
 
 
 @uninterruptible
-def _resume_observed(strand: Any) -> Any:
-    if getattr(strand, "plain", False):
-        return strand._resume()
-    task = getattr(strand, "task", strand)
-    _announce("start" if task is strand else "resume", task)
-    strand._resume()
+def _resume_observed(runner: Any) -> Any:
+    if getattr(runner, "plain", False):
+        return runner._resume()
+    task = getattr(runner, "task", runner)
+    _announce("start" if task is runner else "resume", task)
+    runner._resume()
     _announce("finish" if task.done else "suspend", task)
     return None
 

@@ -33,10 +33,10 @@ class StepClock(Clock):
 @uninterruptible
 def next_step() -> float:
     """Wait for the next `Scheduler.step`, and return its `dt`."""
-    strand = begin_wait()
-    clock = strand.engine.clock
+    runner = begin_wait()
+    clock = runner.engine.clock
     if not isinstance(clock, StepClock):
         raise CoroutineError("only a task of a Scheduler() with no host has steps; use sleep()")
-    dt: float = strand.spare.park(clock.waiters, "the next step", None)
-    strand.check()  # an earlier task of this step may have cancelled it
+    dt: float = runner.spare.park(clock.waiters, "the next step", None)
+    runner.check()  # an earlier task of this step may have cancelled it
     return dt

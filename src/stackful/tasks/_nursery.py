@@ -16,10 +16,10 @@ from .._base import (
 )
 from .._core import Fiber, obstacle
 from ._cancel import CancelScope
-from ._current import begin_wait, require_strand
+from ._current import begin_wait, require_runner
 from ._errors import cancelled, combine, without_cancelled
 from ._root import JOIN
-from ._strand import Group, Strand, refresh
+from ._runner import Group, Runner, refresh
 from ._task import Task
 from ._waiter import Waiter
 
@@ -37,8 +37,16 @@ class Nursery:
     """A `with` block whose exit waits for every task started in it. `nursery()` makes one."""
 
     __slots__ = (
-        "_busy", "_daemons", "_errors", "_group", "_joiner", "_open", "_relay", "_scope",
-        "_strand", "_unwrap",
+        "_busy",
+        "_daemons",
+        "_errors",
+        "_group",
+        "_joiner",
+        "_open",
+        "_relay",
+        "_runner",
+        "_scope",
+        "_unwrap",
     )  # fmt: skip
     __module__ = "stackful.tasks"
 
@@ -47,7 +55,7 @@ class Nursery:
     def __init__(self, *, _unwrap: bool = False) -> None:
         self._scope = CancelScope()
         self._group: Any = None
-        self._strand: Any = None
+        self._runner: Any = None
         self._open = False
         self._busy = 0  # children other than daemons, and calls of `start` under way
         self._daemons: dict[Task[Any], None] = {}  # those not yet done or cancelled
@@ -113,13 +121,13 @@ class Nursery:
     def __enter__(self) -> Self:
         scope = self._scope.__enter__()
         try:
-            self._strand = require_strand()
-            self._strand.check_may_wait()
+            self._runner = require_runner()
+            self._runner.check_may_wait()
         except BaseException:
             scope.__exit__(None, None, None)
             raise
-        self._group = Group(self._strand.engine, self._on_done)
-        self._group.cancelled = self._strand.is_cancelled()
+        self._group = Group(self._runner.engine, self._on_done)
+        self._group.cancelled = self._runner.is_cancelled()
         scope._group, self._open = self._group, True
         scope._on_abandon = self._on_abandon
         scope._check_exit().bar(_NO_YIELD, waits=False)
@@ -215,19 +223,19 @@ class Nursery:
 
     def _join(self) -> None:
         """Wait for every child, whatever happens meanwhile."""
-        strand: Strand = self._strand
+        runner: Runner = self._runner
         if not (self._group.children or self._busy):  # a loop of these must not starve the others
             try:
-                strand.spend()
+                runner.spend()
             except BaseException as stop:
                 self._record(stop)
         while self._group.children or self._busy:
-            if reason := obstacle(strand._fiber, waiting=True):
+            if reason := obstacle(runner._fiber, waiting=True):
                 self.cancel()
-                if not strand._fiber.dropped:  # else exit has closed every child that had begun
+                if not runner._fiber.dropped:  # else exit has closed every child that had begun
                     self._record(CoroutineError(f"cannot wait for a nursery's tasks: {reason}"))
                 return
-            waiter = self._joiner = Waiter(strand, JOIN, self)
+            waiter = self._joiner = Waiter(runner, JOIN, self)
             waiter.shielded = True
             self._wake_joiner()
             try:
@@ -259,24 +267,24 @@ class _TaskStatus:
 
     def started(self, value: Any = None) -> None:
         """Make `start` return `value`, and move this task into the nursery."""
-        cradle, target, strand = self._cradle, self._target, self._task._strand
+        cradle, target, runner = self._cradle, self._target, self._task._runner
         target._group.engine.check_thread("call started()")
         if self._restarted:
             self._restarted = False
             return
-        if self._started or strand is None:
+        if self._started or runner is None:
             raise CoroutineError("task_status.started() may be called once, while its task runs")
         self._started, self._value = True, value
         # Where the caller is cancelled the task stays, so that a Cancelled on its way out of
         # the task still meets the scope that caused it.
         if not cradle._group.cancelled:
             del cradle._group.children[self._task]
-            strand.group = self._task._group = target._group
+            runner.group = self._task._group = target._group
             target._group.children[self._task] = None
             target._count(self._task, self._daemon)
             cradle._busy -= 1
             cradle._wake_joiner()
-            refresh(strand)
+            refresh(runner)
 
 
 @uninterruptible

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .._base import thread_ident, uninterruptible
-from ._current import find_strand
+from ._current import find_runner
 from ._engine import Engine, wrong_thread
 
 
@@ -14,15 +14,15 @@ class Owned:
     __slots__ = ("__weakref__", "_engine", "_thread")
 
     def __init__(self) -> None:
-        strand = find_strand()
-        self._engine: Engine | None = strand.engine if strand else None
+        runner = find_runner()
+        self._engine: Engine | None = runner.engine if runner else None
         self._thread = thread_ident()
 
     def _check_thread(self) -> None:
         """Admit a call that does not wait, which need not come from a task."""
         if self._thread != thread_ident():
-            if (strand := find_strand()) is not None:
-                self._bind(strand.engine)
+            if (runner := find_runner()) is not None:
+                self._bind(runner.engine)
             elif self._engine is None or not self._engine.closed:
                 raise wrong_thread(f"use this {type(self).__name__}")
 

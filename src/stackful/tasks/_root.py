@@ -14,14 +14,14 @@ from . import _sigint
 from ._clock import REAL_TIME, Clock
 from ._engine import Engine
 from ._errors import Deadlock
-from ._strand import Group, Strand
+from ._runner import Group, Runner
 
 FOREVER = "cancellation"  # the verb of sleep(inf)
 JOIN = "the tasks of"  # the verb of a nursery's exit
 
 
 @uninterruptible
-class PlainStrand(Strand):
+class PlainRunner(Runner):
     """Plain code. It has no coroutine to suspend, so it waits by running the loop."""
 
     __slots__ = ()
@@ -56,18 +56,18 @@ class OwnLoop(Engine):
         self._runner = asyncio.Runner(loop_factory=loop_factory or asyncio.new_event_loop)
         super().__init__(self._runner.get_loop(), clock or REAL_TIME)
         self.loop.slow_callback_duration = math.inf  # all the tasks are one callback to asyncio
-        self.thread = root.home.ident
+        self.thread = root.thread.ident
         self.paused = self.awake = True  # plain code is running, and will give the engine its turn
         self.holders: set[object] = set()
-        self._displaced = root.task
-        self.strand = PlainStrand(root, Group(self))
+        self._displaced = root.runner
+        self.runner = PlainRunner(root, Group(self))
         self.main_task: Any = None  # that of run()
         _sigint.protect(self)
 
     @property
-    def main(self) -> Strand:
+    def main(self) -> Runner:
         """Who hears of control-C and of deadlock."""
-        return (self.main_task and self.main_task._strand) or self.strand
+        return (self.main_task and self.main_task._runner) or self.runner
 
     def drive(self) -> None:
         """Run the loop until it is the plain code's turn."""
@@ -123,20 +123,20 @@ class OwnLoop(Engine):
         try:
             self._wind_up()
         finally:
-            root = self.strand._fiber
-            if root.task is self.strand:
+            root = self.runner._fiber
+            if root.runner is self.runner:
                 earlier = self._displaced
-                root.task = earlier if earlier and not earlier.engine.closed else None
+                root.runner = earlier if earlier and not earlier.engine.closed else None
             _sigint.unprotect(self)
-        if (error := self.interrupt or self.strand.interrupt) is not None:
-            self.interrupt = self.strand.interrupt = None
+        if (error := self.interrupt or self.runner.interrupt) is not None:
+            self.interrupt = self.runner.interrupt = None
             reraise(error)
 
     def _wind_up(self) -> None:
         try:
             if asyncio._get_running_loop() is None:
                 while self.tasks:  # the cancelled children of a misnested nursery
-                    next(iter(self.tasks))._join(self.strand)
+                    next(iter(self.tasks))._join(self.runner)
                 for close in list(self.resources):
                     close()
                 _sigint.unprotect(self)  # asyncio waits here for its threads, however long
@@ -147,28 +147,28 @@ class OwnLoop(Engine):
 
 
 @uninterruptible
-def begun(engine: Engine) -> list[Strand]:
-    """Return the strands of the engine's tasks."""
-    return [task._strand for task in engine.tasks if task._strand is not None]
+def begun(engine: Engine) -> list[Runner]:
+    """Return the runners of the engine's tasks."""
+    return [task._runner for task in engine.tasks if task._runner is not None]
 
 
 @uninterruptible
-def deadlock(strands: list[Strand]) -> Deadlock:
+def deadlock(runners: list[Runner]) -> Deadlock:
     """Make the error that says who waits for what."""
     lines = [
-        f"\n  {strand.task.name if strand.task else 'plain code'} waits for {strand.waiter}"
-        for strand in strands[:50]
+        f"\n  {runner.task.name if runner.task else 'plain code'} waits for {runner.waiter}"
+        for runner in runners[:50]
     ]
-    more = f"\n  and {len(strands) - 50} more" if len(strands) > 50 else ""
+    more = f"\n  and {len(runners) - 50} more" if len(runners) > 50 else ""
     return Deadlock(f"every task waits, and nothing can wake one:{''.join(lines)}{more}")
 
 
 @uninterruptible
 def interrupt_leaves(engine: Engine, error: BaseException) -> None:
     """Raise an error like this in every task that waits for anything but its own children."""
-    for strand in begun(engine):
-        if strand.waiter is not None and strand.waiter.verb is not JOIN:
-            strand.waiter.abort(copy.copy(error))
+    for runner in begun(engine):
+        if runner.waiter is not None and runner.waiter.verb is not JOIN:
+            runner.waiter.abort(copy.copy(error))
 
 
 @uninterruptible

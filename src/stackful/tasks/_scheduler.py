@@ -16,14 +16,14 @@ from typing import Any, Self, TypeVar, TypeVarTuple
 from .._base import CoroutineError, check_body, reraise, thread_ident, uninterruptible
 from . import _sigint
 from ._clock import REAL_TIME, check_time
-from ._current import require_strand
+from ._current import require_runner
 from ._engine import Engine, Host, wrong_thread
 from ._errors import combine, without_cancelled
 from ._frames import StepClock, next_step
 from ._hosts import ThreadHost
 from ._root import begun, deadlock, has_business, interrupt_leaves
+from ._runner import Group
 from ._sigint import call_user
-from ._strand import Group
 from ._supervisor import OnError, hand_over, is_failure
 from ._task import Task
 from ._threads import works_for
@@ -287,7 +287,7 @@ def _fulfil(future: Future[Any], fn: Callable[..., Any], args: tuple[Any, ...]) 
     """Run a submitted call. The future stays pending meanwhile, so that it can be cancelled."""
     value = error = None
     try:
-        if not future.cancelled() and not require_strand().is_cancelled():
+        if not future.cancelled() and not require_runner().is_cancelled():
             value = call_user(fn, *args)
         else:
             future.cancel()

@@ -10,14 +10,14 @@ from .._base import NOTHING, uninterruptible
 from ._channel import _END, CLOSED
 from ._clock import check_time
 from ._current import begin_wait
-from ._strand import Strand
+from ._runner import Runner
 from ._waiter import Waiter
 
 _random = random.Random()  # so as not to draw from the user's seeded one
 
 
 class _Source(Protocol):
-    def _poll(self, strand: Strand) -> Any:
+    def _poll(self, runner: Runner) -> Any:
         """Do the operation if it is ready and return its value, or else return NOTHING."""
 
     def _enlist(self, waiter: Waiter) -> None:
@@ -41,14 +41,14 @@ def select(
                 "a Task, an Event, after(s) or tick(s)"
             )
     limit = math.inf if timeout is None else check_time(timeout, "a time-out")
-    strand = begin_wait()
+    runner = begin_wait()
     order = _random.sample(sources, len(sources)) if shuffle else sources
     for source in order:
-        if (value := source._poll(strand)) is not NOTHING:
+        if (value := source._poll(runner)) is not NOTHING:
             return source, CLOSED if value is _END else value
     if limit == 0:
         return None, None
-    waiter, engine = Waiter(strand, "a select of", sources), strand.engine
+    waiter, engine = Waiter(runner, "a select of", sources), runner.engine
     for source in order:
         source._enlist(waiter)
     if limit != math.inf:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._base import check_body, uninterruptible
-from ._current import require_strand
+from ._current import require_runner
 from ._errors import STOPS, without_cancelled
 from ._nursery import Nursery, _TaskStatus
 from ._sigint import call_user
@@ -25,7 +25,7 @@ def is_failure(error: BaseException) -> bool:
 @uninterruptible
 def hand_over(error: Exception, on_error: OnError, if_it_fails: Callable[[Any], None]) -> None:
     """Give the running task's last failure to `on_error`, which may wait."""
-    task = require_strand().task
+    task = require_runner().task
     try:
         call_user(on_error, error)
     except BaseException as failure:
@@ -46,16 +46,16 @@ class Supervisor(Nursery):
         self._failed: list[Task[Any]] = []
 
     def _wrapper(self, fn: Callable[..., Any], /, *args: Any) -> Any:
-        strand, restarts = require_strand(), self._restarts
+        runner, restarts = require_runner(), self._restarts
         while True:
             try:
                 return call_user(fn, *args)
             except Exception as error:
-                if strand.group is not self._group or not is_failure(error):
+                if runner.group is not self._group or not is_failure(error):
                     raise  # before task_status.started(), it is the error of `start`
                 if restarts:
-                    strand.step_aside()
-                if not restarts or strand.is_cancelled():
+                    runner.step_aside()
+                if not restarts or runner.is_cancelled():
                     if self._on_error is not None:
                         hand_over(error, self._on_error, self._on_handler_error)
                     raise

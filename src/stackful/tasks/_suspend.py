@@ -56,7 +56,7 @@ class Continuation(Generic[T]):
             self._resumed = True
             if self._abandoned:
                 return False
-        self._waiter.strand.engine.post(deliver)
+        self._waiter.runner.engine.post(deliver)
         return True
 
     def _withdraw(self) -> bool:
@@ -84,13 +84,13 @@ def suspend(block: Callable[[Continuation[T]], object], /) -> T:
     That may come from any thread, once, even before `block` returns.
     """
     check_body(block)
-    strand = begin_wait()
-    strand.check_may_wait()
-    waiter = Waiter(strand, "the callback of", block)
+    runner = begin_wait()
+    runner.check_may_wait()
+    waiter = Waiter(runner, "the callback of", block)
     cont: Continuation[T] = Continuation(waiter)
     waiter.withdraw = cont._withdraw
     try:
-        with strand.engine.waiting_outside(real_time=False):
+        with runner.engine.waiting_outside(real_time=False):
             call_user(block, cont)
             value: T = waiter.park_unchecked()
             return value

@@ -11,7 +11,7 @@ from .._core import running
 from ._current import begin_wait
 from ._errors import WouldBlock
 from ._owned import Owned
-from ._strand import Strand, strand_of
+from ._runner import Runner, runner_of
 from ._waiter import Queue, Waiter, wake_all, wake_first
 
 
@@ -42,12 +42,12 @@ class Event(Owned):
 
     def wait(self) -> None:
         """Wait until it is set."""
-        strand = begin_wait(self)
+        runner = begin_wait(self)
         if not self._set:
-            strand.spare.park(self._waiters, "the setting of", self)
+            runner.spare.park(self._waiters, "the setting of", self)
 
-    def _poll(self, strand: Strand) -> Any:
-        self._bind(strand.engine)
+    def _poll(self, runner: Runner) -> Any:
+        self._bind(runner.engine)
         return None if self._set else NOTHING
 
     def _enlist(self, waiter: Waiter) -> None:
@@ -72,15 +72,15 @@ class _Permit(Owned):
 
     def acquire(self) -> None:
         """Take it, waiting until it is free."""
-        strand = begin_wait(self)
-        taker = _holder(strand)
+        runner = begin_wait(self)
+        taker = _holder(runner)
         if not self._try(taker):
-            strand.spare.park(self._waiters, "the release of", self, taker)
+            runner.spare.park(self._waiters, "the release of", self, taker)
 
     def acquire_nowait(self) -> None:
         """Take it, or raise `WouldBlock`."""
         self._check_thread()
-        if not self._try(_holder(strand_of(running()))):
+        if not self._try(_holder(runner_of(running()))):
             raise WouldBlock(f"{self!r} is not free; acquire() would wait")
 
     def release(self) -> None:
@@ -91,9 +91,9 @@ class _Permit(Owned):
 
 
 @uninterruptible
-def _holder(strand: Strand | None) -> object:
+def _holder(runner: Runner | None) -> object:
     """Return the running task, or what stands for the plain code that is running."""
-    return running().root() if strand is None or strand.plain else strand.task
+    return running().root() if runner is None or runner.plain else runner.task
 
 
 @uninterruptible
@@ -118,7 +118,7 @@ class Lock(_Permit):
     def release(self) -> None:
         """Give it up."""
         self._check_thread()
-        caller = _holder(strand_of(running()))
+        caller = _holder(runner_of(running()))
         # A generator that is dropped while it holds the lock unwinds under whoever dropped it.
         if self._owner is None or not (self._owner is caller or running().dropped):
             raise CoroutineError(

@@ -9,18 +9,13 @@ from time import monotonic
 from typing import Any, Generic
 
 from .._base import NOTHING, CoroutineError, R, check_body, reraise, uninterruptible, user_traceback
-from .._core import Fiber, renew, running
-from ._current import begin_wait, find_strand, require_strand
+from .._core import renew, running, task_fiber
+from ._current import begin_wait, find_runner, require_runner
 from ._engine import Engine, listeners
 from ._errors import TaskCancelled, without_cancelled
+from ._runner import Group, Runner, refresh
 from ._sigint import call_user
-from ._strand import Group, Strand, refresh
 from ._waiter import Queue, Waiter, wake_all
-
-_NO_YIELD = (
-    "a task is not a generator, and no yield crosses one; "
-    "send values through a Channel, or use tasks.produce()",
-)
 
 
 @uninterruptible
@@ -29,7 +24,7 @@ class Task(Generic[R]):
 
     __slots__ = (
         "__weakref__", "_args", "_awaited", "_cancel_called", "_cancelled", "_context", "_daemon",
-        "_error", "_fn", "_group", "_name", "_origin", "_strand", "_taken", "_value", "_waiters",
+        "_error", "_fn", "_group", "_name", "_origin", "_runner", "_taken", "_value", "_waiters",
     )  # fmt: skip
     __module__ = "stackful.tasks"
 
@@ -49,7 +44,7 @@ class Task(Generic[R]):
         self._args = args
         self._context: Any = copy_context()
         self._group: Any = group  # None once it is done
-        self._strand: Any = None  # set while it has begun and is not done
+        self._runner: Any = None  # set while it has begun and is not done
         self._value: Any = None
         self._error: BaseException | None = None
         self._cancel_called = self._cancelled = self._daemon = False
@@ -84,23 +79,23 @@ class Task(Generic[R]):
 
     def cancel(self) -> None:
         """Cancel it, as if a cancel scope enclosed its whole body."""
-        strand = self._strand
-        if strand is not None and strand.plain:
+        runner = self._runner
+        if runner is not None and runner.plain:
             raise CoroutineError("plain code cannot be cancelled as a task; cancel its scope")
         if self._group is not None and not self._cancel_called:
             self._group.engine.check_thread("cancel a task")
             self._cancel_called = True
-            if strand is not None:
-                strand.cancel_called = True
-                refresh(strand)
+            if runner is not None:
+                runner.cancel_called = True
+                refresh(runner)
 
     def wait(self) -> None:
         """Wait until it is done, however it ends. Once it is, plain code may call this too."""
-        if self.done and find_strand() is None:
+        if self.done and find_runner() is None:
             return
-        strand = begin_wait()
-        if self._poll(strand) is NOTHING:
-            self._join(strand)
+        runner = begin_wait()
+        if self._poll(runner) is NOTHING:
+            self._join(runner)
 
     def result(self) -> R:
         """Wait, and return what it returned or raise what it raised."""
@@ -117,8 +112,8 @@ class Task(Generic[R]):
         self._taken = True
         return self._error
 
-    def _join(self, strand: Strand) -> None:
-        waiter = Waiter(strand, "the end of", self)
+    def _join(self, runner: Runner) -> None:
+        waiter = Waiter(runner, "the end of", self)
         self._enlist(waiter)
         self._awaited += 1
         try:
@@ -126,10 +121,10 @@ class Task(Generic[R]):
         finally:
             self._awaited -= 1
 
-    def _poll(self, strand: Strand) -> Any:
+    def _poll(self, runner: Runner) -> Any:
         if self._group is None:
             return None
-        if self._strand is strand:
+        if self._runner is runner:
             raise CoroutineError(f"{self!r} cannot wait for itself; let another task wait for it")
         self._group.engine.check_thread("wait for a task")
         return NOTHING
@@ -141,27 +136,24 @@ class Task(Generic[R]):
 
     def _resume(self) -> None:
         """Take its first turn. Only now does it get a coroutine."""
-        fiber = Fiber(_work, (), self._origin)
-        fiber.context = self._context
-        fiber.isolated, fiber.no_yields = True, _NO_YIELD
-        Strand(fiber, self._group, self)._resume()
+        Runner(task_fiber(_work, self._origin, self._context), self._group, self)._resume()
 
-    def _finish(self, strand: Strand, error: BaseException | None) -> None:
-        if (scope := strand._fiber.scope) is not None:
+    def _finish(self, runner: Runner, error: BaseException | None) -> None:
+        if (scope := runner._fiber.scope) is not None:
             error = scope._abandon(None, error, f"{self.name} ended")
         group, relay = self._group, False
         if error is not None:
-            closed = strand._fiber.dropped and isinstance(error, GeneratorExit)  # by exit
+            closed = runner._fiber.dropped and isinstance(error, GeneratorExit)  # by exit
             error = error.with_traceback(user_traceback(error))
             self._error = None if closed else without_cancelled(error)
             self._cancelled = self._error is None
             # A Cancelled that only this task's own cancel() explains goes no further.
             relay = error is not self._error and (group.cancelled or not self._cancel_called)
-        self._group = self._strand = self._fn = self._context = None
+        self._group = self._runner = self._fn = self._context = None
         self._args = ()
-        del group.children[self], strand.engine.tasks[self]
-        if strand.interrupt is not None:  # it ended before it could be told
-            strand.engine.interrupt, strand.interrupt = strand.interrupt, None
+        del group.children[self], runner.engine.tasks[self]
+        if runner.interrupt is not None:  # it ended before it could be told
+            runner.engine.interrupt, runner.interrupt = runner.interrupt, None
         group.on_done(self, relay)
         if self._waiters:
             wake_all(self._waiters)
@@ -171,34 +163,35 @@ class Task(Generic[R]):
 def _work() -> None:
     """Run a task, and then each next in line that has not begun: short ones need no switch."""
     fiber = running()
-    strand = fiber.task
-    task, engine = strand.task, strand.engine
+    runner = fiber.runner
+    task, engine = runner.task, runner.engine
     ready = engine.ready
     while True:
-        task._strand = strand
+        task._runner = runner
         try:
             task._value = call_user(task._fn, *task._args)
         except BaseException as error:
-            task._finish(strand, error)
+            task._finish(runner, error)
             if fiber.dropped and task._error is not None:  # it is exit, and nobody else will hear
                 reraise(task._error)
         else:
-            task._finish(strand, None)
+            task._finish(runner, None)
         if not ready or type(task := ready[0]) is not Task or listeners:
             break
         if monotonic() > engine.slice_end or not renew(fiber, task._origin, task._context):
             break
-        strand.task, strand.group, strand.cancel_called = task, task._group, task._cancel_called
+        runner.task, runner.group, runner.cancel_called = task, task._group, task._cancel_called
         ready.popleft()
-    fiber.task = fiber.owner = strand.spare = None  # the handle may go now: that is no drop
+    fiber.disown()
+    fiber.runner = runner.spare = None
 
 
 @uninterruptible
 def current_task() -> Task[Any]:
     """Return the running task. Plain code in a nursery or cancel scope counts as one."""
-    strand = require_strand()
-    if strand.task is None:
-        strand.task = Task(Group(Engine(None)), int, (), "plain code")  # never run
-        strand.task._strand = strand
-    task: Task[Any] = strand.task
+    runner = require_runner()
+    if runner.task is None:
+        runner.task = Task(Group(Engine(None)), int, (), "plain code")  # never run
+        runner.task._runner = runner
+    task: Task[Any] = runner.task
     return task

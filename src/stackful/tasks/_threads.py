@@ -9,10 +9,10 @@ from functools import partial
 from typing import Final, TypeVar, TypeVarTuple
 
 from .._base import check_body, uninterruptible, user_traceback
-from .._core import Fiber, Relay, obstacle, running, task_waits
-from ._current import begin_wait, can_wait, require_strand
+from .._core import Fiber, obstacle, running, task_waits
+from ._current import begin_wait, can_wait, require_runner
 from ._engine import Engine
-from ._strand import strand_of
+from ._runner import runner_of
 from ._sync import Semaphore
 from ._waiter import Waiter, refuse
 
@@ -33,11 +33,11 @@ def to_thread(fn: Callable[[*Ts], T], /, *args: *Ts, abandon_on_cancel: bool = F
     most 40 such calls at a time.
     """
     check_body(fn)
-    strand = begin_wait()
-    strand.check_may_wait()
-    engine, context = strand.engine, copy_context()
+    runner = begin_wait()
+    runner.check_may_wait()
+    engine, context = runner.engine, copy_context()
     slots = engine.thread_slots = engine.thread_slots or Semaphore(MAX_THREADS)
-    waiter = Waiter(strand, "a thread that runs", fn)
+    waiter = Waiter(runner, "a thread that runs", fn)
     waiter.withdraw = None if abandon_on_cancel else refuse
 
     def work() -> None:
@@ -66,22 +66,22 @@ def works_for(engine: Engine) -> bool:
     """Tell whether one of the engine's tasks is held up until the running code returns."""
     link: Fiber | None = running()
     while link is not None:
-        if link.task is not None and link.task.engine is engine:
+        if link.runner is not None and link.runner.engine is engine:
             return True
-        link = link.resumer if isinstance(link, Relay) else link.parent
+        link = link.resumer()
     return getattr(_worker, "engine", None) is engine
 
 
 @uninterruptible
 def _wait_for_turn(listen: Callable[[Callable[[], object]], None], shielded: bool) -> bool:
-    here = strand_of(running())
+    here = runner_of(running())
     if not can_wait() or obstacle(here._fiber if here else running().root(), waiting=True):
         return False
-    strand = require_strand()
-    waiter = Waiter(strand, "the turn of a thread=True body")
+    runner = require_runner()
+    waiter = Waiter(runner, "the turn of a thread=True body")
     waiter.shielded = shielded
-    with strand.engine.waiting_outside():
-        listen(partial(strand.engine.post, waiter.wake))
+    with runner.engine.waiting_outside():
+        listen(partial(runner.engine.post, waiter.wake))
         waiter.park_unchecked()
     return True
 

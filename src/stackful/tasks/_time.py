@@ -9,10 +9,10 @@ from typing import Any
 from .._base import NOTHING, uninterruptible
 from .._core import running
 from ._clock import TOLERANCE, Timer, check_time
-from ._current import begin_wait, current_clock, require_strand
+from ._current import begin_wait, current_clock, require_runner
 from ._owned import Owned
 from ._root import FOREVER
-from ._strand import Strand
+from ._runner import Runner
 from ._waiter import Queue, Waiter, wake_first
 
 
@@ -26,16 +26,16 @@ def current_time() -> float:
 def checkpoint() -> None:
     """Let the other tasks run, and raise `Cancelled` if this one is cancelled."""
     here = running()
-    strand: Strand = here.task
-    if strand is None or strand.plain or here.scope is not None:
-        strand = require_strand()
-        strand.is_cancelled()  # gives the loop any new deadlines
-        strand.step_aside()
-        strand.check()
+    runner: Runner = here.runner
+    if runner is None or runner.plain or here.scope is not None:
+        runner = require_runner()
+        runner.is_cancelled()  # gives the loop any new deadlines
+        runner.step_aside()
+        runner.check()
     else:
-        strand.step_aside()
-        if strand.group.cancelled or strand.cancel_called or strand.interrupt:
-            strand.check()
+        runner.step_aside()
+        if runner.group.cancelled or runner.cancel_called or runner.interrupt:
+            runner.check()
 
 
 @uninterruptible
@@ -44,14 +44,14 @@ def sleep(seconds: float) -> None:
     if seconds == 0:
         return checkpoint()
     seconds = check_time(seconds)
-    strand = begin_wait()
+    runner = begin_wait()
     if seconds == math.inf:
-        Waiter(strand, FOREVER).park()
+        Waiter(runner, FOREVER).park()
         return None
-    waiter, engine = Waiter(strand, "the end of a sleep of", seconds), strand.engine
+    waiter, engine = Waiter(runner, "the end of a sleep of", seconds), runner.engine
     waiter.places.append(engine.timers.add(engine.clock.now() + seconds, waiter.wake))
     waiter.park()
-    return strand.check()  # nothing is lost if a cancellation at the same instant wins
+    return runner.check()  # nothing is lost if a cancellation at the same instant wins
 
 
 @uninterruptible
@@ -73,17 +73,17 @@ class TimeSource(Owned):
 
     def receive(self) -> float:
         """Wait until it is due, and return the time at which it was."""
-        strand = begin_wait()
-        due: float = self._poll(strand)
+        runner = begin_wait()
+        due: float = self._poll(runner)
         if due is NOTHING:
-            waiter = Waiter(strand, "the time of", self)
+            waiter = Waiter(runner, "the time of", self)
             self._enlist(waiter)
             due = waiter.park()
         return due
 
-    def _poll(self, strand: Strand) -> Any:
-        self._bind(strand.engine)
-        clock, due = strand.engine.clock, self._due
+    def _poll(self, runner: Runner) -> Any:
+        self._bind(runner.engine)
+        clock, due = runner.engine.clock, self._due
         if clock is not self._clock and due != math.inf:  # it was made before its loop
             self._clock, due = clock, clock.now() + self._seconds
         late = clock.now() + TOLERANCE - due
@@ -106,11 +106,11 @@ class TimeSource(Owned):
 
     def _arm(self) -> None:
         if self._waiters and self._timer is None and self._due != math.inf:
-            self._timer = next(iter(self._waiters)).strand.engine.timers.add(self._due, self._fire)
+            self._timer = next(iter(self._waiters)).runner.engine.timers.add(self._due, self._fire)
 
     def _fire(self) -> None:
         self._timer = None
-        if (due := self._poll(next(iter(self._waiters)).strand)) is not NOTHING:
+        if (due := self._poll(next(iter(self._waiters)).runner)) is not NOTHING:
             wake_first(self._waiters, due)
         self._arm()
 

@@ -22,15 +22,24 @@ class Waiter:
     """
 
     __slots__ = (
-        "claimed", "error", "places", "queue", "shielded", "source", "strand", "subject", "value",
-        "verb", "withdraw",
+        "claimed",
+        "error",
+        "places",
+        "queue",
+        "runner",
+        "shielded",
+        "source",
+        "subject",
+        "value",
+        "verb",
+        "withdraw",
     )  # fmt: skip
 
     value: Any  # these two are set when it is claimed
     source: object
 
-    def __init__(self, strand: Any, verb: str, subject: object = None) -> None:
-        self.strand = strand
+    def __init__(self, runner: Any, verb: str, subject: object = None) -> None:
+        self.runner = runner
         self.verb = verb  # with the subject, says what it waits for
         self.subject = subject
         self.claimed = False
@@ -60,11 +69,11 @@ class Waiter:
         if self.places:
             for place in self.places:
                 place.pop(self, None)
-        strand = self.strand
-        if strand.waiter is self:  # or else it has yet to park, and will not need to
-            strand.engine.ready.append(strand)
-            if not strand.engine.awake:
-                strand.engine.rouse()
+        runner = self.runner
+        if runner.waiter is self:  # or else it has yet to park, and will not need to
+            runner.engine.ready.append(runner)
+            if not runner.engine.awake:
+                runner.engine.rouse()
         return True
 
     def fail(self, error: BaseException) -> bool:
@@ -97,7 +106,7 @@ class Waiter:
         With a `queue`, first become a new wait in that alone. Nothing but the queue can hold
         such a waiter, so a task reuses one.
         """
-        strand = self.strand
+        runner = self.runner
         if queue is not None:
             self.claimed = False
             self.verb = verb
@@ -105,20 +114,20 @@ class Waiter:
             self.queue = queue
             queue[self] = None, item
         if not self.claimed:
-            strand.waiter = self
-            strand.budget = BUDGET
-            engine = strand.engine
+            runner.waiter = self
+            runner.budget = BUDGET
+            engine = runner.engine
             try:
-                strand.suspend(
-                    strand._fiber,
+                runner.suspend(
+                    runner._fiber,
                     engine.ready if monotonic() < engine.slice_end and not listeners else None,
                 )
             except BaseException as refusal:  # or the task is being closed at exit
-                strand.waiter = None
+                runner.waiter = None
                 self.fail(refusal)
                 self.error = None
                 raise
-            strand.waiter = None
+            runner.waiter = None
         if self.error is None:
             value, self.value = self.value, None
             return value
@@ -129,10 +138,10 @@ class Waiter:
 
     def park_unchecked(self) -> Any:
         """Like `park`, where the task may already be cancelled or interrupted."""
-        strand = self.strand
-        if strand.is_cancelled() and not self.shielded:
+        runner = self.runner
+        if runner.is_cancelled() and not self.shielded:
             self.abort(cancelled())
-        strand.interrupt_wait(self)
+        runner.interrupt_wait(self)
         try:
             return self.park()
         finally:

@@ -187,7 +187,7 @@ def bad_arguments(count):
 def growth(work, count):
     """How much `work` adds to the count of each shared object, and to the blocks allocated."""
     me = _core.running()
-    shared = TOKEN, None, True, False, 1, 2, NOTHING, me, me.drops, me.home.pool.main
+    shared = TOKEN, None, True, False, 1, 2, NOTHING, me, me.drops, me.thread.pool.main
 
     def measure():
         gc.collect()

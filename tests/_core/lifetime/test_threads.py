@@ -309,16 +309,16 @@ def test_an_ended_threads_main_greenlet_is_not_freed_under_us():
         from greenlet import getcurrent
         from stackful import Coroutine, _core
         def work():
-            global home, main
+            global record, main
             Coroutine(int).resume()
-            home, main = _core.running().home, weakref.ref(getcurrent())
+            record, main = _core.running().thread, weakref.ref(getcurrent())
             gc.freeze()
         thread = threading.Thread(target=work)
         thread.start(), thread.join()
         for _ in range(20):  # greenlet tidies up after the thread at some later time
             time.sleep(0.01)
         gc.unfreeze(), gc.collect()
-        print(main() is home.pool.main)
+        print(main() is record.pool.main)
     """) == ["True"]
 
 

@@ -88,7 +88,7 @@ record_on_drop(Record *self, PyObject *args, PyObject *kwargs)
     SET(self->dropped, Py_True);
     if (PyList_Append(self->drops, (PyObject *)self) < 0)
         return NULL;
-    return PyObject_CallMethod(self->home, "attend", NULL);
+    return PyObject_CallMethod(self->thread, "attend", NULL);
 }
 
 static PyMethodDef record_methods[] = {

@@ -2,7 +2,7 @@
 
 #include "speedups.h"
 
-PyObject *py_resume, *py_prepare, *py_suspend, *py_yield_, *py_wait, *py_emit, *py_transfer;
+PyObject *py_resume, *py_prepare, *py_yield_named, *py_yield_, *py_wait, *py_emit, *py_transfer;
 PyObject *py_disturbed, *py_running, *py_call_body;
 PyObject *returned_none, *nothing;
 long max_depth;
@@ -17,7 +17,7 @@ speedups_configure(PyObject *module, PyObject *args)
         return NULL;
     Py_INCREF(args); /* these stay for the life of the process */
 #define RULE(name) (py_##name = PyObject_GetAttrString(rules, #name))
-    if (!(RULE(resume) && RULE(prepare) && RULE(suspend) && RULE(yield_) && RULE(wait) &&
+    if (!(RULE(resume) && RULE(prepare) && RULE(yield_named) && RULE(yield_) && RULE(wait) &&
           RULE(emit) && RULE(transfer) && RULE(disturbed) && RULE(running)))
         return NULL;
     Py_RETURN_NONE;

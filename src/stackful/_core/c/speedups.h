@@ -15,8 +15,8 @@
 #define PLAIN_FIELDS(X)                                                                  \
     X(state) X(stack) X(back) X(parent) X(child) X(inbox) X(context) X(drops) X(owner)   \
     X(names) X(isolated) X(symmetric) X(closing) X(no_yields) X(no_waits)                \
-    X(origin) X(result) X(failure) X(dropped) X(kind) X(home) X(order) X(cohort)         \
-    X(task) X(scope)
+    X(origin) X(result) X(failure) X(dropped) X(kind) X(thread) X(order) X(cohort)         \
+    X(runner) X(scope)
 
 /* The base of Fiber; record.py says what each field means. */
 typedef struct {
@@ -71,7 +71,7 @@ SHARED PyTypeObject stackful_resumable_type;
 /* speedups.c */
 
 /* Set by configure(). */
-SHARED PyObject *py_resume, *py_prepare, *py_suspend, *py_yield_, *py_wait, *py_emit, *py_transfer;
+SHARED PyObject *py_resume, *py_prepare, *py_yield_named, *py_yield_, *py_wait, *py_emit, *py_transfer;
 SHARED PyObject *py_disturbed, *py_running, *py_call_body;
 SHARED PyObject *returned_none, *nothing;
 SHARED long max_depth;

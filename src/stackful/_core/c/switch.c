@@ -78,16 +78,16 @@ bound_emit(PyObject *fiber, FAST_ARGS)
 static PyObject *
 bound_yield(PyObject *fiber, FAST_ARGS)
 {
-    return yield_from_fiber(fiber, py_suspend, args, nargs, kwnames);
+    return yield_from_fiber(fiber, py_yield_named, args, nargs, kwnames);
 }
 
 static PyObject *
-speedups_suspend(PyObject *module, FAST_ARGS)
+speedups_yield_named(PyObject *module, FAST_ARGS)
 {
     Record *me = running(NULL);
     if (me && nargs == 2 && !kwnames && args[0] == (PyObject *)me && may_suspend(me, me->no_yields))
         return suspend(me, args[1]);
-    return PyObject_Vectorcall(py_suspend, args, nargs, kwnames);
+    return PyObject_Vectorcall(py_yield_named, args, nargs, kwnames);
 }
 
 static inline PyObject *
@@ -191,7 +191,7 @@ static PyMethodDef functions[] = {
          "Suspend the calling `Coroutine`, and run `co` in its place under the same resumer.\n\n"
          "Returns what next resumes the caller, by `resume` or by `transfer`. Where `current()`\n"
          "is None this is `co.resume(value)`."),
-    FAST("suspend", speedups_suspend, NULL),
+    FAST("yield_named", speedups_yield_named, NULL),
     FAST("wait", speedups_wait, NULL),
     {"emitter", speedups_emitter, METH_O},
     {"yielder", speedups_yielder, METH_O},

@@ -32,13 +32,13 @@ _ATTEMPTS: Final = 4  # to end a body, when control-C keeps interrupting
 class Pool:
     """One thread's idle stacks, and the launcher that makes more."""
 
-    __slots__ = ("anchor", "dead", "depth", "idle", "launcher", "launching", "lobby", "main")
+    __slots__ = ("anchor", "dead", "depth", "idle", "idle_fiber", "launcher", "launching", "main")
 
-    def __init__(self, main: greenlet, lobby: Fiber) -> None:
+    def __init__(self, main: greenlet, idle_fiber: Fiber) -> None:
         # When a thread has ended, greenlet frees its main greenlet if that has just one reference
         # and gc.get_referrers() cannot find it, as when this is frozen or is being collected.
         self.main = self.anchor = main
-        self.lobby = lobby  # the fiber of a stack with no body: finalisers may run there too
+        self.idle_fiber = idle_fiber  # of a stack with no body: finalisers may run there too
         self.idle: list[Any] = []
         self.launcher: greenlet | None = None
         self.launching = False
@@ -84,7 +84,7 @@ class Pool:
     def bear(self) -> greenlet:
         """Start a stack from the running greenlet, and return it idle."""
         stack: Any = greenlet(_serve)  # greenlet switches its own type faster than a subclass
-        stack._stackful_fiber = self.lobby
+        stack._stackful_fiber = self.idle_fiber
         stack.switch(retire, self)
         stack.parent = self.main
         return cast(greenlet, stack)
@@ -135,7 +135,7 @@ def serve(retire: Callable[[Pool, Any], bool], pool: Pool) -> None:
             return run_bodies()
         except BaseException as interrupt:
             attempts += 1
-            if stack._stackful_fiber is pool.lobby or attempts == _ATTEMPTS:
+            if stack._stackful_fiber is pool.idle_fiber or attempts == _ATTEMPTS:
                 raise
             interrupt.__context__ = interrupt.__context__ or stack._stackful_fiber.failure
             stack._stackful_fiber.failure = interrupt
@@ -151,7 +151,7 @@ def retire(pool: Pool, stack: Any) -> bool:
     If control-C interrupts this, it is called again.
     """
     fiber = stack._stackful_fiber
-    if fiber is pool.lobby:  # newly born
+    if fiber is pool.idle_fiber:  # newly born
         _descend(_HEADROOM)
         back = stack.parent
     else:
@@ -161,7 +161,7 @@ def retire(pool: Pool, stack: Any) -> bool:
         else:
             message = fiber.conclude()
         stack.gr_context = fiber.context = fiber.inbox = None
-        live, parent, back = fiber.home.live, fiber.parent, fiber.back
+        live, parent, back = fiber.thread.live, fiber.parent, fiber.back
         reusable = (
             fiber.cohort is pool.launcher and len(pool.idle) < MAX_IDLE and _is_clean(stack)
         ) or not _bequeath(stack, back)
@@ -177,7 +177,7 @@ def retire(pool: Pool, stack: Any) -> bool:
             del live[fiber]
         parent.inbox = message
         fiber.owner = fiber.stack = fiber.parent = fiber.back = parent.child = None
-        stack._stackful_fiber = pool.lobby
+        stack._stackful_fiber = pool.idle_fiber
         fiber = parent = message = None
         if not reusable:
             return False
@@ -185,7 +185,7 @@ def retire(pool: Pool, stack: Any) -> bool:
     try:
         value = back.switch()
         # A greenlet that an earlier body made ends by waking this one. Pass that on.
-        while stack._stackful_fiber is pool.lobby:
+        while stack._stackful_fiber is pool.idle_fiber:
             value = stack.parent.switch(value)
     except BaseException:
         if stack in pool.idle:

@@ -26,8 +26,8 @@ UNATTENDED: Final = (
 )
 
 next_order: Callable[[], int] = itertools.count(1).__next__
-homes: dict[Home, None] = {}
-relays: dict[Any, None] = {}  # the live coroutines that have threads of their own
+thread_records: dict[ThreadRecord, None] = {}
+threaded_fibers: dict[Any, None] = {}  # the live coroutines that have threads of their own
 
 _by_order = attrgetter("order")
 _guards = thread_local()
@@ -35,7 +35,7 @@ _inherited: list[object] = []  # the parent's coroutines, which a forked child m
 
 
 @uninterruptible
-class Home:
+class ThreadRecord:
     """One thread's coroutines."""
 
     __slots__ = ("drops", "ended", "ident", "live", "name", "pool")
@@ -51,7 +51,7 @@ class Home:
     def new_root(self) -> Fiber:
         """Make the fiber that stands for plain code on one greenlet."""
         root = Fiber(None, (), "plain code")
-        root.state, root.home, root.drops = RUNNING, self, self.drops
+        root.state, root.thread, root.drops = RUNNING, self, self.drops
         return root
 
     def main_fiber(self) -> Fiber | None:
@@ -100,7 +100,7 @@ class Home:
         self.ended = True
         self.drops.clear()
         self.pool.clear()
-        homes.pop(self, None)
+        thread_records.pop(self, None)
         self.pool.main.__dict__.pop("_stackful_fiber", None)
 
 
@@ -124,7 +124,7 @@ def finalize(fiber: Any) -> None:
         me.no_yields, me.no_waits, me.child = before
     if fiber.state == SUSPENDED:
         # Like a native generator that ignores its close, it never runs again.
-        fiber.home.live.pop(fiber, None)
+        fiber.thread.live.pop(fiber, None)
         report_unraisable(handle._ignored_close(), handle)
 
 
@@ -135,61 +135,66 @@ def running() -> Fiber:
     try:
         fiber: Fiber = here._stackful_fiber
     except AttributeError:
-        fiber = here._stackful_fiber = _home_of(here).new_root()
+        fiber = here._stackful_fiber = _record_of(here).new_root()
     return fiber
 
 
 @uninterruptible
 def live_fibers() -> list[Fiber]:
     """Return every fiber that has started and is not done, oldest first."""
-    found = [fiber for home in list(homes) for fiber in list(home.live)]
-    return sorted([*found, *relays], key=_by_order)
+    found = [fiber for record in list(thread_records) for fiber in list(record.live)]
+    return sorted([*found, *threaded_fibers], key=_by_order)
+
+
+def root_fibers() -> list[Fiber]:
+    """Return the fiber of each thread's own code."""
+    return list(filter(None, [record.main_fiber() for record in list(thread_records)]))
 
 
 @uninterruptible
-def _home_of(here: Any) -> Home:
+def _record_of(here: Any) -> ThreadRecord:
     main = here
     while main.parent is not None:
         main = main.parent
     if not hasattr(main, "_stackful_fiber"):
-        made = Home(main)
-        # A finaliser may have got here first, while the home was being built.
-        if main.__dict__.setdefault("_stackful_fiber", made.new_root()).home is made:
-            homes[made] = None
+        made = ThreadRecord(main)
+        # A finaliser may have got here first, while the record was being built.
+        if main.__dict__.setdefault("_stackful_fiber", made.new_root()).thread is made:
+            thread_records[made] = None
             _guards.guard = _Guard(made)
-    home: Home = main._stackful_fiber.home
-    return home
+    record: ThreadRecord = main._stackful_fiber.thread
+    return record
 
 
 @uninterruptible
 class _Guard:
     """A thread-local value, whose finaliser is the last code that its thread runs."""
 
-    def __init__(self, home: Home) -> None:
-        self.home = home
+    def __init__(self, record: ThreadRecord) -> None:
+        self.thread = record
 
     def __del__(self, finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
         # At exit and after a fork, a surviving thread finalises the others' values.
-        if not finalizing() and thread_ident() == self.home.ident:
-            self.home.end()
+        if not finalizing() and thread_ident() == self.thread.ident:
+            self.thread.end()
 
 
 @atexit.register
 @uninterruptible
 def _at_exit() -> None:
-    running().home.close_all(relays)
+    running().thread.close_all(threaded_fibers)
 
 
 @uninterruptible
 def _after_fork() -> None:
-    for home in list(homes):
-        _inherited.append(home.live.copy())
-        home.live.clear()
-        home.drops.clear()
-        if home.ident != thread_ident():
-            del homes[home]
-    _inherited.append(relays.copy())
-    relays.clear()
+    for record in list(thread_records):
+        _inherited.append(record.live.copy())
+        record.live.clear()
+        record.drops.clear()
+        if record.ident != thread_ident():
+            del thread_records[record]
+    _inherited.append(threaded_fibers.copy())
+    threaded_fibers.clear()
 
 
 if hasattr(os, "register_at_fork"):

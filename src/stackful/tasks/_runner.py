@@ -30,15 +30,15 @@ class Group:
     def cancel(self) -> None:
         """Cancel a group that no scope reaches."""
         self.cancelled = True
-        refresh(*self.strands())
+        refresh(*self.runners())
 
-    def strands(self) -> list[Strand]:
-        """Return the strands of the children that have begun."""
-        return [task._strand for task in self.children if task._strand is not None]
+    def runners(self) -> list[Runner]:
+        """Return the runners of the children that have begun."""
+        return [task._runner for task in self.children if task._runner is not None]
 
 
 @uninterruptible
-class Strand(Handle):
+class Runner(Handle):
     """The handle of the coroutine that runs a task, and perhaps another after it."""
 
     __slots__ = (
@@ -60,7 +60,7 @@ class Strand(Handle):
         self.spare: Any = Waiter(self, "")  # serves every wait in a single queue
         self.cancel_called: bool = task is not None and task._cancel_called
         self.interrupt: BaseException | None = None  # to raise at its next wait, shield or not
-        fiber.task = self
+        fiber.runner = self
 
     def step_aside(self) -> None:
         """Go to the back of the ready queue."""
@@ -112,7 +112,7 @@ class Strand(Handle):
     def scopes(self) -> Iterator[Any]:
         """Yield the open scopes of its coroutine and of those it has resumed, outermost first."""
         link: Fiber | None = self._fiber
-        while link is not None and link.task in (None, self):
+        while link is not None and link.runner in (None, self):
             scopes, scope = [], link.scope
             while scope is not None:
                 scopes.append(scope)
@@ -126,11 +126,11 @@ class Strand(Handle):
 
 
 @uninterruptible
-def strand_of(link: Fiber | None) -> Strand | None:
+def runner_of(link: Fiber | None) -> Runner | None:
     """Return the task that a fiber runs under, if it is on a task's chain."""
-    while link is not None and link.task is None:
+    while link is not None and link.runner is None:
         link = link.parent
-    return None if link is None else link.task
+    return None if link is None else link.runner
 
 
 @uninterruptible
@@ -148,26 +148,28 @@ def is_cancelled(link: Fiber, scope: Any, engine: Engine | None = None) -> bool:
             if verdict is None and (scope._cancelled or scope._shield):
                 verdict = scope._cancelled
             scope = scope._outer
-        if link.task is not None or link.parent is None:
+        if link.runner is not None or link.parent is None:
             break
         link = link.parent
         scope = link.scope
     if verdict is None:
-        verdict = link.task is not None and (link.task.cancel_called or link.task.group.cancelled)
+        verdict = link.runner is not None and (
+            link.runner.cancel_called or link.runner.group.cancelled
+        )
     return bool(verdict)
 
 
 @uninterruptible
-def refresh(*strands: Strand) -> None:
+def refresh(*runners: Runner) -> None:
     """Carry a change of cancellation down from these tasks, and end the waits that it reaches."""
-    work = deque(strands)
+    work = deque(runners)
     while work:
-        strand = work.popleft()
-        state = strand.cancel_called or strand.group.cancelled
-        for scope in strand.scopes():
+        runner = work.popleft()
+        state = runner.cancel_called or runner.group.cancelled
+        for scope in runner.scopes():
             state = scope._cancelled or (state and not scope._shield)
             if scope._group is not None and scope._group.cancelled != state:
                 scope._group.cancelled = state
-                work.extend(scope._group.strands())
-        if state and strand.waiter is not None and not strand.waiter.shielded:
-            strand.waiter.abort(cancelled())
+                work.extend(scope._group.runners())
+        if state and runner.waiter is not None and not runner.waiter.shielded:
+            runner.waiter.abort(cancelled())
