@@ -9,8 +9,8 @@ from typing import Any, Generic, Self, TypeVar, TypeVarTuple
 from ._base import NOTHING, check_body, reraise, uninterruptible
 from ._core import running
 from .tasks import CancelScope, Channel, Scheduler, TaskCancelled
-from .tasks._errors import without_cancelled
-from .tasks._sigint import call_user
+from .tasks._kernel.errors import without_cancelled
+from .tasks._kernel.interrupts import call_user
 
 __all__ = ["call", "iterate"]
 

@@ -12,8 +12,8 @@ from typing import Any
 from ._base import check_body
 from ._core import Fiber, live_fibers, root_fibers
 from .tasks import Task
-from .tasks._engine import listeners
-from .tasks._runner import Runner
+from .tasks._kernel.engine import listeners
+from .tasks._kernel.runner import Runner
 
 __all__ = ["dump", "listen", "live"]
 

@@ -2,7 +2,7 @@
 
 import time
 
-from .tasks._clock import Clock
+from .tasks._kernel.clock import Clock
 
 __all__ = ["VirtualClock"]
 

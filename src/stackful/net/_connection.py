@@ -6,8 +6,8 @@ import asyncio
 from collections import OrderedDict, deque
 from typing import Any, Final
 
-from ..tasks._engine import Engine
-from ..tasks._waiter import Queue, wake_all
+from ..tasks._kernel.engine import Engine
+from ..tasks._kernel.waiter import Queue, wake_all
 
 HIGH_WATER: Final = 256 * 1024  # bytes received and not taken, at which reading pauses
 TLS_GOODBYE: Final = 30.0  # seconds for which a close waits for a TLS peer's answer

@@ -10,10 +10,10 @@ from typing import IO, Any, Final, Self
 from .._base import CoroutineError, reraise, uninterruptible
 from .._core import obstacle
 from ..tasks import CancelScope
-from ..tasks._clock import REAL_TIME
-from ..tasks._current import begin_wait, find_runner
-from ..tasks._runner import Runner
-from ..tasks._waiter import Queue, wake_first
+from ..tasks._kernel.clock import REAL_TIME
+from ..tasks._kernel.current import begin_wait, find_runner
+from ..tasks._kernel.runner import Runner
+from ..tasks._kernel.waiter import Queue, wake_first
 from ._connection import Connection
 from ._file import RawFile
 

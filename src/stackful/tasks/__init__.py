@@ -1,21 +1,21 @@
 """Structured concurrency in plain functions: nurseries, cancel scopes, channels and select."""
 
 from ._await import await_
-from ._cancel import CancelScope, fail_after, fail_at, move_on_after, move_on_at
 from ._channel import CLOSED, Channel
-from ._engine import Host
-from ._errors import Cancelled, ChannelClosed, Deadlock, TaskCancelled, WouldBlock
-from ._frames import next_step
-from ._hosts import ThreadHost, TkHost
-from ._nursery import Nursery, nursery
+from ._gather import gather, race, run
+from ._kernel.cancel import CancelScope, fail_after, fail_at, move_on_after, move_on_at
+from ._kernel.engine import Host
+from ._kernel.errors import Cancelled, ChannelClosed, Deadlock, TaskCancelled, WouldBlock
+from ._kernel.nursery import Nursery, nursery
+from ._kernel.task import Task, current_task
+from ._loops.game import next_step
+from ._loops.hosts import ThreadHost, TkHost
+from ._loops.scheduler import Scheduler
 from ._produce import produce
-from ._run import gather, race, run
-from ._scheduler import Scheduler
 from ._select import select
 from ._supervisor import supervisor
 from ._suspend import Continuation, suspend
 from ._sync import Event, Lock, Semaphore
-from ._task import Task, current_task
 from ._threads import to_thread
 from ._time import after, checkpoint, current_time, sleep, tick
 

@@ -10,10 +10,10 @@ from contextvars import copy_context
 from typing import Any, TypeVar
 
 from .._base import NOTHING, CoroutineError, uninterruptible
-from ._current import begin_wait, require_runner
-from ._errors import TaskCancelled
-from ._runner import Runner
-from ._waiter import Waiter
+from ._kernel.current import begin_wait, require_runner
+from ._kernel.errors import TaskCancelled
+from ._kernel.runner import Runner
+from ._kernel.waiter import Waiter
 
 T = TypeVar("T")
 

@@ -8,11 +8,11 @@ from collections import OrderedDict, deque
 from typing import Any, Final, Generic, Self, TypeVar
 
 from .._base import NOTHING, uninterruptible
-from ._current import begin_wait
-from ._errors import ChannelClosed, WouldBlock
-from ._owned import Owned
-from ._runner import Runner
-from ._waiter import Queue, Waiter, wake_all, wake_first
+from ._kernel.current import begin_wait
+from ._kernel.errors import ChannelClosed, WouldBlock
+from ._kernel.runner import Runner
+from ._kernel.sources import Owned
+from ._kernel.waiter import Queue, Waiter, wake_all, wake_first
 
 T = TypeVar("T")
 

@@ -10,9 +10,9 @@ from .._base import check_body, pack, reraise, uninterruptible
 from .._core import running
 from .._generator import Generator
 from ._channel import Channel
-from ._errors import ChannelClosed, TaskCancelled
-from ._nursery import Nursery
-from ._sigint import call_user
+from ._kernel.errors import ChannelClosed, TaskCancelled
+from ._kernel.interrupts import call_user
+from ._kernel.nursery import Nursery
 from ._supervisor import is_failure
 
 

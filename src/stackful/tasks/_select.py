@@ -8,10 +8,10 @@ from typing import Any, Protocol
 
 from .._base import NOTHING, uninterruptible
 from ._channel import _END, CLOSED
-from ._clock import check_time
-from ._current import begin_wait
-from ._runner import Runner
-from ._waiter import Waiter
+from ._kernel.clock import check_time
+from ._kernel.current import begin_wait
+from ._kernel.runner import Runner
+from ._kernel.waiter import Waiter
 
 _random = random.Random()  # so as not to draw from the user's seeded one
 

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 from .._base import check_body, uninterruptible
-from ._current import require_runner
-from ._errors import STOPS, without_cancelled
-from ._nursery import Nursery, _TaskStatus
-from ._sigint import call_user
-from ._task import Task
+from ._kernel.current import require_runner
+from ._kernel.errors import STOPS, without_cancelled
+from ._kernel.interrupts import call_user
+from ._kernel.nursery import Nursery, _TaskStatus
+from ._kernel.task import Task
 
 OnError = Callable[[Exception], object]
 

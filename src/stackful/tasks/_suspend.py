@@ -8,10 +8,10 @@ from functools import partial
 from typing import Generic, TypeVar
 
 from .._base import CoroutineError, check_body, make_exception, reraise, uninterruptible
-from ._current import begin_wait
-from ._errors import combine
-from ._sigint import call_user
-from ._waiter import Waiter
+from ._kernel.current import begin_wait
+from ._kernel.errors import combine
+from ._kernel.interrupts import call_user
+from ._kernel.waiter import Waiter
 
 T = TypeVar("T")
 

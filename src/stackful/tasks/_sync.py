@@ -8,11 +8,11 @@ from typing import Any
 
 from .._base import NOTHING, CoroutineError, uninterruptible
 from .._core import running
-from ._current import begin_wait
-from ._errors import WouldBlock
-from ._owned import Owned
-from ._runner import Runner, runner_of
-from ._waiter import Queue, Waiter, wake_all, wake_first
+from ._kernel.current import begin_wait
+from ._kernel.errors import WouldBlock
+from ._kernel.runner import Runner, runner_of
+from ._kernel.sources import Owned
+from ._kernel.waiter import Queue, Waiter, wake_all, wake_first
 
 
 @uninterruptible

@@ -10,11 +10,11 @@ from typing import Final, TypeVar, TypeVarTuple
 
 from .._base import check_body, uninterruptible, user_traceback
 from .._core import Fiber, obstacle, running, task_waits
-from ._current import begin_wait, can_wait, require_runner
-from ._engine import Engine
-from ._runner import runner_of
+from ._kernel.current import begin_wait, can_wait, require_runner
+from ._kernel.engine import Engine
+from ._kernel.runner import runner_of
+from ._kernel.waiter import Waiter, refuse
 from ._sync import Semaphore
-from ._waiter import Waiter, refuse
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")

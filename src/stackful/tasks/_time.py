@@ -8,12 +8,12 @@ from typing import Any
 
 from .._base import NOTHING, uninterruptible
 from .._core import running
-from ._clock import TOLERANCE, Timer, check_time
-from ._current import begin_wait, current_clock, require_runner
-from ._owned import Owned
-from ._root import FOREVER
-from ._runner import Runner
-from ._waiter import Queue, Waiter, wake_first
+from ._kernel.clock import TOLERANCE, Timer, check_time
+from ._kernel.current import begin_wait, current_clock, require_runner
+from ._kernel.runner import Runner
+from ._kernel.sources import Owned
+from ._kernel.waiter import Queue, Waiter, wake_first
+from ._loops.own import FOREVER
 
 
 @uninterruptible

@@ -10,8 +10,8 @@ from contextlib import contextmanager, suppress
 from time import monotonic
 from typing import Any, Final, Protocol, runtime_checkable
 
-from .._base import CoroutineError, report_unraisable, thread_ident, uninterruptible
-from ._clock import REAL_TIME, Clock, Timers
+from ..._base import CoroutineError, report_unraisable, thread_ident, uninterruptible
+from .clock import REAL_TIME, Clock, Timers
 
 _SLICE: Final = 0.001  # seconds for which tasks may keep the host from its own work
 _LONGEST_DELAY: Final = 86_400.0  # some hosts overflow on more

@@ -8,11 +8,11 @@ from contextlib import suppress
 from time import monotonic
 from typing import Any
 
-from .._base import CoroutineError, reraise, uninterruptible
-from .._core import RAISE, Fiber, Handle, Signal, obstacle, running, wait
-from ._engine import Engine, listeners
-from ._errors import cancelled
-from ._waiter import BUDGET, Waiter
+from ..._base import CoroutineError, reraise, uninterruptible
+from ..._core import RAISE, Fiber, Handle, Signal, obstacle, running, wait
+from .engine import Engine, listeners
+from .errors import cancelled
+from .waiter import BUDGET, Waiter
 
 
 @uninterruptible

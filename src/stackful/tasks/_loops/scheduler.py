@@ -13,20 +13,20 @@ from contextvars import copy_context
 from functools import partial
 from typing import Any, Self, TypeVar, TypeVarTuple
 
-from .._base import CoroutineError, check_body, reraise, thread_ident, uninterruptible
-from . import _sigint
-from ._clock import REAL_TIME, check_time
-from ._current import require_runner
-from ._engine import Engine, Host, wrong_thread
-from ._errors import combine, without_cancelled
-from ._frames import StepClock, next_step
-from ._hosts import ThreadHost
-from ._root import begun, deadlock, has_business, interrupt_leaves
-from ._runner import Group
-from ._sigint import call_user
-from ._supervisor import OnError, hand_over, is_failure
-from ._task import Task
-from ._threads import works_for
+from ..._base import CoroutineError, check_body, reraise, thread_ident, uninterruptible
+from .._kernel import interrupts as _sigint
+from .._kernel.clock import REAL_TIME, check_time
+from .._kernel.current import require_runner
+from .._kernel.engine import Engine, Host, wrong_thread
+from .._kernel.errors import combine, without_cancelled
+from .._kernel.interrupts import call_user
+from .._kernel.runner import Group
+from .._kernel.task import Task
+from .._supervisor import OnError, hand_over, is_failure
+from .._threads import works_for
+from .game import StepClock, next_step
+from .hosts import ThreadHost
+from .own import begun, deadlock, has_business, interrupt_leaves
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")

@@ -5,11 +5,11 @@ from __future__ import annotations
 import asyncio
 from typing import Any
 
-from .._base import CoroutineError, uninterruptible
-from .._core import obstacle, running
-from ._clock import REAL_TIME, Clock
-from ._root import OwnLoop
-from ._runner import Runner, runner_of
+from ..._base import CoroutineError, uninterruptible
+from ..._core import obstacle, running
+from .._loops.own import OwnLoop
+from .clock import REAL_TIME, Clock
+from .runner import Runner, runner_of
 
 
 @uninterruptible

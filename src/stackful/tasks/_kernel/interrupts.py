@@ -11,8 +11,8 @@ from contextlib import suppress
 from types import FrameType
 from typing import Any, TypeVar, TypeVarTuple
 
-from .._base import is_uninterruptible, is_users, uninterruptible
-from .._core import call_body, collection, running
+from ..._base import is_uninterruptible, is_users, uninterruptible
+from ..._core import call_body, collection, running
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")

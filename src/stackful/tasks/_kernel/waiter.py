@@ -7,9 +7,9 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any, Final, TypeAlias
 
-from .._base import reraise, uninterruptible
-from ._engine import listeners
-from ._errors import cancelled
+from ..._base import reraise, uninterruptible
+from .engine import listeners
+from .errors import cancelled
 
 BUDGET: Final = 64  # operations that a task may finish without a switch
 

@@ -9,14 +9,14 @@ from typing import TypeVar, TypeVarTuple
 
 from .._base import CoroutineError, check_body, uninterruptible
 from .._core import running
-from ._clock import Clock
-from ._current import begin_wait, can_wait, refuse_running_loop
-from ._errors import Cancelled, TaskCancelled
-from ._nursery import Nursery
-from ._root import OwnLoop
-from ._sigint import call_user
+from ._kernel.clock import Clock
+from ._kernel.current import begin_wait, can_wait, refuse_running_loop
+from ._kernel.errors import Cancelled, TaskCancelled
+from ._kernel.interrupts import call_user
+from ._kernel.nursery import Nursery
+from ._kernel.task import Task
+from ._loops.own import OwnLoop
 from ._sync import Semaphore
-from ._task import Task
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from .._base import thread_ident, uninterruptible
-from ._current import find_runner
-from ._engine import Engine, wrong_thread
+from ..._base import thread_ident, uninterruptible
+from .current import find_runner
+from .engine import Engine, wrong_thread
 
 
 @uninterruptible

@@ -13,7 +13,7 @@ from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any, Final, Self
 
-from .._base import thread_ident, uninterruptible
+from ..._base import thread_ident, uninterruptible
 
 _TCL_READABLE: Final = 2
 _POLL_MS: Final = 10

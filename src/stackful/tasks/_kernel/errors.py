@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Final
 
-from .._base import uninterruptible
+from ..._base import uninterruptible
 
 
 class Cancelled(BaseException):

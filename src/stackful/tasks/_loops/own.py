@@ -8,13 +8,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from .._base import reraise, uninterruptible
-from .._core import Fiber
-from . import _sigint
-from ._clock import REAL_TIME, Clock
-from ._engine import Engine
-from ._errors import Deadlock
-from ._runner import Group, Runner
+from ..._base import reraise, uninterruptible
+from ..._core import Fiber
+from .._kernel import interrupts as _sigint
+from .._kernel.clock import REAL_TIME, Clock
+from .._kernel.engine import Engine
+from .._kernel.errors import Deadlock
+from .._kernel.runner import Group, Runner
 
 FOREVER = "cancellation"  # the verb of sleep(inf)
 JOIN = "the tasks of"  # the verb of a nursery's exit

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections import OrderedDict
 
-from .._base import CoroutineError, uninterruptible
-from ._clock import Clock
-from ._current import begin_wait
-from ._waiter import Queue, wake_all
+from ..._base import CoroutineError, uninterruptible
+from .._kernel.clock import Clock
+from .._kernel.current import begin_wait
+from .._kernel.waiter import Queue, wake_all
 
 
 @uninterruptible

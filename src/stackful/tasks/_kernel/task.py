@@ -8,14 +8,22 @@ from contextvars import copy_context
 from time import monotonic
 from typing import Any, Generic
 
-from .._base import NOTHING, CoroutineError, R, check_body, reraise, uninterruptible, user_traceback
-from .._core import renew, running, task_fiber
-from ._current import begin_wait, find_runner, require_runner
-from ._engine import Engine, listeners
-from ._errors import TaskCancelled, without_cancelled
-from ._runner import Group, Runner, refresh
-from ._sigint import call_user
-from ._waiter import Queue, Waiter, wake_all
+from ..._base import (
+    NOTHING,
+    CoroutineError,
+    R,
+    check_body,
+    reraise,
+    uninterruptible,
+    user_traceback,
+)
+from ..._core import renew, running, task_fiber
+from .current import begin_wait, find_runner, require_runner
+from .engine import Engine, listeners
+from .errors import TaskCancelled, without_cancelled
+from .interrupts import call_user
+from .runner import Group, Runner, refresh
+from .waiter import Queue, Waiter, wake_all
 
 
 @uninterruptible

@@ -7,13 +7,13 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, Self
 
-from .._base import CoroutineError, reraise, thread_ident, uninterruptible
-from .._core import Fiber, running
-from ._clock import Timer, check_time
-from ._current import current_clock
-from ._engine import Engine, wrong_thread
-from ._errors import without_cancelled
-from ._runner import Group, is_cancelled, refresh, runner_of
+from ..._base import CoroutineError, reraise, thread_ident, uninterruptible
+from ..._core import Fiber, running
+from .clock import Timer, check_time
+from .current import current_clock
+from .engine import Engine, wrong_thread
+from .errors import without_cancelled
+from .runner import Group, is_cancelled, refresh, runner_of
 
 
 @uninterruptible

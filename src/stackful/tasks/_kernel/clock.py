@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 from typing import Any, Final
 
-from .._base import uninterruptible
+from ..._base import uninterruptible
 
 TOLERANCE: Final = 1e-9  # ten steps of 0.1 add up to a little less than 1
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Final, Self, TypeVar, TypeVarTuple
 
-from .._base import (
+from ..._base import (
     CoroutineError,
     check_body,
     report_unraisable,
@@ -14,14 +14,14 @@ from .._base import (
     thread_ident,
     uninterruptible,
 )
-from .._core import Fiber, obstacle
-from ._cancel import CancelScope
-from ._current import begin_wait, require_runner
-from ._errors import cancelled, combine, without_cancelled
-from ._root import JOIN
-from ._runner import Group, Runner, refresh
-from ._task import Task
-from ._waiter import Waiter
+from ..._core import Fiber, obstacle
+from .._loops.own import JOIN
+from .cancel import CancelScope
+from .current import begin_wait, require_runner
+from .errors import cancelled, combine, without_cancelled
+from .runner import Group, Runner, refresh
+from .task import Task
+from .waiter import Waiter
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
