@@ -30,6 +30,6 @@ def no_leaked_coroutines() -> Iterator[None]:
     if set(live_fibers()) - before:
         gc.collect()
     if leaked := [fiber for fiber in live_fibers() if fiber not in before]:
-        names = ", ".join(repr(getattr(fiber.runner, "task", None) or fiber) for fiber in leaked)
+        names = ", ".join(repr(fiber.runner.task if fiber.runner else fiber) for fiber in leaked)
         advice = "close each, or a task's Scheduler, with a `with` block"
         pytest.fail(f"leaked coroutines: {names}; {advice}", pytrace=False)

@@ -9,8 +9,7 @@ from typing import Any, Generic, Self, TypeVar, TypeVarTuple
 from ._base import NOTHING, check_body, reraise, uninterruptible
 from ._core import running
 from .tasks import CancelScope, Channel, Scheduler, TaskCancelled
-from .tasks._kernel.errors import without_cancelled
-from .tasks._kernel.interrupts import call_user
+from .tasks._kernel import call_user, require_runner, without_cancelled
 
 __all__ = ["call", "iterate"]
 
@@ -43,7 +42,7 @@ class _Job:
             self._error = without_cancelled(error)
         finally:
             loop = self.ended.get_loop()
-            if len(_schedulers[loop]._group.children) == 1:
+            if len(require_runner().group.children) == 1:
                 _schedulers.pop(loop).close()
         self.ended.set_result(None)
 
@@ -141,8 +140,9 @@ def _pump(iterator: Iterator[_T], requests: Channel[asyncio.Future[_T]]) -> None
 
 @uninterruptible
 def _close(iterator: object) -> None:
-    with CancelScope(shield=True):
-        call_user(getattr(iterator, "close", int))
+    if (close := getattr(iterator, "close", None)) is not None:
+        with CancelScope(shield=True):
+            call_user(close)
 
 
 @uninterruptible

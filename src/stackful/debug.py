@@ -11,9 +11,7 @@ from typing import Any
 
 from ._base import check_body
 from ._core import Fiber, live_fibers, root_fibers
-from .tasks import Task
-from .tasks._kernel.engine import listeners
-from .tasks._kernel.runner import Runner
+from .tasks._kernel import Group, Task, add_listener, groups_of, unstarted
 
 __all__ = ["dump", "listen", "live"]
 
@@ -37,7 +35,7 @@ def dump() -> str:
     roots += [fiber.parent for fiber in fibers if fiber.parent and not fiber.parent.kind]
     runners = [fiber.runner for fiber in [*roots, *fibers] if fiber and fiber.runner]
     nodes = list(dict.fromkeys(filter(None, [*roots, *fibers])))
-    owners = {scope._group: fiber for fiber in nodes for scope in _scopes(fiber)}
+    owners: dict[Group | None, Fiber] = {g: fiber for fiber in nodes for g in groups_of(fiber)}
     under: dict[Fiber | None, list[Any]] = defaultdict(list)
     for fiber in nodes:
         if fiber.isolated and fiber.runner:
@@ -45,9 +43,8 @@ def dump() -> str:
         else:
             under[fiber.resumer()].append(fiber)
     for engine in {runner.engine for runner in runners}:
-        for task in list(engine.tasks):
-            if task._runner is None:
-                under[owners.get(task._group)].append(task)
+        for task, group in unstarted(engine):
+            under[owners.get(group)].append(task)
     lines: list[str] = []
     busy = (n for n in under[None] if isinstance(n, Task) or n.kind or n.runner or n in under)
     work = [(node, 0) for node in busy][::-1]
@@ -65,22 +62,14 @@ def listen(listener: Callable[[str, Task[Any]], object], /) -> ExitStack:
     The listener must not wait. Its errors go to `sys.unraisablehook`.
     """
     check_body(listener)
-    listeners.append(listener)
     subscription = ExitStack()
-    subscription.callback(listeners.remove, listener)
+    subscription.callback(add_listener(listener))
     return subscription
 
 
 def _public(fiber: Fiber) -> Any:
     # A task on another thread may have ended a moment before its fiber.
     return getattr(fiber.runner, "task", None) if fiber.isolated else fiber.handle()
-
-
-def _scopes(fiber: Fiber) -> Iterator[Any]:
-    scope = fiber.scope
-    while scope is not None:
-        yield scope
-        scope = scope._outer
 
 
 def _is_the_loops(frame: FrameType) -> bool:
@@ -91,7 +80,7 @@ def _describe(fiber: Fiber | Task[Any]) -> Iterator[str]:
     if isinstance(fiber, Task):  # it has not begun
         yield f"Task {fiber.name}: ready to run"
         return
-    runner: Runner | None = fiber.runner
+    runner = fiber.runner
     state = fiber.status().value
     if runner is not None and runner.waiter is not None and not runner.waiter.claimed:
         state = f"waits for {runner.waiter}"

@@ -7,7 +7,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 from ._base import check_body
 from .tasks import checkpoint
-from .tasks._kernel.current import can_wait
+from .tasks._kernel import can_wait
 
 __all__ = ["Chain", "first"]
 

@@ -2,7 +2,7 @@
 
 import time
 
-from .tasks._kernel.clock import Clock
+from .tasks._kernel import Clock
 
 __all__ = ["VirtualClock"]
 

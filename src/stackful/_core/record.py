@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING, Any, Final, Protocol
 from .._base import NOTHING
 from .c import speedups
 
+if TYPE_CHECKING:
+    from ..tasks._kernel import CancelScope, Runner
+
 # Values of Fiber.state, shared with the C twin. RUNNING means "on a chain", and REMOTE that
 # the body has a thread of its own.
 CREATED: Final = 0
@@ -109,8 +112,8 @@ class Record:
         self.room = 0  # ... while that leaves it shorter than this
         self.delegate: Any = None  # the iterator of the yield_from that it is suspended in
 
-        self.runner: Any = None  # these two belong to the task kernel
-        self.scope: Any = None
+        self.runner: Runner | None = None  # these two belong to the task kernel
+        self.scope: CancelScope | None = None
 
     def on_drop(self, _: object) -> None:
         """Have it closed: now if that is safe, or else when it is."""

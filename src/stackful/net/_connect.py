@@ -9,7 +9,7 @@ from typing import Any
 
 from .._base import uninterruptible
 from ..tasks import await_, to_thread
-from ..tasks._kernel.current import begin_wait, can_wait
+from ..tasks._kernel import begin_wait, can_wait
 from ._connection import Connection
 from ._stream import Stream
 

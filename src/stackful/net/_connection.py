@@ -6,11 +6,14 @@ import asyncio
 from collections import OrderedDict, deque
 from typing import Any, Final
 
-from ..tasks._kernel.engine import Engine
-from ..tasks._kernel.waiter import Queue, wake_all
+from ..tasks._kernel import Engine, Queue, wake_all
 
 HIGH_WATER: Final = 256 * 1024  # bytes received and not taken, at which reading pauses
 TLS_GOODBYE: Final = 30.0  # seconds for which a close waits for a TLS peer's answer
+
+
+def _make_scratch() -> memoryview:
+    return memoryview(bytearray(65536))
 
 
 class Connection(asyncio.BufferedProtocol):
@@ -33,8 +36,8 @@ class Connection(asyncio.BufferedProtocol):
         self.others: Queue = OrderedDict()  # wait to write, or for the opening or the end
         self._tls = tls
         # One for all connections, as it is emptied at once. asyncio would allocate for each read.
-        self._scratch = engine.scratch = engine.scratch or memoryview(bytearray(65536))
-        self._resources = engine.resources
+        self._scratch = engine.shared(_make_scratch)
+        self._resources = engine.at_close
 
     def tls_options(self, context: Any) -> dict[str, Any]:
         """Return the arguments with which asyncio is to make the transport."""

@@ -8,7 +8,7 @@ from typing import Any
 
 from .._base import uninterruptible
 from ..tasks import Cancelled
-from ..tasks._kernel.current import begin_wait
+from ..tasks._kernel import begin_wait
 
 
 @uninterruptible

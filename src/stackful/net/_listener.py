@@ -13,10 +13,7 @@ from typing import Any, Final, NoReturn, Self
 
 from .._base import CoroutineError, check_body, uninterruptible
 from ..tasks import nursery, sleep
-from ..tasks._kernel.current import begin_wait
-from ..tasks._kernel.engine import Engine
-from ..tasks._kernel.interrupts import call_user
-from ..tasks._kernel.waiter import Queue, wake_all
+from ..tasks._kernel import Engine, Queue, begin_wait, call_user, wake_all
 from ._connect import resolve
 from ._connection import Connection
 from ._stream import Stream, wait_in

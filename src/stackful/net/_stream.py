@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-import asyncio
 import io
 import operator
 from typing import IO, Any, Final, Self
 
 from .._base import CoroutineError, reraise, uninterruptible
-from .._core import obstacle
 from ..tasks import CancelScope
-from ..tasks._kernel.clock import REAL_TIME
-from ..tasks._kernel.current import begin_wait, find_runner
-from ..tasks._kernel.runner import Runner
-from ..tasks._kernel.waiter import Queue, wake_first
+from ..tasks._kernel import (
+    Queue,
+    Runner,
+    begin_wait,
+    find_runner,
+    running_loop,
+    wake_first,
+)
 from ._connection import Connection
 from ._file import RawFile
 
@@ -23,16 +25,8 @@ _SLICE: Final = 256 * 1024  # the most that one send leaves in asyncio's buffer
 @uninterruptible
 def wait_in(runner: Runner, queue: Queue, verb: str, subject: object) -> None:
     """Wait in `queue` for the network, in real time even under a virtual clock."""
-    engine = runner.engine
-    engine.outside += 1
-    if virtual := engine.clock is not REAL_TIME:
-        engine.clock._follow_real_time(1)
-    try:
+    with runner.engine.outside_work:
         runner.spare.park(queue, verb, subject)
-    finally:
-        engine.outside -= 1
-        if virtual:
-            engine.clock._follow_real_time(-1)
 
 
 @uninterruptible
@@ -135,10 +129,10 @@ class Stream:
         if link.lost:
             link.close()
             return
-        if link.loop.is_running() and asyncio._get_running_loop() is not link.loop:
+        if link.loop.is_running() and running_loop() is not link.loop:
             raise _wrong_loop()
         link.abort() if abort else link.close()
-        if runner is None or obstacle(runner._fiber, waiting=True):
+        if runner is None or not runner.may_wait():
             return  # the loop finishes the job
         try:
             while not link.lost and not abort:

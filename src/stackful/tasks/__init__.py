@@ -2,14 +2,28 @@
 
 from ._await import await_
 from ._channel import CLOSED, Channel
-from ._gather import gather, race, run
-from ._kernel.cancel import CancelScope, fail_after, fail_at, move_on_after, move_on_at
-from ._kernel.engine import Host
-from ._kernel.errors import Cancelled, ChannelClosed, Deadlock, TaskCancelled, WouldBlock
-from ._kernel.nursery import Nursery, nursery
-from ._kernel.task import Task, current_task
+from ._gather import gather, race
+from ._kernel import (
+    Cancelled,
+    CancelScope,
+    ChannelClosed,
+    Deadlock,
+    Host,
+    Nursery,
+    Task,
+    TaskCancelled,
+    WouldBlock,
+    checkpoint,
+    current_task,
+    fail_after,
+    fail_at,
+    move_on_after,
+    move_on_at,
+    nursery,
+)
 from ._loops.game import next_step
 from ._loops.hosts import ThreadHost, TkHost
+from ._loops.own import run
 from ._loops.scheduler import Scheduler
 from ._produce import produce
 from ._select import select
@@ -17,7 +31,7 @@ from ._supervisor import supervisor
 from ._suspend import Continuation, suspend
 from ._sync import Event, Lock, Semaphore
 from ._threads import to_thread
-from ._time import after, checkpoint, current_time, sleep, tick
+from ._time import after, current_time, sleep, tick
 
 __all__ = [
     "CLOSED", "CancelScope", "Cancelled", "Channel", "ChannelClosed", "Continuation", "Deadlock",

@@ -10,10 +10,7 @@ from contextvars import copy_context
 from typing import Any, TypeVar
 
 from .._base import NOTHING, CoroutineError, uninterruptible
-from ._kernel.current import begin_wait, require_runner
-from ._kernel.errors import TaskCancelled
-from ._kernel.runner import Runner
-from ._kernel.waiter import Waiter
+from ._kernel import Runner, TaskCancelled, Waiter, begin_wait, require_runner
 
 T = TypeVar("T")
 
@@ -78,7 +75,7 @@ def _wait(runner: Runner, future: Any) -> Any:
         future.add_done_callback(lambda _: engine.post(waiter.wake))
     else:
         future.add_done_callback(lambda _: waiter.wake())
-    with engine.waiting_outside():
+    with engine.outside_work:
         waiter.park_unchecked()
     if future.cancelled():
         runner.check()

@@ -8,11 +8,17 @@ from collections import OrderedDict, deque
 from typing import Any, Final, Generic, Self, TypeVar
 
 from .._base import NOTHING, uninterruptible
-from ._kernel.current import begin_wait
-from ._kernel.errors import ChannelClosed, WouldBlock
-from ._kernel.runner import Runner
-from ._kernel.sources import Owned
-from ._kernel.waiter import Queue, Waiter, wake_all, wake_first
+from ._kernel import (
+    ChannelClosed,
+    Owned,
+    Queue,
+    Runner,
+    Waiter,
+    WouldBlock,
+    begin_wait,
+    wake_all,
+    wake_first,
+)
 
 T = TypeVar("T")
 
@@ -27,7 +33,7 @@ class _Closed(enum.Enum):
 CLOSED: Final = _Closed.CLOSED
 """What `select` gives as the value of a channel that has ended."""
 
-_END: Final[Any] = object()  # the same inside, where CLOSED may be an ordinary item
+END: Final[Any] = object()  # marks the end inside the library, since CLOSED may be sent as an item
 
 
 @uninterruptible
@@ -92,7 +98,7 @@ class Channel(Owned, Generic[T]):
             waiter.wake(None, source)
         else:
             value = runner.spare.park(self._receivers, "a receive from", self)
-        if value is _END:
+        if value is END:
             raise ChannelClosed("the channel is closed and empty")
         return value
 
@@ -102,7 +108,7 @@ class Channel(Owned, Generic[T]):
         value: T = self._take()
         if value is NOTHING:
             raise WouldBlock("the channel is empty; receive() would wait")
-        if value is _END:
+        if value is END:
             raise ChannelClosed("the channel is closed and empty")
         return value
 
@@ -114,7 +120,7 @@ class Channel(Owned, Generic[T]):
         """End it. Buffered items can still be received; waiting senders get `ChannelClosed`."""
         self._check_thread()
         self._closed = True
-        wake_all(self._receivers, _END)
+        wake_all(self._receivers, END)
         while self._senders:
             next(iter(self._senders)).fail(ChannelClosed("the channel closed before the send"))
 
@@ -136,7 +142,7 @@ class Channel(Owned, Generic[T]):
             return self._items.popleft()
         if self._senders:
             return wake_first(self._senders)
-        return _END if self._closed else NOTHING
+        return END if self._closed else NOTHING
 
     def _poll(self, runner: Runner) -> Any:
         self._bind(runner.engine)

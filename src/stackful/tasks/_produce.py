@@ -7,13 +7,18 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from .._base import check_body, pack, reraise, uninterruptible
-from .._core import running
 from .._generator import Generator
 from ._channel import Channel
-from ._kernel.errors import ChannelClosed, TaskCancelled
-from ._kernel.interrupts import call_user
-from ._kernel.nursery import Nursery
-from ._supervisor import is_failure
+from ._kernel import (
+    ChannelClosed,
+    Nursery,
+    Rules,
+    TaskCancelled,
+    call_user,
+    divert_yields,
+    fail_nursery,
+    is_failure,
+)
 
 
 @uninterruptible
@@ -23,19 +28,19 @@ class _Production:
     def __init__(self, push: Callable[[Callable[..., None]], object], capacity: float) -> None:
         self._push = push
         self._items: Channel[Any] = Channel(capacity)
-        self._block = Nursery(_unwrap=True)
+        self._block = Nursery(Rules(bare=True, wrapper=self._produce))
         self._error: BaseException | None = None
         self._cut_short = False
 
     def __enter__(self) -> Iterator[Any]:
         self._block.__enter__()
-        self._block._start_wrapped(self._push, self._produce)
+        self._block.start_soon(self._push, self._emit)
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool | None:
         self._block.cancel()
         if self._error is not None:
-            self._block._errors.append(self._error)
+            fail_nursery(self._block, self._error)
             self._error = None
         return self._block.__exit__(kind, error, traceback)
 
@@ -59,10 +64,10 @@ class _Production:
     def _emit(self, *args: Any) -> None:
         self._items.send(pack(args))
 
-    def _produce(self, push: Callable[[Callable[..., None]], object]) -> None:
-        running().divert = self._emit
+    def _produce(self, push: Callable[..., object], emit: Callable[..., None]) -> None:
+        divert_yields(emit)
         try:
-            call_user(push, self._emit)
+            call_user(push, emit)
         except BaseException as error:
             if self._block.cancel_scope.cancel_called or not is_failure(error):
                 self._cut_short = True

@@ -7,19 +7,20 @@ from collections.abc import Callable
 from typing import Any
 
 from .._base import check_body, uninterruptible
-from ._kernel.current import require_runner
-from ._kernel.errors import STOPS, without_cancelled
-from ._kernel.interrupts import call_user
-from ._kernel.nursery import Nursery, _TaskStatus
-from ._kernel.task import Task
+from ._kernel import (
+    Failures,
+    Nursery,
+    Rules,
+    allow_restart,
+    call_user,
+    fail_nursery,
+    is_failure,
+    require_runner,
+    take_error,
+    without_cancelled,
+)
 
 OnError = Callable[[Exception], object]
-
-
-@uninterruptible
-def is_failure(error: BaseException) -> bool:
-    """Tell an ordinary error from one that must stop everything."""
-    return isinstance(error, Exception) and not isinstance(error, STOPS)
 
 
 @uninterruptible
@@ -31,52 +32,39 @@ def hand_over(error: Exception, on_error: OnError, if_it_fails: Callable[[Any], 
     except BaseException as failure:
         if_it_fails(failure)
     else:
-        task._taken = True
+        take_error(task)
 
 
 @uninterruptible
 class Supervisor(Nursery):
     """What `supervisor()` returns."""
 
-    __slots__ = ("_failed", "_on_error", "_restarts")
+    __slots__ = ("_on_error", "_restarts")
 
     def __init__(self, restarts: int, on_error: OnError | None) -> None:
-        super().__init__()
+        super().__init__(Rules(wrapper=self._supervise, kept=Failures()))
         self._restarts, self._on_error = restarts, on_error
-        self._failed: list[Task[Any]] = []
 
-    def _wrapper(self, fn: Callable[..., Any], /, *args: Any) -> Any:
+    def _supervise(self, fn: Callable[..., Any], /, *args: Any) -> Any:
         runner, restarts = require_runner(), self._restarts
         while True:
             try:
                 return call_user(fn, *args)
             except Exception as error:
-                if runner.group is not self._group or not is_failure(error):
+                if runner.group.starting or not is_failure(error):
                     raise  # before task_status.started(), it is the error of `start`
                 if restarts:
-                    runner.step_aside()
+                    runner.pause(requeue=True)
                 if not restarts or runner.is_cancelled():
                     if self._on_error is not None:
                         hand_over(error, self._on_error, self._on_handler_error)
                     raise
             restarts -= 1
-            if isinstance(status := getattr(fn, "keywords", {}).get("task_status"), _TaskStatus):
-                status._restarted = True
+            allow_restart(fn)
 
     def _on_handler_error(self, error: BaseException) -> None:
         if (real := without_cancelled(error)) is not None:
-            self._record(real)
-
-    def _on_failure(self, task: Task[Any], error: BaseException) -> None:
-        if not is_failure(error) or not self._open:
-            super()._on_failure(task, error)
-        elif not task._taken:
-            self._failed.append(task)
-
-    def _outcome(self) -> BaseException | None:
-        self._errors[:0] = [t._error for t in self._failed if t._error is not None and not t._taken]
-        self._failed.clear()
-        return super()._outcome()
+            fail_nursery(self, real)
 
 
 @uninterruptible

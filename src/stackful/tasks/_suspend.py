@@ -8,10 +8,7 @@ from functools import partial
 from typing import Generic, TypeVar
 
 from .._base import CoroutineError, check_body, make_exception, reraise, uninterruptible
-from ._kernel.current import begin_wait
-from ._kernel.errors import combine
-from ._kernel.interrupts import call_user
-from ._kernel.waiter import Waiter
+from ._kernel import Waiter, begin_wait, call_user, combine
 
 T = TypeVar("T")
 
@@ -90,7 +87,7 @@ def suspend(block: Callable[[Continuation[T]], object], /) -> T:
     cont: Continuation[T] = Continuation(waiter)
     waiter.withdraw = cont._withdraw
     try:
-        with runner.engine.waiting_outside(real_time=False):
+        with runner.engine.outside_callback:
             call_user(block, cont)
             value: T = waiter.park_unchecked()
             return value

@@ -7,12 +7,21 @@ from collections import OrderedDict
 from typing import Any
 
 from .._base import NOTHING, CoroutineError, uninterruptible
-from .._core import running
-from ._kernel.current import begin_wait
-from ._kernel.errors import WouldBlock
-from ._kernel.runner import Runner, runner_of
-from ._kernel.sources import Owned
-from ._kernel.waiter import Queue, Waiter, wake_all, wake_first
+from .._core import Fiber, running
+from ._kernel import (
+    Owned,
+    Queue,
+    Runner,
+    Task,
+    Waiter,
+    WouldBlock,
+    begin_wait,
+    runner_of,
+    wake_all,
+    wake_first,
+)
+
+Holder = Task[Any] | Fiber  # a root fiber stands for plain code, with or without a loop
 
 
 @uninterruptible
@@ -86,12 +95,12 @@ class _Permit(Owned):
     def release(self) -> None:
         raise NotImplementedError
 
-    def _try(self, taker: object) -> bool:
+    def _try(self, taker: Holder) -> bool:
         raise NotImplementedError
 
 
 @uninterruptible
-def _holder(runner: Runner | None) -> object:
+def _holder(runner: Runner | None) -> Holder:
     """Return the running task, or what stands for the plain code that is running."""
     return running().root() if runner is None or runner.plain else runner.task
 
@@ -105,7 +114,7 @@ class Lock(_Permit):
 
     def __init__(self) -> None:
         super().__init__()
-        self._owner: Any = None
+        self._owner: Holder | None = None
 
     def __repr__(self) -> str:
         state = "free" if self._owner is None else f"held by {self._owner.name}"
@@ -127,7 +136,7 @@ class Lock(_Permit):
             )
         self._owner = wake_first(self._waiters) if self._waiters else None
 
-    def _try(self, taker: object) -> bool:
+    def _try(self, taker: Holder) -> bool:
         if self._owner is taker:
             raise CoroutineError(f"this task already holds {self!r}; release it first")
         if self._owner is None:
@@ -164,7 +173,7 @@ class Semaphore(_Permit):
         else:
             self._value += 1
 
-    def _try(self, taker: object) -> bool:
+    def _try(self, taker: Holder) -> bool:
         free = self._value > 0
         self._value -= free
         return free

@@ -9,11 +9,8 @@ from functools import partial
 from typing import Final, TypeVar, TypeVarTuple
 
 from .._base import check_body, uninterruptible, user_traceback
-from .._core import Fiber, obstacle, running, task_waits
-from ._kernel.current import begin_wait, can_wait, require_runner
-from ._kernel.engine import Engine
-from ._kernel.runner import runner_of
-from ._kernel.waiter import Waiter, refuse
+from .._core import Fiber, running, task_waits
+from ._kernel import Engine, Waiter, begin_wait, may_suspend, refuse, require_runner
 from ._sync import Semaphore
 
 T = TypeVar("T")
@@ -22,6 +19,10 @@ Ts = TypeVarTuple("Ts")
 MAX_THREADS: Final = 40
 
 _worker = threading.local()  # its `engine` has a task that cannot end before this thread does
+
+
+def _make_slots() -> Semaphore:
+    return Semaphore(MAX_THREADS)
 
 
 @uninterruptible
@@ -36,7 +37,7 @@ def to_thread(fn: Callable[[*Ts], T], /, *args: *Ts, abandon_on_cancel: bool = F
     runner = begin_wait()
     runner.check_may_wait()
     engine, context = runner.engine, copy_context()
-    slots = engine.thread_slots = engine.thread_slots or Semaphore(MAX_THREADS)
+    slots = engine.shared(_make_slots)
     waiter = Waiter(runner, "a thread that runs", fn)
     waiter.withdraw = None if abandon_on_cancel else refuse
 
@@ -49,7 +50,7 @@ def to_thread(fn: Callable[[*Ts], T], /, *args: *Ts, abandon_on_cancel: bool = F
         engine.post(slots.release)
         engine.post(deliver)
 
-    with engine.waiting_outside():
+    with engine.outside_work:
         slots.acquire()
         try:
             # A daemon, so that one that was abandoned cannot hold up exit.
@@ -74,13 +75,12 @@ def works_for(engine: Engine) -> bool:
 
 @uninterruptible
 def _wait_for_turn(listen: Callable[[Callable[[], object]], None], shielded: bool) -> bool:
-    here = runner_of(running())
-    if not can_wait() or obstacle(here._fiber if here else running().root(), waiting=True):
+    if not may_suspend():
         return False
     runner = require_runner()
     waiter = Waiter(runner, "the turn of a thread=True body")
     waiter.shielded = shielded
-    with runner.engine.waiting_outside():
+    with runner.engine.outside_work:
         listen(partial(runner.engine.post, waiter.wake))
         waiter.park_unchecked()
     return True

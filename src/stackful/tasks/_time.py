@@ -7,35 +7,27 @@ from collections import OrderedDict
 from typing import Any
 
 from .._base import NOTHING, uninterruptible
-from .._core import running
-from ._kernel.clock import TOLERANCE, Timer, check_time
-from ._kernel.current import begin_wait, current_clock, require_runner
-from ._kernel.runner import Runner
-from ._kernel.sources import Owned
-from ._kernel.waiter import Queue, Waiter, wake_first
-from ._loops.own import FOREVER
+from ._kernel import (
+    TOLERANCE,
+    Forever,
+    Owned,
+    Queue,
+    Runner,
+    Timer,
+    Waiter,
+    begin_wait,
+    check_time,
+    checkpoint,
+    current_clock,
+    wait_for_any,
+    wake_first,
+)
 
 
 @uninterruptible
 def current_time() -> float:
     """Return the loop's time in seconds. With no loop it is `time.monotonic()`."""
     return current_clock().now()
-
-
-@uninterruptible
-def checkpoint() -> None:
-    """Let the other tasks run, and raise `Cancelled` if this one is cancelled."""
-    here = running()
-    runner: Runner = here.runner
-    if runner is None or runner.plain or here.scope is not None:
-        runner = require_runner()
-        runner.is_cancelled()  # gives the loop any new deadlines
-        runner.step_aside()
-        runner.check()
-    else:
-        runner.step_aside()
-        if runner.group.cancelled or runner.cancel_called or runner.interrupt:
-            runner.check()
 
 
 @uninterruptible
@@ -46,10 +38,10 @@ def sleep(seconds: float) -> None:
     seconds = check_time(seconds)
     runner = begin_wait()
     if seconds == math.inf:
-        Waiter(runner, FOREVER).park()
+        Forever(runner, "cancellation").park()
         return None
-    waiter, engine = Waiter(runner, "the end of a sleep of", seconds), runner.engine
-    waiter.places.append(engine.timers.add(engine.clock.now() + seconds, waiter.wake))
+    waiter = Waiter(runner, "the end of a sleep of", seconds)
+    waiter.wake_after(seconds)
     waiter.park()
     return runner.check()  # nothing is lost if a cancellation at the same instant wins
 
@@ -73,12 +65,7 @@ class TimeSource(Owned):
 
     def receive(self) -> float:
         """Wait until it is due, and return the time at which it was."""
-        runner = begin_wait()
-        due: float = self._poll(runner)
-        if due is NOTHING:
-            waiter = Waiter(runner, "the time of", self)
-            self._enlist(waiter)
-            due = waiter.park()
+        due: float = wait_for_any([self], math.inf, "the time of", self)[1]
         return due
 
     def _poll(self, runner: Runner) -> Any:

@@ -217,8 +217,9 @@ def test_no_yield_refuses_a_wait_and_nothing_is_left_behind():
 
 
 @pytest.mark.untraced
-def test_a_million_time_outs_that_never_fire_leave_memory_flat():
-    assert run_script("""
+@pytest.mark.parametrize("count", [50_000, pytest.param(1_000_000, marks=pytest.mark.stress)])
+def test_time_outs_that_never_fire_leave_memory_flat(count):
+    assert run_script(f"""
         import sys
         from stackful import tasks
         def churn(count):
@@ -230,7 +231,7 @@ def test_a_million_time_outs_that_never_fire_leave_memory_flat():
             return sys.getallocatedblocks()
         def main():
             with tasks.move_on_after(1000):
-                return -churn(1000) + churn(1_000_000)
+                return -churn(1000) + churn({count})
         print(tasks.run(main) < 1000)
     """) == ["True"]
 

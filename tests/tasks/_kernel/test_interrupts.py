@@ -103,8 +103,9 @@ def run_tracked(source):
 
 
 @pytest.mark.untraced
-def test_sigint_at_100_random_moments_of_a_busy_program():
-    assert run_tracked("""
+@pytest.mark.parametrize("count", [10, pytest.param(100, marks=pytest.mark.stress)])
+def test_sigint_at_random_moments_of_a_busy_program(count):
+    assert run_tracked(f"""
         import os, random, signal, threading
         from stackful import Generator, tasks, yield_
         random.seed(0)
@@ -140,7 +141,7 @@ def test_sigint_at_100_random_moments_of_a_busy_program():
             os.kill(os.getpid(), signal.SIGINT)
 
         from stackful import debug
-        for i in range(100):
+        for i in range({count}):
             begun = ended = 0
             armed = threading.Event()
             shooter = threading.Thread(target=shoot, args=[random.uniform(0.001, 0.02)])

@@ -106,8 +106,9 @@ def test_a_close_may_wait_unless_a_drop_or_the_collector_causes_it(unraisable):
 
 
 @pytest.mark.untraced
-def test_a_million_short_tasks_finish():
-    assert run_script("""
+@pytest.mark.parametrize("count", [20_000, pytest.param(1_000_000, marks=pytest.mark.stress)])
+def test_many_short_tasks_finish(count):
+    assert run_script(f"""
         import asyncio, itertools
         from stackful import tasks
         counter = itertools.count()
@@ -115,13 +116,13 @@ def test_a_million_short_tasks_finish():
             next(counter)
         def main():
             with tasks.nursery() as n:
-                for i in range(1_000_000):
+                for i in range({count}):
                     n.start_soon(short)
                     if i % 1000 == 0:
                         tasks.checkpoint()
         tasks.run(main)
         print(next(counter))
-    """) == ["1000000"]
+    """) == [str(count)]
 
 
 def test_exit_unwinds_the_tasks_of_a_scheduler_that_was_never_closed():

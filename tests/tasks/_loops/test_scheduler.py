@@ -256,7 +256,7 @@ def test_tasks_that_exit_unwinds_may_close_each_others_schedulers():
 def test_close_is_stuck_only_if_its_stopped_loop_has_nothing_to_wake_a_clean_up(woken):
     def job():
         try:
-            sleep(60)
+            sleep(3600)  # the engine's alarm for this stays on the loop, and wakes nobody
         finally:
             with tasks.CancelScope(shield=True):
                 event = tasks.Event()

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import enum
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 from ..._base import CoroutineError, reraise, thread_ident, uninterruptible
 from ..._core import Fiber, running
@@ -13,7 +14,22 @@ from .clock import Timer, check_time
 from .current import current_clock
 from .engine import Engine, wrong_thread
 from .errors import without_cancelled
-from .runner import Group, is_cancelled, refresh, runner_of
+from .runner import Group, is_cancelled, refresh, runner_of, scopes_of
+
+if TYPE_CHECKING:
+    from .plain import PlainEngine
+
+
+class Stage(enum.Enum):
+    """Where a scope is in its life."""
+
+    UNUSED = "unused"
+    OPEN = "open"
+    ABANDONED = "abandoned"  # closed from outside, so its own exit has nothing left to do
+    CLOSED = "closed"
+
+
+UNUSED, OPEN, ABANDONED, CLOSED = Stage
 
 
 @uninterruptible
@@ -28,9 +44,8 @@ class CancelScope:
     """
 
     __slots__ = (
-        "_abandoned", "_cancelled", "_caught", "_deadline", "_engine", "_entered", "_fails",
-        "_fiber", "_group", "_held", "_on_abandon", "_outer", "_reason", "_shield", "_timeout",
-        "_timer",
+        "_cancelled", "_caught", "_deadline", "_engine", "_fails", "_fiber", "_group", "_held",
+        "_on_abandon", "_outer", "_reason", "_shield", "_stage", "_timeout", "_timer",
     )  # fmt: skip
     __module__ = "stackful.tasks"
 
@@ -39,7 +54,8 @@ class CancelScope:
         self._timeout: float | None = None  # becomes the deadline on entry
         self._shield = bool(shield)
         self._fails = False
-        self._entered = self._cancelled = self._caught = self._abandoned = False
+        self._stage = UNUSED
+        self._cancelled = self._caught = False
         self._reason: str | None = None
         self._fiber: Fiber | None = None  # set while it is open
         self._outer: CancelScope | None = None  # on the same fiber
@@ -47,18 +63,18 @@ class CancelScope:
         self._timer: Timer | None = None
         self._group: Group | None = None  # a nursery's tasks
         self._on_abandon: Callable[[Fiber], None] | None = None
-        self._held: tuple[Any, ...] = ()  # loops that plain code started under it
+        self._held: tuple[PlainEngine, ...] = ()  # loops that plain code started under it
 
     def __repr__(self) -> str:
-        facts = ["open" if self._fiber else "closed" if self._entered else "unused"]
+        facts = [self._stage.value]
         facts += ["shielded"] * self._shield + ["cancelled"] * self._cancelled
         facts += [repr(self._reason)] * (self._reason is not None)
         return f"<CancelScope {', '.join(facts)}>"
 
     def __enter__(self) -> Self:
-        if self._entered:
+        if self._stage is not UNUSED:
             raise CoroutineError("a cancel scope can be entered only once; make a new one")
-        self._entered = True
+        self._stage = OPEN
         if self._timeout is not None:
             self._deadline, self._timeout = current_clock().now() + self._timeout, None
         fiber = self._fiber = running()
@@ -68,8 +84,8 @@ class CancelScope:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
-        if self._abandoned:
-            self._abandoned = False
+        if self._stage is ABANDONED:
+            self._stage = CLOSED
             return False
         left = self._leave(error, self._check_exit())
         if left is None and self._fails and self._caught:
@@ -114,7 +130,7 @@ class CancelScope:
     def cancel_called(self) -> bool:
         """Whether `cancel` has been called, or the deadline has passed."""
         clock = self._engine.clock if self._engine else current_clock()
-        here = self._fiber.thread.ident == thread_ident() if self._fiber else not self._entered
+        here = self._fiber.thread.ident == thread_ident() if self._fiber else self._stage is UNUSED
         if here and self._deadline <= clock.now():
             self.cancel()
         return self._cancelled
@@ -155,12 +171,6 @@ class CancelScope:
             self._timer.pop()
         self._engine = self._timer = None
 
-    def _hold(self, loop: Any) -> None:
-        """Keep a loop that plain code started open until this scope ends."""
-        if self not in loop.holders:
-            loop.holders.add(self)
-            self._held += (loop,)
-
     def _check_exit(self) -> Fiber:
         if self._fiber is None:
             raise CoroutineError("this block is not open; use it once, in a `with` statement")
@@ -173,14 +183,14 @@ class CancelScope:
 
     def _leave(self, error: BaseException | None, fiber: Fiber) -> BaseException | None:
         """Close it, and return what is left of `error`."""
-        if fiber.scope is not self:
+        if fiber.scope is not self and fiber.scope is not None:
             error = fiber.scope._abandon(self, error, "an outer scope was left")
         if error is not None and self._absorbs(fiber):
             rest = without_cancelled(error)
             self._caught, error = rest is not error, rest
         fiber.scope = self._outer
         try:
-            self._close()
+            self._close(CLOSED)
         except BaseException as interrupt:
             if error is not None and interrupt.__cause__ is None:
                 interrupt.__cause__ = without_cancelled(error)
@@ -191,12 +201,13 @@ class CancelScope:
         """The outermost cancelled scope that the block can see takes the `Cancelled`."""
         return self._cancelled and (self._shield or not is_cancelled(fiber, self._outer))
 
-    def _close(self) -> None:
+    def _close(self, stage: Stage) -> None:
+        self._stage = stage
         self._disarm()
         held, self._held = self._held, ()
         self._fiber = self._outer = self._group = self._on_abandon = None
-        for loop in held:
-            loop.release(self)
+        for engine in held:
+            engine.release(self)
 
     def _abandon(
         self, outer: CancelScope | None, error: BaseException | None, event: str
@@ -206,11 +217,11 @@ class CancelScope:
         while scope is not None and scope is not outer:
             assert scope._fiber is not None
             scope._fiber.scope = scope._outer
-            scope._cancelled = scope._abandoned = True
+            scope._cancelled = True
             if scope._on_abandon is not None:
                 scope._on_abandon(scope._fiber)
             following = scope._outer
-            scope._close()
+            scope._close(ABANDONED)
             scope = following
         misnested = CoroutineError(
             f"{event} while a cancel scope or nursery inside it was still open; nest them with "
@@ -220,13 +231,16 @@ class CancelScope:
         return misnested
 
 
-@uninterruptible
+def groups_of(fiber: Fiber) -> list[Group]:
+    """Return the groups of the nurseries that are open on a fiber."""
+    return [group for scope in scopes_of(fiber) if (group := scope._group) is not None]
+
+
 def move_on_at(deadline: float, *, shield: bool = False) -> CancelScope:
     """Return a scope that is cancelled at `deadline`, and then ends quietly."""
     return CancelScope(deadline=deadline, shield=shield)
 
 
-@uninterruptible
 def move_on_after(seconds: float, *, shield: bool = False) -> CancelScope:
     """Return a scope that is cancelled `seconds` after it is entered, and then ends quietly."""
     scope = CancelScope(shield=shield)
@@ -235,7 +249,6 @@ def move_on_after(seconds: float, *, shield: bool = False) -> CancelScope:
 
 
 # Type checkers take a CancelScope to swallow errors, and would want a `return` after the block.
-@uninterruptible
 def fail_at(deadline: float, *, shield: bool = False) -> AbstractContextManager[CancelScope]:
     """Like `move_on_at`, but raise `TimeoutError` if the block is cut short."""
     scope = move_on_at(deadline, shield=shield)
@@ -243,7 +256,6 @@ def fail_at(deadline: float, *, shield: bool = False) -> AbstractContextManager[
     return scope
 
 
-@uninterruptible
 def fail_after(seconds: float, *, shield: bool = False) -> AbstractContextManager[CancelScope]:
     """Like `move_on_after`, but raise `TimeoutError` if the block is cut short."""
     scope = move_on_after(seconds, shield=shield)

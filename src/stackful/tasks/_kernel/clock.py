@@ -14,7 +14,6 @@ from ..._base import uninterruptible
 TOLERANCE: Final = 1e-9  # ten steps of 0.1 add up to a little less than 1
 
 
-@uninterruptible
 def check_time(seconds: float, what: str = "a duration", *, signed: bool = False) -> float:
     """Return `seconds` as a float, refusing NaN and, unless `signed`, a negative."""
     try:
@@ -27,7 +26,6 @@ def check_time(seconds: float, what: str = "a duration", *, signed: bool = False
     return float(seconds)
 
 
-@uninterruptible
 class Clock:
     """Real time. A subclass may skip the waiting."""
 
@@ -46,7 +44,26 @@ class Clock:
 REAL_TIME: Final = Clock()
 
 
-@uninterruptible
+class OutsideWaits:
+    """A `with` block for each wait that something beyond the tasks and timers will end."""
+
+    __slots__ = ("_clock", "count")
+
+    def __init__(self, clock: Clock) -> None:
+        self.count = 0
+        self._clock = clock  # it keeps real time meanwhile
+
+    def __enter__(self) -> None:
+        self.count += 1
+        if self._clock is not REAL_TIME:
+            self._clock._follow_real_time(1)
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        self.count -= 1
+        if self._clock is not REAL_TIME:
+            self._clock._follow_real_time(-1)
+
+
 class Timer:
     """A callback that is due at some time."""
 

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-import asyncio
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, cast
 
 from ..._base import CoroutineError, uninterruptible
-from ..._core import obstacle, running
-from .._loops.own import OwnLoop
+from ..._core import Fiber, obstacle, running
 from .clock import REAL_TIME, Clock
+from .internals import running_loop
 from .runner import Runner, runner_of
 
+if TYPE_CHECKING:
+    from .cancel import CancelScope
+    from .plain import PlainEngine
+    from .sources import Owned
 
-@uninterruptible
+# `_loops` adds the one function that makes a loop for the plain code at a root.
+plain_loops: list[Callable[[Fiber], PlainEngine]] = []
+
+
 def find_runner() -> Runner | None:
     """Return the running task, if there is one. Plain code is one while it has a loop open."""
     runner = runner_of(running())
@@ -21,10 +28,16 @@ def find_runner() -> Runner | None:
     return runner
 
 
-@uninterruptible
 def can_wait() -> bool:
     """Tell whether this code is a task, or plain code that may start a loop."""
     return find_runner() is not None or _may_drive()
+
+
+def may_suspend() -> bool:
+    """Like `can_wait`, but also False where `no_yield` or a drop would refuse the wait."""
+    runner = runner_of(running())
+    fiber = runner._fiber if runner else running().root()
+    return can_wait() and obstacle(fiber, waiting=True) is None
 
 
 @uninterruptible
@@ -34,7 +47,7 @@ def require_runner() -> Runner:
     if runner is not None and not runner.plain:
         return runner
     refuse_running_loop()
-    scope = outermost_scope()
+    scope = _outermost_scope()
     if scope is None:
         if running().root().threaded:
             raise CoroutineError(
@@ -45,20 +58,19 @@ def require_runner() -> Runner:
             "cannot wait in plain code with no loop; do it under tasks.run(), or inside a "
             "nursery, a cancel scope such as move_on_after(), gather(), race() or produce()"
         )
-    engine = runner.engine if runner else OwnLoop(running().root())
-    assert isinstance(engine, OwnLoop)
-    scope._hold(engine)
+    engine = cast("PlainEngine", runner.engine) if runner else plain_loops[0](running().root())
+    engine.hold(scope)
     return engine.runner
 
 
 @uninterruptible
-def begin_wait(on: Any = None) -> Runner:
+def begin_wait(on: Owned | None = None) -> Runner:
     """Check for cancellation, give the others a turn if this task has been busy, and return it.
 
     `on` is the channel or lock to be used, which must belong to the task's thread.
     """
     here = running()
-    runner: Runner = here.runner
+    runner = here.runner
     if runner is None or runner.plain:
         runner = require_runner()
         runner.check()
@@ -66,9 +78,9 @@ def begin_wait(on: Any = None) -> Runner:
         here.scope is not None or runner.group.cancelled or runner.cancel_called or runner.interrupt
     ):
         runner.check()
-    runner.budget -= 1  # Runner.spend, inline: the call would show in a channel's round trip
-    if runner.budget < 0 and obstacle(runner._fiber, waiting=True) is None:
-        runner.step_aside()
+    runner.budget -= 1
+    if runner.budget < 0 and runner.may_wait():
+        runner.pause(True)
         runner.check()
     if on is not None and on._engine is not runner.engine:
         on._bind(runner.engine)
@@ -76,25 +88,42 @@ def begin_wait(on: Any = None) -> Runner:
 
 
 @uninterruptible
+def checkpoint() -> None:
+    """Let the other tasks run, and raise `Cancelled` if this one is cancelled."""
+    here = running()
+    runner = here.runner
+    if runner is None or runner.plain or here.scope is not None:
+        runner = require_runner()
+        runner.is_cancelled()  # gives the loop any new deadlines
+        runner.pause(True)
+        runner.check()
+    else:
+        runner.pause(True)
+        if runner.group.cancelled or runner.cancel_called or runner.interrupt:
+            runner.check()
+
+
 def current_clock() -> Clock:
     """Return the clock of the running task, or real time."""
     runner = runner_of(running())
     return REAL_TIME if runner is None else runner.engine.clock
 
 
-@uninterruptible
+def divert_yields(to: Callable[..., Any]) -> None:
+    """Have `yield_` call `to` in the running task, for the rest of its life."""
+    running().divert = to
+
+
 def refuse_running_loop() -> None:
     """Refuse to block asyncio's loop with one of ours."""
-    if asyncio._get_running_loop() is not None:
+    if running_loop() is not None:
         raise CoroutineError(
             "cannot wait here: an asyncio loop is running and this code is not a task; "
             "call it with `await stackful.aio.call(fn)`"
         )
 
 
-@uninterruptible
-def outermost_scope() -> Any:
-    """Return the outermost cancel scope around the running code, or None."""
+def _outermost_scope() -> CancelScope | None:
     found = None
     for link in running().chain():
         found = link.scope or found
@@ -103,6 +132,5 @@ def outermost_scope() -> Any:
     return found
 
 
-@uninterruptible
 def _may_drive() -> bool:
-    return asyncio._get_running_loop() is None and outermost_scope() is not None
+    return running_loop() is None and _outermost_scope() is not None

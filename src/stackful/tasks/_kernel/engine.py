@@ -3,20 +3,39 @@
 from __future__ import annotations
 
 import asyncio
+import enum
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from time import monotonic
-from typing import Any, Final, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Final, Protocol, TypeVar, runtime_checkable
 
-from ..._base import CoroutineError, report_unraisable, thread_ident, uninterruptible
-from .clock import REAL_TIME, Clock, Timers
+from ..._base import CoroutineError, thread_ident, uninterruptible
+from .clock import REAL_TIME, Clock, OutsideWaits, Timers
+from .turns import engines, listeners, take_watched_turn
+
+if TYPE_CHECKING:
+    from .runner import Runner
+    from .task import Task
+    from .waiter import Waiter
+
+T = TypeVar("T")
 
 _SLICE: Final = 0.001  # seconds for which tasks may keep the host from its own work
 _LONGEST_DELAY: Final = 86_400.0  # some hosts overflow on more
 
-listeners: list[Callable[[str, Any], object]] = []
+
+class Phase(enum.Enum):
+    """Where an engine stands with its host."""
+
+    IDLE = "must ask for a turn if a task becomes ready"
+    DUE = "has asked for a turn"
+    RUNNING = "is taking a turn"
+    PAUSED = "passes up its turns, because the plain code that drives it is running"
+
+
+IDLE, DUE, RUNNING, PAUSED = Phase
 
 
 class _Cancellable(Protocol):
@@ -36,32 +55,55 @@ class Host(Protocol):
 
 @uninterruptible
 class Engine:
-    """Runs the tasks of one loop."""
+    """Runs the tasks of one loop. Only `post` and `nudge` may be called from other threads."""
 
-    def __init__(self, host: Host | None, clock: Clock = REAL_TIME) -> None:
+    def __init__(
+        self, host: Host | None, loop: asyncio.AbstractEventLoop | None, clock: Clock
+    ) -> None:
         self.host = host
+        self.loop = loop  # the host, or the asyncio loop under it
         self.clock = clock
-        loop = getattr(host, "_asyncio_loop", host)
-        self.loop = loop if isinstance(loop, asyncio.AbstractEventLoop) else None
         self.thread: int | None = None  # known once it has run
-        self.ready: deque[Any] = deque()  # runners, and tasks that have not begun
-        self.slice_end = 0.0
-        self.scratch: memoryview | None = None  # where net receives, made on first use
-        self.tasks: dict[Any, None] = {}  # all that have not finished
-        self.timers = Timers()
-        self.awake = False  # it runs or is about to, so a ready task needs no call to the host
-        self.running = False
-        self.paused = False  # the host's turns are to be passed up
+        self.phase = IDLE
         self.closed = False
-        self.outside = 0  # waits that something beyond the tasks and timers will end
+        self.ready: deque[Runner | Task[Any]] = deque()  # a Task stands here until it begins
+        self.slice_end = 0.0  # until then, a task that waits may pass the turn straight on
+        self.tasks: dict[Task[Any], None] = {}  # all that have not finished
+        self.timers = Timers()
+        # A wait in one of these blocks is no deadlock. A virtual clock sits out only the first.
+        self.outside_work = OutsideWaits(clock)
+        self.outside_callback = OutsideWaits(REAL_TIME)
         self.open_world = False  # asyncio may wake a task in ways that cannot be counted
         self.interrupt: BaseException | None = None  # a control-C that has been put off
-        self.thread_slots: Any = None  # the semaphore of to_thread, made on first use
-        self.resources: dict[Callable[[], object], None] = {}  # to call if its own loop closes
-        self.doorbell: Callable[[], object] | None = None  # rung by `post` in place of the host
+        self.at_close: dict[Callable[[], object], None] = {}  # called if a loop of our own ends
+        self.doorbell: Callable[[], object] | None = None  # rung by `nudge` in place of the host
+        self._shared: dict[object, Any] = {}
         self._posted: deque[Callable[[], object]] = deque()
         self._alarm: _Cancellable | None = None
         self._alarm_time = math.inf
+        engines.add(self)
+
+    @property
+    def running(self) -> bool:
+        """Whether it is in the middle of a turn."""
+        return self.phase is RUNNING
+
+    @property
+    def has_work(self) -> bool:
+        """Whether `run` would do anything before the next timer."""
+        return bool(self.ready or self._posted)
+
+    @property
+    def waits_outside(self) -> bool:
+        """Whether a task waits for something beyond the tasks and timers."""
+        return bool(self.outside_work.count or self.outside_callback.count)
+
+    def shared(self, make: Callable[[], T]) -> T:
+        """Return what `make` made for this engine, calling it the first time."""
+        if make not in self._shared:
+            self._shared[make] = make()
+        made: T = self._shared[make]
+        return made
 
     def check_thread(self, doing: str) -> None:
         """Refuse a call from any thread but the loop's."""
@@ -69,7 +111,7 @@ class Engine:
             raise wrong_thread(doing)
 
     def asyncio_loop(self, user: str) -> asyncio.AbstractEventLoop:
-        """Return the asyncio loop that `user` needs."""
+        """Return the asyncio loop that `user` needs. From now on no `Deadlock` is reported."""
         if self.loop is None:
             raise CoroutineError(
                 f"{user} needs an asyncio loop, and this Scheduler's host is not one; "
@@ -78,20 +120,13 @@ class Engine:
         self.open_world = True
         return self.loop
 
-    @contextmanager
-    def waiting_outside(self, *, real_time: bool = True) -> Iterator[None]:
-        """Mark a wait as no deadlock and, if asked, as one that a virtual clock must sit out."""
-        self.outside += 1
-        self.clock._follow_real_time(real_time)
-        try:
-            yield
-        finally:
-            self.outside -= 1
-            self.clock._follow_real_time(-real_time)
-
     def post(self, callback: Callable[[], object]) -> None:
-        """Have the loop's thread call `callback`. Any thread may ask."""
+        """Have the loop's thread call `callback`, which must not wait or raise."""
         self._posted.append(callback)
+        self.nudge()
+
+    def nudge(self) -> None:
+        """Have the host give a turn, even if it is asleep."""
         if (doorbell := self.doorbell) is not None:
             doorbell()
         elif self.host is not None:
@@ -99,9 +134,9 @@ class Engine:
                 self.host.call_soon_threadsafe(self.tick)
 
     def rouse(self) -> None:
-        """Ask the host for a turn."""
-        if self.host is not None and not self.awake:
-            self.awake = True
+        """Ask the host for a turn, unless one is coming."""
+        if self.host is not None and self.phase is IDLE:
+            self.phase = DUE
             with suppress(RuntimeError):  # the host has closed
                 if self.loop is not None and self.thread == thread_ident():
                     self.loop.call_soon(self.tick)
@@ -110,77 +145,81 @@ class Engine:
 
     def tick(self) -> None:
         """Take a turn that the host gives, and arrange the next."""
-        if self.running or self.paused:
+        if self.phase is RUNNING or self.phase is PAUSED or self.closed:
             return
         try:
             self.run(once=True)
         finally:
             self._plan()
 
-    def wake_now(self, waiter: Any) -> None:
-        """Wake a waiter from a callback of the host and, if it is alone, run its task at once.
+    def wake_now(self, waiter: Waiter) -> None:
+        """Wake a waiter from a callback of the host, and run its task before that returns.
 
-        That saves the host a poll for each wake-up.
+        That saves the host a poll. If a turn is already coming, the task waits for it.
         """
-        alone, self.awake = not self.awake, True
-        waiter.wake()
-        if alone and len(self.ready) == 1 and not listeners:
-            try:
-                self.running, self.slice_end = True, 0.0
-                self.ready.popleft()._resume()
-            finally:
-                self.awake = self.running = False
-                self._plan()
-        elif alone:
-            self.awake = False
-            self.rouse()
+        if self.phase is IDLE:
+            self.phase = DUE
+            waiter.wake()
+            self.tick()
+        else:
+            waiter.wake()
 
     def run(self, *, once: bool = False) -> None:
         """Run tasks until all wait, or for one slice. Timers and posts come between slices."""
-        ready, posted = self.ready, self._posted
+        posted = self._posted
         self.thread = thread_ident()
-        self.awake = self.running = True
+        self.phase = RUNNING
         try:
             while True:
                 while posted:
                     posted.popleft()()
                 if self.timers.heap:
                     self.timers.fire(self.clock.now())
-                if (self.interrupt is not None and self._take_interrupt()) or not ready:
+                if self.interrupt is not None and not self.pass_on_interrupt():
                     return
-                until = self.slice_end = monotonic() + _SLICE
-                while ready:
-                    # Plain code answers True: it can go on only once this loop has returned.
-                    if (
-                        _resume_observed(ready.popleft())
-                        if listeners
-                        else ready.popleft()._resume()
-                    ):
-                        return
-                    if monotonic() > until:
-                        break
-                if once:
+                if not self.ready or self._run_slice() or once:
                     return
         finally:
-            self.awake = self.running = False
+            if self.phase is RUNNING:
+                self.phase = IDLE
 
-    @property
-    def has_work(self) -> bool:
-        """Whether `run` would do anything before the next timer."""
-        return bool(self.ready or self._posted)
+    def _run_slice(self) -> bool:
+        """Return True on reaching plain code, which can go on only once `run` has returned."""
+        ready, until = self.ready, monotonic() + _SLICE
+        if listeners:
+            self.slice_end = 0.0
+            while ready and monotonic() < until:
+                if take_watched_turn(ready.popleft()):
+                    return True
+            return False
+        self.slice_end = until
+        while ready:
+            if ready.popleft()._resume():
+                return True
+            if monotonic() > self.slice_end:
+                break
+        return False
 
-    def _take_interrupt(self) -> bool:
-        """Deal with a control-C that was put off. Return whether to stop running."""
-        return True
+    def pass_on_interrupt(self) -> bool:
+        """Give `interrupt` to a task; or return False, to end the turn and leave it to the host."""
+        return False
+
+    def on_idle(self) -> None:
+        """React to every task waiting, with no timer set and nothing expected from outside."""
+
+    def close(self) -> None:
+        """Stop taking turns."""
+        self.closed = True
+        self._cancel_alarm()
 
     def _plan(self) -> None:
-        if self.paused:
+        if self.phase is PAUSED or self.closed:
             return
         if self.ready or self._posted:
             self.rouse()
         elif not self.timers.heap or (when := self.timers.earliest()) == math.inf:
-            if not self.outside:
-                self._on_idle()
+            if not (self.open_world or self.waits_outside):
+                self.on_idle()
         elif self.clock._skip_to(when):
             self._cancel_alarm()  # it was set for a time that has been skipped
             self.rouse()
@@ -198,39 +237,10 @@ class Engine:
             self._alarm.cancel()
         self._alarm, self._alarm_time = None, math.inf
 
-    def _on_idle(self) -> None:
-        """React to every task waiting, with no timer set."""
 
-    def close(self) -> None:
-        """Stop taking turns."""
-        self.closed = self.paused = True
-        self._cancel_alarm()
-
-
-@uninterruptible
 def wrong_thread(doing: str) -> CoroutineError:
     """Make the error for touching a loop's objects from another thread."""
     return CoroutineError(
         f"cannot {doing} from this thread: it belongs to a loop on another; "
         "reach that through tasks.suspend() or Scheduler.submit()"
     )
-
-
-@uninterruptible
-def _resume_observed(runner: Any) -> Any:
-    if getattr(runner, "plain", False):
-        return runner._resume()
-    task = getattr(runner, "task", runner)
-    _announce("start" if task is runner else "resume", task)
-    runner._resume()
-    _announce("finish" if task.done else "suspend", task)
-    return None
-
-
-@uninterruptible
-def _announce(event: str, task: Any) -> None:
-    for listener in listeners[:]:
-        try:
-            listener(event, task)
-        except Exception as error:
-            report_unraisable(error, listener)

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Final
 
-from ..._base import uninterruptible
-
 
 class Cancelled(BaseException):
     """Raised by any wait inside a cancelled scope. Let it pass: the scope absorbs it."""
@@ -44,13 +42,16 @@ class ChannelClosed(Exception):
 STOPS: Final = (KeyboardInterrupt, SystemExit, Deadlock, GeneratorExit)
 
 
-@uninterruptible
+def is_failure(error: BaseException) -> bool:
+    """Tell an ordinary error from one that must stop everything."""
+    return isinstance(error, Exception) and not isinstance(error, STOPS)
+
+
 def cancelled() -> Cancelled:
     """Make a `Cancelled`."""
     return Cancelled.__new__(Cancelled)
 
 
-@uninterruptible
 def without_cancelled(error: BaseException) -> BaseException | None:
     """Return what is left of `error` without any `Cancelled`: itself, if it holds none."""
     if isinstance(error, BaseExceptionGroup):
@@ -59,7 +60,6 @@ def without_cancelled(error: BaseException) -> BaseException | None:
     return None if isinstance(error, Cancelled) else error
 
 
-@uninterruptible
 def combine(errors: list[BaseException], *, unwrap: bool = False) -> BaseException | None:
     """Make the one exception that leaves for `errors`, none of which holds a `Cancelled`."""
     real = [error for error in errors if not isinstance(error, STOPS)]

@@ -9,15 +9,18 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from types import FrameType
-from typing import Any, TypeVar, TypeVarTuple
+from typing import TYPE_CHECKING, TypeVar, TypeVarTuple
 
 from ..._base import is_uninterruptible, is_users, uninterruptible
 from ..._core import call_body, collection, running
 
+if TYPE_CHECKING:
+    from .engine import Engine
+
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
-_engines: list[Any] = []  # those that are protected, innermost last; all on the main thread
+_engines: list[Engine] = []  # those that are protected, innermost last; all on the main thread
 _retrying = False
 
 
@@ -28,7 +31,7 @@ def call_user(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
 
 
 @uninterruptible
-def protect(engine: Any) -> None:
+def protect(engine: Engine) -> None:
     """Take over control-C for `engine`, if this is the main thread and nobody else has."""
     handler = signal.getsignal(signal.SIGINT)
     if handler is signal.default_int_handler or handler is _on_sigint:
@@ -38,7 +41,7 @@ def protect(engine: Any) -> None:
 
 
 @uninterruptible
-def unprotect(engine: Any) -> None:
+def unprotect(engine: Engine) -> None:
     """Undo `protect`."""
     if engine in _engines:
         _engines.remove(engine)
@@ -50,7 +53,7 @@ def unprotect(engine: Any) -> None:
 class Protection:
     """A block under `protect`. A control-C that was put off is raised at its end."""
 
-    def __init__(self, engine: Any) -> None:
+    def __init__(self, engine: Engine) -> None:
         self._engine = engine
 
     def __enter__(self) -> None:
@@ -75,13 +78,13 @@ def _on_sigint(signum: int, frame: FrameType | None) -> None:
             engine.interrupt = None
         raise KeyboardInterrupt
     engine.interrupt = engine.interrupt or KeyboardInterrupt()
-    engine.post(int)  # anything, to wake an idle loop
+    engine.nudge()
     with suppress(RuntimeError):  # no threads can start during exit
         _thread.start_new_thread(_retry, (engine,))
 
 
 @uninterruptible
-def _retry(engine: Any) -> None:
+def _retry(engine: Engine) -> None:
     """Try again shortly, since a busy task may never give the loop its turn."""
     global _retrying
     time.sleep(0.01)

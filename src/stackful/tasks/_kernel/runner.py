@@ -6,26 +6,38 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from time import monotonic
-from typing import Any
+from typing import TYPE_CHECKING, Any, Final
 
 from ..._base import CoroutineError, reraise, uninterruptible
 from ..._core import RAISE, Fiber, Handle, Signal, obstacle, running, wait
-from .engine import Engine, listeners
 from .errors import cancelled
-from .waiter import BUDGET, Waiter
+from .waiter import Waiter
+
+if TYPE_CHECKING:
+    from .cancel import CancelScope
+    from .engine import Engine
+    from .task import Task
+
+BUDGET: Final = 64  # operations that a task may finish without a switch
 
 
 @uninterruptible
 class Group:
     """The tasks under one nursery or scheduler."""
 
-    __slots__ = ("cancelled", "children", "engine", "on_done")
+    __slots__ = ("cancelled", "children", "engine", "on_done", "starting")
 
-    def __init__(self, engine: Engine, on_done: Callable[[Any, bool], None] | None = None) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        on_done: Callable[[Task[Any], BaseException | None, bool], None] | None = None,
+    ) -> None:
         self.engine = engine
-        self.on_done: Any = on_done
-        self.children: dict[Any, None] = {}  # of Task
+        # Hears of each task's end: with its error, and whether a `Cancelled` should travel on.
+        self.on_done = on_done
+        self.children: dict[Task[Any], None] = {}
         self.cancelled = False  # as seen from inside; `refresh` keeps it true to the scopes
+        self.starting = False  # it holds a task of `Nursery.start` until that calls `started`
 
     def cancel(self) -> None:
         """Cancel a group that no scope reaches."""
@@ -42,46 +54,46 @@ class Runner(Handle):
     """The handle of the coroutine that runs a task, and perhaps another after it."""
 
     __slots__ = (
-        "budget", "cancel_called", "engine", "group", "interrupt", "plain", "spare", "suspend",
+        "at_end", "budget", "cancel_called", "engine", "group", "interrupt", "plain", "spare",
         "task", "waiter",
     )  # fmt: skip
 
     _thread_advice = "call it on its loop's thread"
 
-    def __init__(self, fiber: Fiber, group: Group, task: Any) -> None:
+    def __init__(self, fiber: Fiber, group: Group, task: Task[Any]) -> None:
         self._fiber = fiber
         self.group = group
         self.engine = group.engine
         self.task = task
-        self.plain = False
-        self.suspend: Callable[[Fiber, Any], object] = wait  # lets the others run until its turn
+        self.plain = False  # it stands for plain code, which has no coroutine
         self.waiter: Waiter | None = None
         self.budget = BUDGET
-        self.spare: Any = Waiter(self, "")  # serves every wait in a single queue
-        self.cancel_called: bool = task is not None and task._cancel_called
+        self.spare = Waiter(self, "")  # serves every wait in a single queue: see `Waiter.park`
+        self.cancel_called = task._cancel_called
         self.interrupt: BaseException | None = None  # to raise at its next wait, shield or not
+        # Called, and then forgotten, as the present task ends. They must not wait or raise.
+        self.at_end: dict[Callable[[], object], None] = {}
         fiber.runner = self
 
-    def step_aside(self) -> None:
-        """Go to the back of the ready queue."""
+    def pause(self, requeue: bool) -> None:
+        """Let the others run until its turn: with `requeue`, at the back of the ready queue."""
         engine = self.engine
-        engine.ready.append(self)
+        if requeue:
+            engine.ready.append(self)
         self.budget = BUDGET
         try:
-            self.suspend(
-                self._fiber,
-                engine.ready if monotonic() < engine.slice_end and not listeners else None,
-            )
+            wait(self._fiber, engine.ready if monotonic() < engine.slice_end else None)
         except BaseException:
-            with suppress(ValueError):
-                engine.ready.remove(self)
+            self._unqueue()
             raise
 
-    def spend(self) -> None:
-        """Count an operation that did not wait, and step aside if there have been many."""
-        self.budget -= 1
-        if self.budget < 0 and obstacle(self._fiber, waiting=True) is None:
-            self.step_aside()
+    def _unqueue(self) -> None:
+        with suppress(ValueError):
+            self.engine.ready.remove(self)
+
+    def may_wait(self) -> bool:
+        """Tell whether the running code can suspend this task."""
+        return obstacle(self._fiber, waiting=True) is None
 
     def check_may_wait(self) -> None:
         """Refuse now a wait that would be refused later, after it had had effects."""
@@ -109,23 +121,21 @@ class Runner(Handle):
         if self.interrupt is not None and waiter is not None and waiter.abort(self.interrupt):
             self.interrupt = None
 
-    def scopes(self) -> Iterator[Any]:
+    def scopes(self) -> Iterator[CancelScope]:
         """Yield the open scopes of its coroutine and of those it has resumed, outermost first."""
         link: Fiber | None = self._fiber
         while link is not None and link.runner in (None, self):
-            scopes, scope = [], link.scope
-            while scope is not None:
-                scopes.append(scope)
-                scope = scope._outer
-            yield from reversed(scopes)
+            yield from reversed(list(scopes_of(link)))
             link = link.child
+
+    def _as_runner(self) -> Runner:
+        return self
 
     def _settle(self, signal: Signal) -> None:
         if signal.kind is RAISE:  # not the task's own error, but the scheduler's
             reraise(signal.take())
 
 
-@uninterruptible
 def runner_of(link: Fiber | None) -> Runner | None:
     """Return the task that a fiber runs under, if it is on a task's chain."""
     while link is not None and link.runner is None:
@@ -133,8 +143,15 @@ def runner_of(link: Fiber | None) -> Runner | None:
     return None if link is None else link.runner
 
 
-@uninterruptible
-def is_cancelled(link: Fiber, scope: Any, engine: Engine | None = None) -> bool:
+def scopes_of(fiber: Fiber) -> Iterator[CancelScope]:
+    """Yield the scopes that are open on one fiber, innermost first."""
+    scope = fiber.scope
+    while scope is not None:
+        yield scope
+        scope = scope._outer
+
+
+def is_cancelled(link: Fiber, scope: CancelScope | None, engine: Engine | None = None) -> bool:
     """Tell whether code is cancelled whose innermost scope on the fiber `link` is `scope`.
 
     A scope belongs to a coroutine, which may pass between tasks and loops. So its deadline is
@@ -152,14 +169,11 @@ def is_cancelled(link: Fiber, scope: Any, engine: Engine | None = None) -> bool:
             break
         link = link.parent
         scope = link.scope
-    if verdict is None:
-        verdict = link.runner is not None and (
-            link.runner.cancel_called or link.runner.group.cancelled
-        )
+    if verdict is None and (runner := link.runner) is not None:
+        verdict = runner.cancel_called or runner.group.cancelled
     return bool(verdict)
 
 
-@uninterruptible
 def refresh(*runners: Runner) -> None:
     """Carry a change of cancellation down from these tasks, and end the waits that it reaches."""
     work = deque(runners)

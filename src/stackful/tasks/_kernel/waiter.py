@@ -4,14 +4,21 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Callable
-from time import monotonic
-from typing import Any, Final, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 from ..._base import reraise, uninterruptible
-from .engine import listeners
+from .engine import IDLE
 from .errors import cancelled
 
-BUDGET: Final = 64  # operations that a task may finish without a switch
+if TYPE_CHECKING:
+    from .runner import Runner
+
+
+class Place(Protocol):
+    """Where a waiter stands: a queue, or a timer."""
+
+    def pop(self, waiter: Waiter, default: None, /) -> object:
+        """Forget the waiter, if it is still there."""
 
 
 @uninterruptible
@@ -38,7 +45,7 @@ class Waiter:
     value: Any  # these two are set when it is claimed
     source: object
 
-    def __init__(self, runner: Any, verb: str, subject: object = None) -> None:
+    def __init__(self, runner: Runner, verb: str, subject: object = None) -> None:
         self.runner = runner
         self.verb = verb  # with the subject, says what it waits for
         self.subject = subject
@@ -47,7 +54,7 @@ class Waiter:
         # Asked, at most once, to call the operation off. False means "keep waiting".
         self.withdraw: Callable[[], bool] | None = None
         self.error: BaseException | None = None
-        self.places: list[Any] = []
+        self.places: list[Place] = []
         self.queue: Queue | None = None  # see `park`; whoever wakes it takes it out of this one
 
     def __str__(self) -> str:
@@ -58,6 +65,11 @@ class Waiter:
         if self not in queue:
             queue[self] = source, item
             self.places.append(queue)
+
+    def wake_after(self, seconds: float) -> None:
+        """Have it woken, with no value and no source, unless it is claimed within `seconds`."""
+        engine = self.runner.engine
+        self.places.append(engine.timers.add(engine.clock.now() + seconds, self.wake))
 
     def wake(self, value: Any = None, source: object = None) -> bool:
         """Claim it, so that the wait returns `value`."""
@@ -72,7 +84,7 @@ class Waiter:
         runner = self.runner
         if runner.waiter is self:  # or else it has yet to park, and will not need to
             runner.engine.ready.append(runner)
-            if not runner.engine.awake:
+            if runner.engine.phase is IDLE:
                 runner.engine.rouse()
         return True
 
@@ -103,8 +115,8 @@ class Waiter:
     ) -> Any:
         """Suspend the task until this is claimed. It must just have checked for cancellation.
 
-        With a `queue`, first become a new wait in that alone. Nothing but the queue can hold
-        such a waiter, so a task reuses one.
+        With a `queue`, first become a new wait in that alone, with an `item` to hand over.
+        Nothing but the queue can hold such a waiter, so a task reuses its runner's `spare`.
         """
         runner = self.runner
         if queue is not None:
@@ -115,13 +127,8 @@ class Waiter:
             queue[self] = None, item
         if not self.claimed:
             runner.waiter = self
-            runner.budget = BUDGET
-            engine = runner.engine
             try:
-                runner.suspend(
-                    runner._fiber,
-                    engine.ready if monotonic() < engine.slice_end and not listeners else None,
-                )
+                runner.pause(False)
             except BaseException as refusal:  # or the task is being closed at exit
                 runner.waiter = None
                 self.fail(refusal)
@@ -145,7 +152,13 @@ class Waiter:
         try:
             return self.park()
         finally:
-            self.withdraw = None  # it refers to what refers to this
+            self.withdraw = None  # it usually refers back to this waiter
+
+
+class Forever(Waiter):
+    """A wait that only a cancellation is meant to end. A main task in one is not deadlocked."""
+
+    __slots__ = ()
 
 
 # Waiters in order of arrival, each with its source and its item. Unlike a plain dict, this finds
@@ -153,13 +166,11 @@ class Waiter:
 Queue: TypeAlias = "OrderedDict[Waiter, tuple[Any, Any]]"
 
 
-@uninterruptible
 def refuse() -> bool:
     """Be the `withdraw` of an operation that cannot be called off."""
     return False
 
 
-@uninterruptible
 def wake_first(queue: Queue, value: Any = None) -> Any:
     """Wake the waiter that came first, and return its item."""
     waiter, (source, item) = queue.popitem(False)
@@ -167,7 +178,6 @@ def wake_first(queue: Queue, value: Any = None) -> Any:
     return item
 
 
-@uninterruptible
 def wake_all(queue: Queue, value: Any = None) -> None:
     """Wake every waiter, in order."""
     while queue:

@@ -5,9 +5,7 @@ from __future__ import annotations
 from collections import OrderedDict
 
 from ..._base import CoroutineError, uninterruptible
-from .._kernel.clock import Clock
-from .._kernel.current import begin_wait
-from .._kernel.waiter import Queue, wake_all
+from .._kernel import Clock, Queue, begin_wait, wake_all
 
 
 @uninterruptible

@@ -11,16 +11,30 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from types import SimpleNamespace
-from typing import Any, Final, Self
+from typing import TYPE_CHECKING, Any, Final, Self
 
 from ..._base import thread_ident, uninterruptible
+
+if TYPE_CHECKING:
+    from .scheduler import Scheduler
 
 _TCL_READABLE: Final = 2
 _POLL_MS: Final = 10
 
 
+class OwnHost:
+    """What a `Scheduler` knows of our own hosts, beyond the methods that every host has."""
+
+    _thread_ident: int | None
+    _asyncio_loop: asyncio.AbstractEventLoop | None = None
+    _closed = False  # it will give no more turns
+
+    def _adopt(self, scheduler: Scheduler) -> None:
+        """Hear of a new scheduler that runs on it."""
+
+
 @uninterruptible
-class TkHost:
+class TkHost(OwnHost):
     """Runs a `Scheduler` inside the main loop of the Tk window `root`. Make it on Tk's thread."""
 
     __module__ = "stackful.tasks"
@@ -85,7 +99,7 @@ class TkHost:
 
 
 @uninterruptible
-class ThreadHost:
+class ThreadHost(OwnHost):
     """Runs a `Scheduler` on a daemon thread with an asyncio loop; reach it through `submit`.
 
     The thread ends at `close`, on leaving a `with` block, or when the host is dropped.
@@ -93,15 +107,17 @@ class ThreadHost:
 
     __module__ = "stackful.tasks"
 
+    _asyncio_loop: asyncio.AbstractEventLoop
+
     def __init__(self) -> None:
-        runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
-        self._asyncio_loop = loop = runner.get_loop()
+        owner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
+        self._asyncio_loop = loop = owner.get_loop()
         loop.slow_callback_duration = math.inf
         stop = loop.create_future()
-        self._at_end: weakref.WeakSet[Any] = weakref.WeakSet()  # its schedulers
+        self._schedulers: weakref.WeakSet[Scheduler] = weakref.WeakSet()
         thread = threading.Thread(
             target=_serve,
-            args=(runner, stop, self._at_end),
+            args=(owner, stop, self._schedulers),
             name="stackful: ThreadHost",
             daemon=True,
         )
@@ -127,21 +143,24 @@ class ThreadHost:
         """End the thread. Close its schedulers first, so that their tasks can wait to unwind."""
         self._stop()
 
+    def _adopt(self, scheduler: Scheduler) -> None:
+        self._schedulers.add(scheduler)
+
 
 @uninterruptible
-def _serve(runner: asyncio.Runner, stop: asyncio.Future[None], schedulers: Iterable[Any]) -> None:
-    with runner:
+def _serve(
+    owner: asyncio.Runner, stop: asyncio.Future[None], schedulers: Iterable[Scheduler]
+) -> None:
+    with owner:
         while not stop.done():
             try:
-                runner.get_loop().run_until_complete(stop)
+                owner.get_loop().run_until_complete(stop)
             except (KeyboardInterrupt, SystemExit) as error:  # a task's; the rest must go on
-                runner.get_loop().call_exception_handler(
+                owner.get_loop().call_exception_handler(
                     {"message": "a task tried to stop its ThreadHost", "exception": error}
                 )
         for scheduler in list(schedulers):
-            scheduler._stop_taking()
-            scheduler._cancel()
-            scheduler._engine.run()
+            scheduler._lose_host()
 
 
 @uninterruptible

@@ -14,36 +14,44 @@ from functools import partial
 from typing import Any, Self, TypeVar, TypeVarTuple
 
 from ..._base import CoroutineError, check_body, reraise, thread_ident, uninterruptible
-from .._kernel import interrupts as _sigint
-from .._kernel.clock import REAL_TIME, check_time
-from .._kernel.current import require_runner
-from .._kernel.engine import Engine, Host, wrong_thread
-from .._kernel.errors import combine, without_cancelled
-from .._kernel.interrupts import call_user
-from .._kernel.runner import Group
-from .._kernel.task import Task
-from .._supervisor import OnError, hand_over, is_failure
+from .._kernel import (
+    REAL_TIME,
+    Engine,
+    Failures,
+    Group,
+    Host,
+    Protection,
+    Task,
+    call_user,
+    check_time,
+    combine,
+    deadlock_error,
+    interrupt_leaves,
+    is_failure,
+    is_stuck,
+    require_runner,
+    running_loop,
+    spawn,
+    without_cancelled,
+    wrong_thread,
+)
+from .._supervisor import OnError, hand_over
 from .._threads import works_for
 from .game import StepClock, next_step
-from .hosts import ThreadHost
-from .own import begun, deadlock, has_business, interrupt_leaves
+from .hosts import OwnHost
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
 
 @uninterruptible
-class _Guest(Engine):
+class Guest(Engine):
     """An engine on someone else's loop, which puts control-C off only during its own turns."""
 
     def tick(self) -> None:
         if not self.running:
-            with _sigint.Protection(self):
+            with Protection(self):
                 super().tick()
-
-    def wake_now(self, waiter: Any) -> None:
-        with _sigint.Protection(self):
-            super().wake_now(waiter)
 
 
 @uninterruptible
@@ -64,13 +72,18 @@ class Scheduler:
             )
         if on_error is not None:
             check_body(on_error)
-        self._engine = _Guest(host, StepClock() if host is None else REAL_TIME)
-        if isinstance(host, ThreadHost):
-            host._at_end.add(self)
-        self._engine.thread = getattr(host, "_thread_ident", None)
+        loop = host._asyncio_loop if isinstance(host, OwnHost) else host
+        self._engine = Guest(
+            host,
+            loop if isinstance(loop, asyncio.AbstractEventLoop) else None,
+            StepClock() if host is None else REAL_TIME,
+        )
+        if isinstance(host, OwnHost):
+            self._engine.thread = host._thread_ident
+            host._adopt(self)
         self._group = Group(self._engine, self._on_done)
         self._on_error = on_error
-        self._failures: list[tuple[BaseException, Task[Any] | None]] = []  # not yet passed on
+        self._failures = Failures()  # not yet passed on
         self._lock = threading.RLock()  # so that no submit slips in behind close
         self._closing = False
         self._closer_waits = False  # and will raise the failures, in place of the host
@@ -88,7 +101,7 @@ class Scheduler:
         self._check_open()
         if not self._on_own_thread():
             raise wrong_thread("call start_soon() on this Scheduler")
-        return Task(self._group, fn, args, name, self._on_error and self._supervise)
+        return spawn(self._group, fn, args, name, self._on_error and self._supervise)
 
     def submit(self, fn: Callable[[*Ts], T], /, *args: *Ts) -> Future[T]:
         """Make a task of `fn(*args)` from any thread. Cancelling the future cancels the task."""
@@ -156,6 +169,12 @@ class Scheduler:
             future.cancel()
             future.set_running_or_notify_cancel()
 
+    def _lose_host(self) -> None:
+        """Unwind as far as one last turn allows. The host calls this on its thread, as it ends."""
+        self._stop_taking()
+        self._cancel()
+        self._engine.run()
+
     def _check_open(self) -> None:
         if self._closing or (self._engine.loop is not None and self._engine.loop.is_closed()):
             raise CoroutineError("this Scheduler or its host has closed; make a new one")
@@ -163,24 +182,24 @@ class Scheduler:
     def _on_own_thread(self) -> bool:
         engine = self._engine
         if engine.thread is None and engine.loop is not None and engine.loop.is_running():
-            return asyncio._get_running_loop() is engine.loop
+            return running_loop() is engine.loop
         return engine.thread in (None, thread_ident())
 
     def _host_is_alive(self) -> bool:
         engine = self._engine
         if engine.loop is not None:
             return not engine.loop.is_closed()
-        if engine.host is None or getattr(engine.host, "_closed", False):
+        if engine.host is None or (isinstance(engine.host, OwnHost) and engine.host._closed):
             return False
         return engine.thread in {t.ident for t in threading.enumerate()}
 
     def _run_protected(self, *work: Callable[[], object]) -> None:
         try:
-            with _sigint.Protection(self._engine):
+            with Protection(self._engine):
                 for part in work:
                     part()
         except KeyboardInterrupt as interrupt:
-            self._failures.append((interrupt, None))
+            self._failures.add(interrupt)
         self._raise_failures()
 
     def _cancel(self) -> None:
@@ -192,7 +211,7 @@ class Scheduler:
         engine, clock, loop = self._engine, self._engine.clock, self._engine.loop
         self._group.cancel()
         engine.run()
-        if loop is not None and asyncio._get_running_loop() is not None:
+        if loop is not None and running_loop() is not None:
             engine.rouse()
             return self._note_if_empty()
         rings: queue.SimpleQueue[None] = queue.SimpleQueue()  # safe in a signal handler
@@ -209,13 +228,11 @@ class Scheduler:
             if engine.has_work:
                 pass
             elif isinstance(clock, StepClock) and (clock.waiters or when < math.inf):
-                frame = 1 / 60 if clock.waiters or engine.outside else math.inf
-                doze(frame if engine.outside else 0)
+                frame = 1 / 60 if clock.waiters or engine.waits_outside else math.inf
+                doze(frame if engine.waits_outside else 0)
                 clock.advance(min(frame, max(when - clock.time, 0)))
-            elif when == math.inf and not (
-                engine.outside or (loop is not None and (engine.open_world or has_business(loop)))
-            ):
-                interrupt_leaves(engine, stuck := deadlock(begun(engine)))
+            elif is_stuck(engine):
+                interrupt_leaves(engine, stuck := deadlock_error(engine))
                 if not engine.has_work:
                     raise stuck
             elif loop is not None:
@@ -244,7 +261,7 @@ class Scheduler:
             if future not in self._submitted:
                 return
             self._submitted.remove(future)
-        task: Task[None] = Task(self._group, fn, args, None, partial(self._supervise_for, future))
+        task = spawn(self._group, fn, args, None, partial(self._supervise_for, future))
 
         def on_done(future: Future[Any]) -> None:
             if future.cancelled():
@@ -255,30 +272,28 @@ class Scheduler:
     def _supervise_for(self, future: Future[Any], fn: Any, /, *args: Any) -> None:
         self._supervise(_fulfil, future, fn, args)
 
-    def _on_done(self, task: Task[Any], relay: bool) -> None:
-        if task._error is not None and not task._taken:
-            self._report(task._error, task)
+    def _on_done(self, task: Task[Any], error: BaseException | None, was_cancelled: bool) -> None:
+        if error is not None:
+            self._report(error, task)
         self._note_if_empty()
 
     def _report(self, error: BaseException, task: Task[Any] | None = None) -> None:
-        if (real := without_cancelled(error)) is not None:
-            self._failures.append((real, task))
-            if self._engine.host is not None and not self._closer_waits:
-                with suppress(RuntimeError):  # the host has closed
-                    self._engine.host.call_soon_threadsafe(self._raise_to_host)
+        real, host = without_cancelled(error), self._engine.host
+        if real is None or not self._failures.add(real, task):
+            return
+        if host is not None and not self._closer_waits:
+            with suppress(RuntimeError):  # the host has closed
+                host.call_soon_threadsafe(self._raise_to_host)
 
     def _raise_to_host(self) -> None:
-        # A task that was waiting for the failed one may yet take its error.
-        if any(task is not None and task._awaited for _, task in self._failures):
+        if self._failures.may_yet_be_taken():
             assert self._engine.host is not None
             self._engine.host.call_soon_threadsafe(self._raise_to_host)
         else:
             self._raise_failures()
 
     def _raise_failures(self) -> None:
-        failures, self._failures = self._failures, []
-        errors = [error for error, task in failures if task is None or not task._taken]
-        if (error := combine(errors, unwrap=True)) is not None:
+        if (error := combine(self._failures.drain(), unwrap=True)) is not None:
             reraise(error)
 
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Final, Self, TypeVar, TypeVarTuple
+from typing import Any, Final, NamedTuple, Self, TypeVar, TypeVarTuple
 
 from ..._base import (
+    NOTHING,
     CoroutineError,
     check_body,
     report_unraisable,
@@ -15,12 +16,11 @@ from ..._base import (
     uninterruptible,
 )
 from ..._core import Fiber, obstacle
-from .._loops.own import JOIN
-from .cancel import CancelScope
+from .cancel import ABANDONED, CancelScope
 from .current import begin_wait, require_runner
-from .errors import cancelled, combine, without_cancelled
+from .errors import cancelled, combine, is_failure, without_cancelled
 from .runner import Group, Runner, refresh
-from .task import Task
+from .task import Failures, Task, spawn
 from .waiter import Waiter
 
 T = TypeVar("T")
@@ -32,40 +32,54 @@ _NO_YIELD: Final = (
 )
 
 
+class Rules(NamedTuple):
+    """How a nursery that serves another feature differs from a plain one."""
+
+    bare: bool = False  # a lone error leaves as it is, not in a group
+    wrapper: Callable[..., Any] | None = None  # runs each task, as wrapper(fn, *args)
+    kept: Failures | None = None  # holds ordinary failures until the exit, sparing the others
+
+
+_PLAIN: Final = Rules()
+
+
+class Joiner(Waiter):
+    """The wait at a nursery's exit."""
+
+    __slots__ = ()
+
+    subject: Nursery
+
+    def has_heard(self, error: BaseException) -> bool:
+        """Tell whether the nursery is already stopping for an error of this type."""
+        return type(error) in map(type, self.subject._errors)
+
+
 @uninterruptible
 class Nursery:
     """A `with` block whose exit waits for every task started in it. `nursery()` makes one."""
 
     __slots__ = (
-        "_busy",
-        "_daemons",
-        "_errors",
-        "_group",
-        "_joiner",
-        "_open",
-        "_relay",
-        "_runner",
-        "_scope",
-        "_unwrap",
+        "_bare", "_busy", "_daemons", "_errors", "_group", "_joiner", "_kept", "_open", "_runner",
+        "_saw_cancel", "_scope", "_wrapper",
     )  # fmt: skip
     __module__ = "stackful.tasks"
 
-    _wrapper: Callable[..., Any] | None = None  # runs each child, as wrapper(fn, *args)
+    _group: Group  # these two are set on entry
+    _runner: Runner
 
-    def __init__(self, *, _unwrap: bool = False) -> None:
+    def __init__(self, rules: Rules = _PLAIN, /) -> None:
+        self._bare, self._wrapper, self._kept = rules
         self._scope = CancelScope()
-        self._group: Any = None
-        self._runner: Any = None
         self._open = False
         self._busy = 0  # children other than daemons, and calls of `start` under way
         self._daemons: dict[Task[Any], None] = {}  # those not yet done or cancelled
         self._errors: list[BaseException] = []
-        self._relay = False  # the block or a child was cancelled
-        self._unwrap = _unwrap  # a lone error leaves bare
-        self._joiner: Waiter | None = None
+        self._saw_cancel = False  # the block or a child ended by a `Cancelled`
+        self._joiner: Joiner | None = None
 
     def __repr__(self) -> str:
-        count = len(self._group.children) if self._group else 0
+        count = len(self._group.children) if hasattr(self, "_group") else 0
         return f"<{type(self).__name__} with {count} task{'s' * (count != 1)}>"
 
     @property
@@ -86,8 +100,11 @@ class Nursery:
         """
         if not self._open or self._group.engine.thread != thread_ident():
             self._check_open()
-        task: Task[T] = Task(self._group, fn, args, name, self._wrapper)
-        self._count(task, daemon)
+        task: Task[T] = spawn(self._group, fn, args, name, self._wrapper)
+        if daemon:
+            self._add_daemon(task)
+        else:
+            self._busy += 1
         return task
 
     def start(
@@ -103,15 +120,14 @@ class Nursery:
         self._busy += 1
         try:
             begin_wait()
-            with Nursery(_unwrap=True) as cradle:
+            with Nursery(Rules(bare=True, wrapper=self._wrapper)) as cradle:
+                cradle._group.starting = True
                 status = _TaskStatus(cradle, self, daemon)
-                body = partial(fn, task_status=status)
-                status._task = Task(cradle._group, body, args, name, self._wrapper)
-                cradle._count(status._task, False)
+                status._task = cradle.start_soon(partial(fn, task_status=status), *args, name=name)
         finally:
             self._busy -= 1
             self._wake_joiner()
-        if not status._started:
+        if status._value is NOTHING:
             raise CoroutineError(
                 f"{status._task.name} returned without calling task_status.started(); "
                 "call that once it is ready, or use start_soon()"
@@ -136,10 +152,10 @@ class Nursery:
     # With a plain `bool`, type checkers would doubt every name that is bound in the block.
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool | None:
         scope = self._scope
-        if scope._abandoned:
+        if scope._stage is ABANDONED:
             return scope.__exit__(kind, error, traceback)
         fiber = scope._check_exit()
-        if fiber.scope is not scope:
+        if fiber.scope is not scope and fiber.scope is not None:
             error = fiber.scope._abandon(scope, error, "a nursery was left")
         if error is not None:
             self._record(error)
@@ -147,7 +163,7 @@ class Nursery:
         self._shut(fiber)
         left = self._outcome()
         # Real errors outrank a cancellation, which will be raised again at the next wait.
-        left = scope._leave(cancelled() if left is None and self._relay else left, fiber)
+        left = scope._leave(cancelled() if left is None and self._saw_cancel else left, fiber)
         if left is None or left is error:
             return left is not error
         try:
@@ -158,6 +174,7 @@ class Nursery:
     def _shut(self, fiber: Fiber) -> None:
         self._open = False
         fiber.unbar(_NO_YIELD)
+        self._wrapper = None  # like `on_done`, it may refer back to this nursery
         if not self._group.children:
             self._group.on_done = None
 
@@ -176,39 +193,33 @@ class Nursery:
             )
         self._group.engine.check_thread("start a task in a nursery")
 
-    def _start_wrapped(self, fn: Callable[..., Any], wrapper: Callable[..., Any]) -> Task[Any]:
-        """Start `wrapper(fn)` under the name of `fn`."""
-        self._busy += 1
-        return Task(self._group, fn, (), None, wrapper)
+    def _add_daemon(self, task: Task[Any]) -> None:
+        task._daemon, self._daemons[task] = True, None
+        self._wake_joiner()
 
-    def _count(self, task: Task[Any], daemon: bool) -> None:
-        if daemon:
-            task._daemon, self._daemons[task] = True, None
-            self._wake_joiner()
-        else:
-            self._busy += 1
-
-    def _on_done(self, task: Task[Any], relay: bool) -> None:
+    def _on_done(self, task: Task[Any], error: BaseException | None, was_cancelled: bool) -> None:
         if task._daemon:
             self._daemons.pop(task, None)
         else:
             self._busy -= 1
-        if relay:
+        if was_cancelled:
             self._record(cancelled())
-        if task._error is not None:
-            self._on_failure(task, task._error)
+        if error is not None:
+            self._on_failure(task, error)
         if not self._busy:
             self._wake_joiner()
 
     def _on_failure(self, task: Task[Any], error: BaseException) -> None:
         if not self._open:  # it has no exit left to raise this
             report_unraisable(error, task)
+        elif self._kept is not None and is_failure(error):
+            self._kept.add(error, task)
         else:
             self._record(error)
 
     def _record(self, error: BaseException) -> None:
         real = without_cancelled(error)
-        self._relay |= real is not error
+        self._saw_cancel |= real is not error
         if real is not None:
             self._errors.append(real)
         self._scope.cancel()
@@ -223,10 +234,12 @@ class Nursery:
 
     def _join(self) -> None:
         """Wait for every child, whatever happens meanwhile."""
-        runner: Runner = self._runner
+        runner = self._runner
         if not (self._group.children or self._busy):  # a loop of these must not starve the others
+            runner.budget -= 1
             try:
-                runner.spend()
+                if runner.budget < 0 and runner.may_wait():
+                    runner.pause(requeue=True)
             except BaseException as stop:
                 self._record(stop)
         while self._group.children or self._busy:
@@ -235,7 +248,7 @@ class Nursery:
                 if not runner._fiber.dropped:  # else exit has closed every child that had begun
                     self._record(CoroutineError(f"cannot wait for a nursery's tasks: {reason}"))
                 return
-            waiter = self._joiner = Waiter(runner, JOIN, self)
+            waiter = self._joiner = Joiner(runner, "the tasks of", self)
             waiter.shielded = True
             self._wake_joiner()
             try:
@@ -246,23 +259,23 @@ class Nursery:
                 self._joiner = None
 
     def _outcome(self) -> BaseException | None:
+        errors = self._errors if self._kept is None else self._kept.drain() + self._errors
+        self._errors = []
         # A task that re-raises a sibling's error adds the same object again.
-        errors, self._errors = list({id(error): error for error in self._errors}.values()), []
-        return combine(errors, unwrap=self._unwrap)
+        return combine(list({id(error): error for error in errors}.values()), unwrap=self._bare)
 
 
 @uninterruptible
 class _TaskStatus:
     """What `Nursery.start` passes as `task_status`."""
 
-    __slots__ = ("_cradle", "_daemon", "_restarted", "_started", "_target", "_task", "_value")
+    __slots__ = ("_cradle", "_daemon", "_restarted", "_target", "_task", "_value")
 
     _task: Task[Any]
-    _value: Any
 
     def __init__(self, cradle: Nursery, target: Nursery, daemon: bool) -> None:
         self._cradle, self._target, self._daemon = cradle, target, daemon
-        self._started = False
+        self._value: Any = NOTHING  # until `started` is called
         self._restarted = False  # a supervisor runs the task again, so it may call once more
 
     def started(self, value: Any = None) -> None:
@@ -272,22 +285,38 @@ class _TaskStatus:
         if self._restarted:
             self._restarted = False
             return
-        if self._started or runner is None:
+        if self._value is not NOTHING or runner is None:
             raise CoroutineError("task_status.started() may be called once, while its task runs")
-        self._started, self._value = True, value
+        self._value = value
         # Where the caller is cancelled the task stays, so that a Cancelled on its way out of
         # the task still meets the scope that caused it.
         if not cradle._group.cancelled:
             del cradle._group.children[self._task]
             runner.group = self._task._group = target._group
             target._group.children[self._task] = None
-            target._count(self._task, self._daemon)
+            if self._daemon:
+                target._add_daemon(self._task)
+            else:
+                target._busy += 1
             cradle._busy -= 1
             cradle._wake_joiner()
             refresh(runner)
 
 
+def allow_restart(fn: object) -> None:
+    """Let the body of a task from `Nursery.start` call `started` once more, as it runs again."""
+    if isinstance(fn, partial) and isinstance(
+        status := fn.keywords.get("task_status"), _TaskStatus
+    ):
+        status._restarted = True
+
+
 @uninterruptible
+def fail_nursery(block: Nursery, error: BaseException) -> None:
+    """Cancel an open nursery, and have its exit raise `error`."""
+    block._record(error)
+
+
 def nursery() -> Nursery:
     """Return a `with` block for starting tasks. In plain code it starts a loop.
 

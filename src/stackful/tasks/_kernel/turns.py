@@ -1,0 +1,47 @@
+"""Turns that are watched one by one, for `debug.listen`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+from weakref import WeakSet
+
+from ..._base import report_unraisable, uninterruptible
+
+if TYPE_CHECKING:
+    from .engine import Engine
+    from .runner import Runner
+    from .task import Task
+
+engines: WeakSet[Engine] = WeakSet()  # on all threads
+listeners: list[Callable[[str, Task[Any]], object]] = []
+
+
+def add_listener(listener: Callable[[str, Task[Any]], object]) -> Callable[[], None]:
+    """Tell `listener` of every turn from now on. Return the function that ends that."""
+    listeners.append(listener)
+    for engine in list(engines):
+        engine.slice_end = 0.0  # tasks that pass the turn among themselves cannot be watched
+    return partial(listeners.remove, listener)
+
+
+@uninterruptible
+def take_watched_turn(entry: Runner | Task[Any]) -> bool:
+    """Give one entry of the ready queue its turn. Return whether that was plain code."""
+    runner = entry._as_runner()
+    if runner.plain:
+        return bool(runner._resume())
+    task = runner.task
+    _announce("start" if task is entry else "resume", task)
+    runner._resume()
+    _announce("finish" if task.done else "suspend", task)
+    return False
+
+
+def _announce(event: str, task: Task[Any]) -> None:
+    for listener in listeners[:]:
+        try:
+            listener(event, task)
+        except Exception as error:
+            report_unraisable(error, listener)
