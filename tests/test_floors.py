@@ -27,8 +27,10 @@ MODULES = {
 
 
 def imports(module):
-    """Every module that this one imports, at any depth in its code."""
-    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+    """Every module that this one imports when it runs, at any depth in its code."""
+    tree = ast.parse(MODULES[module].read_text())
+    tree.body = [n for n in tree.body if not ast.unparse(n).startswith("if TYPE_CHECKING:")]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (resolve(alias.name) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
