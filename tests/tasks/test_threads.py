@@ -48,6 +48,13 @@ def test_at_most_forty_run_at_once_and_an_abandoned_one_keeps_its_slot():
     assert (scope.cancelled_caught, to_thread(str, 1)) == (True, "1")
 
 
+@in_task
+def test_a_limiter_takes_the_place_of_the_shared_limit():
+    limiter, together = tasks.Semaphore(50), threading.Barrier(50, timeout=30)
+    places = tasks.gather(*[lambda: to_thread(together.wait, limiter=limiter)] * 50)
+    assert (sorted(places), limiter.value) == (list(range(50)), 50)
+
+
 def test_an_abandoned_thread_does_not_hold_up_exit():
     assert run_script("""
         import time

@@ -26,18 +26,24 @@ def _make_slots() -> Semaphore:
 
 
 @uninterruptible
-def to_thread(fn: Callable[[*Ts], T], /, *args: *Ts, abandon_on_cancel: bool = False) -> T:
+def to_thread(
+    fn: Callable[[*Ts], T],
+    /,
+    *args: *Ts,
+    abandon_on_cancel: bool = False,
+    limiter: Semaphore | None = None,
+) -> T:
     """Call `fn(*args)` on another thread, with a copy of the context, and wait for it.
 
     Once it has begun, a cancellation waits for it and the result is still returned. With
     `abandon_on_cancel` the wait ends at once, and the outcome is discarded. One loop runs at
-    most 40 such calls at a time.
+    most 40 such calls at a time, besides those that take a permit from their own `limiter`.
     """
     check_body(fn)
     runner = begin_wait()
     runner.check_may_wait()
     engine, context = runner.engine, copy_context()
-    slots = engine.shared(_make_slots)
+    slots = engine.shared(_make_slots) if limiter is None else limiter
     waiter = Waiter(runner, "a thread that runs", fn)
     waiter.withdraw = None if abandon_on_cancel else refuse
 
