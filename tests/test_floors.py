@@ -14,8 +14,8 @@ PACKAGE = Path(stackful.__file__).parent
 FLOORS = {
     0: "_base",
     1: "_core",
-    2: "_generator _decorators _scope",
-    3: "__init__ _pull _prefetch _streams go lua",
+    2: "_generators _scope",
+    3: "__init__ _one_copy go lua",
     4: "tasks",
     5: "aio net steps debug testing _pytest_plugin",
 }
@@ -60,7 +60,10 @@ def test_no_module_imports_a_higher_floor_or_what_its_floor_may_not(module):
 
 def test_there_is_no_import_circle():
     graph = {module: set(imports(module)) & set(MODULES) for module in MODULES}
-    assert graph["stackful._pull"] >= {"stackful._generator", "stackful._core.__init__"}
+    assert graph["stackful._generators.pull"] >= {
+        "stackful._generators.generator",
+        "stackful._core.__init__",
+    }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 

@@ -2,11 +2,11 @@
 
 from ._base import CoroutineError
 from ._core import Coroutine, State, accelerated, current, no_yield, transfer, yield_
-from ._decorators import consumer, generator
-from ._generator import Generator, yield_from
-from ._pull import pull
+from ._generators.decorators import consumer, generator
+from ._generators.generator import Generator, yield_from
+from ._generators.pull import pull
+from ._generators.streams import Feeder, chunks
 from ._scope import Scope
-from ._streams import Feeder, chunks
 
 __all__ = [
     "Coroutine",

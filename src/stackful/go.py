@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from ._base import CoroutineError, check_body, reraise
 from ._core import RAISE, Fiber, Handle, Signal, State, ThreadedFiber, running, yield_named
-from ._pull import Stop
+from ._generators.pull import Stop
 
 __all__ = ["ErrCanceled", "coro_new", "iter_pull", "iter_pull2"]
 

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from .._base import check_body, pack, reraise, uninterruptible
-from .._generator import Generator
+from .._generators.generator import Generator
 from ._channel import Channel
 from ._kernel import (
     ChannelClosed,

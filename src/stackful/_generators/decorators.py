@@ -11,9 +11,9 @@ from collections.abc import Callable
 from types import FunctionType
 from typing import Any, ParamSpec, Protocol, TypeVar, overload
 
-from ._base import check_body, generator_factories
-from ._core import Fiber, State, ThreadedFiber, running
-from ._generator import Generator
+from .._base import check_body, generator_factories
+from .._core import Fiber, State, ThreadedFiber, running
+from .generator import Generator
 
 P = ParamSpec("P")
 T = TypeVar("T")

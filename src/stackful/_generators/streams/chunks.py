@@ -9,10 +9,10 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, Literal, NoReturn, TypeVar, overload
 
-from .._base import CoroutineError, check_body
-from .._core import Fiber, ThreadedFiber, obstacle, running, yield_named
-from .._generator import Generator
-from .._pull import Stop
+from ..._base import CoroutineError, check_body
+from ..._core import Fiber, ThreadedFiber, obstacle, running, yield_named
+from ..generator import Generator
+from ..pull import Stop
 from .options import check_mode, check_size
 
 T = TypeVar("T")

@@ -7,8 +7,8 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
-from ._base import CoroutineError, positional, report_unraisable
-from ._core import (
+from .._base import CoroutineError, positional, report_unraisable
+from .._core import (
     RAISE,
     SPENT,
     Fiber,
@@ -20,7 +20,7 @@ from ._core import (
     obstacle,
     yield_named,
 )
-from ._generator import Generator
+from .generator import Generator
 
 T = TypeVar("T")
 

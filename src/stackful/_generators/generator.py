@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterable
 from types import CodeType, FrameType
 from typing import TYPE_CHECKING, Any, TypeVar, TypeVarTuple, overload
 
-from ._base import CoroutineError, R, S, Y, check_body, make_exception, report_unraisable, reraise
-from ._core import (
+from .._base import CoroutineError, R, S, Y, check_body, make_exception, report_unraisable, reraise
+from .._core import (
     RAISE,
     Fiber,
     Handle,

@@ -7,8 +7,8 @@ import io
 import sys
 from typing import Any
 
-from .._base import CoroutineError
-from .._core import Fiber, obstacle, yield_named
+from ..._base import CoroutineError
+from ..._core import Fiber, obstacle, yield_named
 
 
 class Inlet:

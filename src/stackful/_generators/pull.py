@@ -9,10 +9,10 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
-from ._base import NOTHING, check_body
-from ._core import Fiber, ThreadedFiber, emitter, yield_named
-from ._generator import Generator
-from ._prefetch import Prefetching
+from .._base import NOTHING, check_body
+from .._core import Fiber, ThreadedFiber, emitter, yield_named
+from .generator import Generator
+from .prefetch import Prefetching
 
 T = TypeVar("T")
 

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Generic
 
-from .._base import CoroutineError, R, check_body, report_unraisable, reraise, user_traceback
-from .._core import Fiber, Handle, State, running
-from .._pull import Stop
+from ..._base import CoroutineError, R, check_body, report_unraisable, reraise, user_traceback
+from ..._core import Fiber, Handle, State, running
+from ..pull import Stop
 from .options import check_mode, check_size
 from .readers import BinaryReader, Inlet, TextReader
 

@@ -1,0 +1,1 @@
+"""Generators, and what turns callbacks and files into them."""
