@@ -9,9 +9,11 @@ import threading
 from pathlib import Path
 
 from stackful import tasks, yield_
+from stackful._core.c import speedups
 from stackful.testing import VirtualClock
 
 ROOT = Path(__file__).parent.parent
+SEES_STACKS = bool(speedups and speedups.sees_stacks)  # the C twin, on a layout that it knows
 
 
 def run_python(*args, timeout=100):

@@ -7,8 +7,19 @@ from functools import partial
 from typing import Any, TypeVar
 
 from ._base import CoroutineError, check_body, reraise
-from ._core import RAISE, Fiber, Handle, Signal, State, ThreadedFiber, running, yield_named
-from ._generators.pull import Stop
+from ._core import (
+    RAISE,
+    Face,
+    Fiber,
+    Handle,
+    Signal,
+    State,
+    new_fiber,
+    resume_or,
+    running,
+    yield_named,
+)
+from ._generators.pull import Stop, pass_emit
 
 __all__ = ["ErrCanceled", "coro_new", "iter_pull", "iter_pull2"]
 
@@ -28,16 +39,16 @@ def iter_pull(
     `next_()` gives `(v, True)` for each `yield_(v)`, then `(None, False)` for ever. `stop()`
     makes the pending `yield_` return False, and waits for `seq` to return.
     """
-    pull = _Pull(seq, thread, "iter.Pull", _yield_one)
-    return partial(pull.next, (None, False)), pull.stop
+    pull = _Pull(seq, thread, "iter.Pull", _one, (None, False))
+    return partial(resume_or, _Pull.next, pull), pull.stop
 
 
 def iter_pull2(
     seq: Callable[[Callable[[_K, _V], bool]], object], /, *, thread: bool = False
 ) -> tuple[Callable[[], tuple[_K | None, _V | None, bool]], Callable[[], None]]:
     """Like `iter_pull`, for `yield_(k, v)`; `next_()` gives `(k, v, ok)`."""
-    pull = _Pull(seq, thread, "iter.Pull2", _yield_two)
-    return partial(pull.next, (None, None, False)), pull.stop
+    pull = _Pull(seq, thread, "iter.Pull2", _two, (None, None, False))
+    return partial(resume_or, _Pull.next, pull), pull.stop
 
 
 def coro_new(
@@ -52,43 +63,31 @@ def coro_new(
     return coro.resume, coro.cancel
 
 
-class _End:
-    """What a resume returns in place of a value when the body has ended."""
-
-    __slots__ = ("result",)
-
-    def __init__(self, result: Any) -> None:
-        self.result = result
-
-
 class _Routine(Handle):
     __slots__ = ()
 
     _thread_advice = "pass thread=True to use it from any thread"
 
-    def _settle(self, signal: Signal) -> _End:
-        if signal.kind is RAISE:
-            reraise(signal.take())
-        return _End(signal.take())
-
 
 class _Pull(_Routine):
-    __slots__ = ("_label",)
+    __slots__ = ("_end", "_label")
 
-    def __init__(self, seq: Any, thread: bool, label: str, yield_: Callable[..., bool]) -> None:
-        def arguments(fiber: Fiber) -> tuple[Any, ...]:
-            fiber.divert = partial(yield_, fiber, label)
-            return (fiber.divert,)
-
+    def __init__(
+        self, seq: Any, thread: bool, label: str, item: Callable[..., Any], end: tuple[Any, ...]
+    ) -> None:
         # As in Go, a nil seq fails only at the first next.
         origin = "None" if seq is None else check_body(seq)
-        self._fiber = (ThreadedFiber if thread else Fiber)(seq, arguments, origin)
-        self._fiber.reply, self._fiber.ending = True, Stop(False)
-        self._label = label
+        face = Face(pass_emit, item=item, reply=True, ending=_Stopped(label), thread=thread)
+        self._fiber = new_fiber(seq, (), origin, face)
+        self._label, self._end = label, end
 
-    def next(self, end: tuple[Any, ...], /) -> Any:
-        answer = end if self._fiber.closing else self._resume(None)
-        return end if type(answer) is _End else answer
+    def next(self) -> Any:
+        return self._end if self._fiber.closing else self._resume(None)
+
+    def _settle(self, signal: Signal) -> Any:
+        if signal.kind is RAISE:
+            reraise(signal.take())
+        return getattr(self, "_end", None)  # a stand-in has none
 
     def stop(self) -> None:
         if not (self._fiber.closing and self._fiber in running().chain()):
@@ -101,34 +100,59 @@ class _Pull(_Routine):
         )
 
 
-def _yield_one(fiber: Fiber, label: str, v: Any = None, /) -> bool:
-    return _offer(fiber, label, (v, True))
+def _one(v: Any = None, /) -> tuple[Any, bool]:
+    return v, True
 
 
-def _yield_two(fiber: Fiber, label: str, k: Any, v: Any, /) -> bool:
-    return _offer(fiber, label, (k, v, True))
+def _two(k: Any, v: Any, /) -> tuple[Any, Any, bool]:
+    return k, v, True
 
 
-def _offer(fiber: Fiber, label: str, answer: tuple[Any, ...]) -> bool:
-    if fiber.closing or fiber.status() is State.DONE:
-        return False
-    try:
-        return bool(yield_named(fiber, answer))
-    except CoroutineError as refusal:
-        if fiber.status() is not State.SUSPENDED:
-            raise
-        raise CoroutineError(f"{label}: yield called again before next; {refusal}") from None
+class _Stopped(Stop):
+    """Once the iterator has been stopped or has ended, its yield returns False."""
+
+    __slots__ = ("_label",)
+
+    def __init__(self, label: str) -> None:
+        super().__init__(False)
+        self._label = label
+
+    def failed(self, fiber: Fiber, error: Exception, /) -> Any:
+        if isinstance(error, CoroutineError) and fiber.status() is State.DONE:
+            return False
+        if isinstance(error, CoroutineError) and fiber.status() is State.SUSPENDED:
+            error.args = (f"{self._label}: yield called again before next; {error}",)
+        return super().failed(fiber, error)
+
+
+class _End:
+    """What a resume returns in place of a value when the body has ended."""
+
+    __slots__ = ("result",)
+
+    def __init__(self, result: Any) -> None:
+        self.result = result
 
 
 class _Coro(_Routine):
-    __slots__ = ()
+    __slots__ = ("_first",)
 
     def __init__(self, f: Any, thread: bool) -> None:
-        self._fiber = (ThreadedFiber if thread else Fiber)(f, None, check_body(f))
-        self._take_first(None)
+        first: list[Any] = []  # apart from `self`, which the fiber must not keep alive
+
+        def arguments(fiber: Fiber) -> tuple[Any, ...]:
+            return first.pop() if first else None, partial(yield_named, fiber)
+
+        self._fiber = new_fiber(f, (), check_body(f), Face(arguments, thread=thread))
+        self._first = first
 
     def _take_first(self, value: Any) -> None:
-        self._fiber.args = lambda fiber: (value, partial(yield_named, fiber))
+        self._first[:] = [value]
+
+    def _settle(self, signal: Signal) -> _End:
+        if signal.kind is RAISE:
+            reraise(signal.take())
+        return _End(signal.take())
 
     def resume(self, v: Any = None, /) -> tuple[Any, bool]:
         out = self._resume(v)

@@ -11,7 +11,7 @@ from functools import partial
 import pytest
 
 from stackful import CoroutineError, Generator, no_yield, yield_, yield_from
-from tests.support import counting, started
+from tests.support import SEES_STACKS, counting, started
 
 NEW = sys.version_info >= (3, 12)
 
@@ -280,7 +280,7 @@ def test_handled_exceptions_stay_on_their_own_side(make):
     try:
         raise ValueError
     except ValueError:
-        assert next(g) is None  # a native generator would see the ValueError
+        assert next(g) is (sys.exception() if SEES_STACKS else None)
     next(g)
     assert sys.exception() is None
     assert isinstance(next(g), KeyError)

@@ -4,7 +4,9 @@ import os
 import sys
 from collections.abc import Callable, Generator
 from types import FrameType, TracebackType
-from typing import Any, NoReturn, cast
+from typing import NoReturn, cast
+
+from .private import unraisable_hook_arguments
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -25,17 +27,17 @@ def _finished_generator() -> Generator[None, None, None]:
 # handling. A finished generator's throw() passes it through untouched.
 reraise = cast("Callable[[BaseException], NoReturn]", _finished_generator().throw)
 
-# The default hook accepts only this type, and no module exports it.
-_HookArgs: Any = next(c for c in tuple.__subclasses__() if c.__name__ == "UnraisableHookArgs")
-
 
 def report_unraisable(error: BaseException, culprit: object) -> None:
     """Give `sys.unraisablehook` an error that has no caller to go to."""
-    args = _HookArgs((type(error), error, error.__traceback__, None, culprit))
+    args = unraisable_hook_arguments(error, culprit)
     try:
         sys.unraisablehook(args)
     except Exception:
-        sys.__unraisablehook__(args)
+        if isinstance(args, tuple):
+            sys.__unraisablehook__(args)  # type: ignore[arg-type]
+        else:  # a substitute, which the default hook refuses
+            sys.excepthook(type(error), error, error.__traceback__)
 
 
 def is_users(frame: FrameType) -> bool:
@@ -49,3 +51,12 @@ def user_traceback(error: BaseException) -> TracebackType | None:
     while traceback and not is_users(traceback.tb_frame):
         traceback = traceback.tb_next
     return traceback
+
+
+def error_chain(error: BaseException | None) -> dict[int, BaseException]:
+    """Return, by id, the errors that a traceback of `error` shows, the latest first."""
+    found: dict[int, BaseException] = {}
+    while error is not None and id(error) not in found:
+        found[id(error)] = error
+        error = error.__cause__ if error.__suppress_context__ else error.__context__
+    return found

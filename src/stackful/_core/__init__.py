@@ -1,55 +1,35 @@
-"""Floor 1: the one mechanism. The higher floors import from here, and only what is here."""
+"""Kernel 1, the one mechanism. Code outside imports only what is here."""
 
 from .c import accelerated
-from .chain import OUTSIDE, obstacle
+from .chain import obstacle
 from .coroutine import Barrier, Coroutine, current, no_yield, transfer
-from .fiber import Fiber, State, task_fiber
-from .handle import (
-    Handle,
+from .face import Face, new_fiber, task_fiber
+from .fiber import Fiber, State
+from .handle import Handle
+from .lifetime import process as _process  # noqa: F401  (it registers the hooks of exit and fork)
+from .lifetime.collector import collection
+from .lifetime.pool import call_body, renew
+from .lifetime.threads import live_fibers, root_fibers
+from .message import RAISE, Signal
+from .threaded import task_waits
+from .twins import (
     Iterating,
     emitter,
     resume_or,
+    resume_values,
     running,
+    send_through,
     wait,
     yield_,
     yield_named,
     yield_or,
 )
-from .lifetime.collector import collection
-from .lifetime.pool import call_body, renew
-from .lifetime.threads import live_fibers, root_fibers
-from .message import RAISE, SPENT, Signal
-from .threaded import ThreadedFiber, task_waits
+from .yields import yield_values
 
 __all__ = [
-    "OUTSIDE",
-    "RAISE",
-    "SPENT",
-    "Barrier",
-    "Coroutine",
-    "Fiber",
-    "Handle",
-    "Iterating",
-    "Signal",
-    "State",
-    "ThreadedFiber",
-    "accelerated",
-    "call_body",
-    "collection",
-    "current",
-    "emitter",
-    "live_fibers",
-    "no_yield",
-    "obstacle",
-    "renew",
-    "resume_or",
-    "root_fibers",
-    "running",
-    "task_fiber",
-    "task_waits",
-    "transfer",
-    "wait",
-    "yield_",
-    "yield_named",
-    "yield_or",
+    "RAISE", "Barrier", "Coroutine", "Face", "Fiber", "Handle", "Iterating", "Signal", "State",
+    "accelerated", "call_body", "collection", "current", "emitter", "live_fibers", "new_fiber",
+    "no_yield", "obstacle", "renew", "resume_or", "resume_values", "root_fibers", "running",
+    "send_through", "task_fiber", "task_waits", "transfer", "wait", "yield_", "yield_named",
+    "yield_or", "yield_values",
 ]  # fmt: skip

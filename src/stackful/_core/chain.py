@@ -1,22 +1,25 @@
 """The rules of the chain: who may be resumed, and what a yield may cross."""
 
+from __future__ import annotations
+
 import sys
-from contextvars import copy_context
-from typing import Any, Final
+from contextvars import Context, copy_context
+from typing import TYPE_CHECKING, Any, Final
 from weakref import ref
 
-from .._base import CoroutineError
+from .._base import NOTHING, CoroutineError
 from .fiber import Fiber
-from .lifetime.collector import collecting, collection
+from .lifetime.collector import collection
 from .lifetime.threads import next_order, running
-from .message import CLOSE, Signal
-from .record import CREATED, DONE, REMOTE, RUNNING, SUSPENDED
+from .message import CLOSE, RETRACE, VALUES, Signal
+from .record import CREATED, DONE, RUNNING, SUSPENDED
+from .stack import Stack, sheltered
+
+if TYPE_CHECKING:
+    from .handle import Handle
 
 MAX_DEPTH: Final = 10_000
 
-OUTSIDE: Final = (
-    "there is no coroutine here; run this code as the body of a Generator, a Coroutine or a pull"
-)
 COLLECTING: Final = (
     "the cycle collector is running a finaliser here; do this outside __del__, "
     "and close generators with a `with` block"
@@ -25,7 +28,7 @@ COLLECTING: Final = (
 
 def obstacle(target: Fiber, waiting: bool = False) -> str | None:
     """Say why the running code cannot suspend `target`, or return None if it can."""
-    if collecting and _predates_collection(target):
+    if (token := collection()) and target.collection is not token:
         return COLLECTING
     link, barred = running(), None
     while True:
@@ -33,27 +36,13 @@ def obstacle(target: Fiber, waiting: bool = False) -> str | None:
         if reasons and barred is None:
             barred = reasons[-1]
         if link is target or link.parent is None:
-            break
+            return target.out_of_reach(link, barred, waiting)
         link = link.parent
-    if target.state == REMOTE:  # any thread may call its yield
-        return barred
-    if link is target:
-        return barred or (OUTSIDE if target.parent is None and not waiting else None)
-    if target.state == DONE:
-        return f"{target!r} has finished; its callback works only until its body returns"
-    if target.thread is not None and target.thread is not link.thread:
-        return f"{target!r} runs on thread {target.thread.name!r}; {target.kind._thread_advice}"
-    return f"{target!r} is not running this code; call its yield only from inside its body"
 
 
-def _predates_collection(fiber: Fiber) -> bool:
-    token = collection()
-    return token is not None and fiber.cohort is not token
-
-
-def prepare(handle: Any, parent: Fiber, back: Any, message: Any) -> Fiber:
+def prepare(handle: Handle, parent: Fiber, back: Stack, message: Any) -> Fiber:
     """Check that `handle` may run under `parent`, ready it, and return the link to wake."""
-    fiber: Fiber = handle._fiber
+    fiber = handle._fiber
     if parent.child is not None:  # a transfer
         context = parent.child.context
     elif (context := back.gr_context) is None:
@@ -61,16 +50,15 @@ def prepare(handle: Any, parent: Fiber, back: Any, message: Any) -> Fiber:
         context = back.gr_context
     if fiber.state != CREATED:
         return _rejoin(handle, fiber, parent, context, message)
-    if message is not None:
-        handle._take_first(message)
+    args = first_arguments(handle, message)
     if parent.depth >= MAX_DEPTH:
         raise _too_deep()
-    record = parent.thread
-    pool = record.pool
-    args = fiber.args if type(fiber.args) is tuple else fiber.args(fiber)
+    thread = parent.thread
+    pool = thread.pool
     owner, order = ref(handle, fiber), next_order()
-    if collecting and (cohort := collection()):
-        idle = [pool.bear()]  # born below the collector's frames, it leaves them in place
+    own_context = context.copy() if fiber.context is NOTHING else None
+    if token := collection():
+        idle = [sheltered(pool.bear)]  # born below the collector's frames, it leaves them in place
     else:
         if parent.parent is None:
             try:
@@ -79,44 +67,57 @@ def prepare(handle: Any, parent: Fiber, back: Any, message: Any) -> Fiber:
                 pool.rebase()
         idle = pool.idle
         while not idle:
-            pool.refill()
-        cohort = pool.launcher
+            sheltered(pool.refill)
     if fiber.state != CREATED:  # another thread got in first
         raise handle._busy()
     # The caller switches to it before making any call.
     fiber.state = RUNNING
+    fiber.kind = handle.__class__
+    fiber.thread = thread
     stack = fiber.stack = idle[-1]
     del idle[-1]
     stack._stackful_fiber = fiber
-    if not fiber.isolated:
+    if own_context is None and not fiber.isolated:
         fiber.context = context
-    stack.gr_context = fiber.context
+    stack.gr_context = fiber.context if own_context is None else own_context
     fiber.args = args
+    fiber.make_args = None
     fiber.owner = owner
     fiber.order = order
-    fiber.cohort = cohort
-    fiber.kind = handle.__class__
-    fiber.thread = record
-    fiber.drops = record.drops
-    record.live[fiber] = None
+    fiber.collection = token
+    fiber.launcher = None if token else pool.launcher
+    fiber.drops = thread.drops
+    thread.live[fiber] = None
     return fiber
 
 
-def _rejoin(handle: Any, fiber: Fiber, parent: Fiber, context: Any, message: Any) -> Fiber:
-    if fiber.thread is not parent.thread:
+def first_arguments(handle: Handle, message: Any) -> tuple[Any, ...]:
+    """Return the arguments of a body whose first resume brings `message`."""
+    if type(message) is Signal and message.kind is VALUES:
+        values: tuple[Any, ...] = message.take()
+        return values
+    if message is not None:
+        handle._take_first(message)
+    fiber = handle._fiber
+    make_args = fiber.make_args  # read once, as a close from another thread clears it
+    return fiber.args if make_args is None else make_args(fiber)
+
+
+def _rejoin(handle: Handle, fiber: Fiber, parent: Fiber, context: Context, message: Any) -> Fiber:
+    if fiber.thread is not None and fiber.thread is not parent.thread:
         raise CoroutineError(
             f"cannot resume {fiber!r} from thread {parent.thread.name!r}: "
             f"it runs on {fiber.thread.name!r}; {handle._thread_advice}"
         )
     if fiber.state != SUSPENDED:
         raise handle._busy()
-    if collecting and _predates_collection(fiber):
+    if (token := collection()) and fiber.collection is not token:
         raise CoroutineError(f"cannot resume {fiber!r}: {COLLECTING}")
     top = fiber
     while top.child is not None:
         top = top.child
-    shift = parent.depth + 1 - fiber.depth
-    if top.depth + shift > MAX_DEPTH and not (type(message) is Signal and message.kind is CLOSE):
+    unwinds = message is RETRACE or (type(message) is Signal and message.kind is CLOSE)
+    if top.depth - fiber.depth + parent.depth >= MAX_DEPTH and not unwinds:
         raise _too_deep()
     lend(fiber, context, parent.depth + 1)
     if fiber.state != SUSPENDED or top.child is not None or top.state == DONE:
@@ -125,7 +126,7 @@ def _rejoin(handle: Any, fiber: Fiber, parent: Fiber, context: Any, message: Any
     return top
 
 
-def lend(link: Any, context: Any, depth: int) -> None:
+def lend(link: Fiber | None, context: Context | None, depth: int) -> None:
     """Give each link from `link` inwards the context of its resumer, and its depth."""
     while link is not None and link.stack is not None:  # a finaliser may have just ended it
         own = link.stack.gr_context

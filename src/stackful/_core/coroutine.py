@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import sys
 import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVarTuple
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVarTuple, cast
 
 from .._base import R, S, Y, check_body, make_exception
 from .fiber import Fiber, State
-from .handle import Handle, yielder
-from .handle import transfer as _transfer
+from .handle import Handle
 from .lifetime.threads import running
 from .message import RAISE, Signal
+from .twins import transfer as _transfer
+from .twins import yielder
 
 Ts = TypeVarTuple("Ts")
 
@@ -86,7 +88,7 @@ def current() -> Coroutine[Any, Any, Any] | None:
     fiber = running()
     if not fiber.symmetric:
         return None
-    handle: Coroutine[Any, Any, Any] = fiber.handle()
+    handle = cast("Coroutine[Any, Any, Any]", fiber.handle())
     if fiber.dropped and not fiber.closing:  # dropped while it ran: the caller may now keep it
         fiber.owner, fiber.dropped = weakref.ref(handle, fiber), False
     return handle
@@ -105,12 +107,14 @@ class Barrier:
         self._fibers.append(running())
         self._fibers[-1].bar(self._reason, waits=True)
 
-    def __exit__(self, *exc_info: object) -> None:
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
         # A native generator can carry the block to another fiber before it ends.
         here = running()
         fiber = here if here in self._fibers else self._fibers[-1]
         self._fibers.remove(fiber)
         fiber.unbar(self._reason)
+        if kind is None and fiber.ending is not None:
+            fiber.ending.forgive(sys._getframe(1))
 
 
 def no_yield() -> AbstractContextManager[None, None]:

@@ -8,23 +8,33 @@ from __future__ import annotations
 
 import enum
 import sys
+import weakref
 from collections.abc import Callable, Iterator
-from contextvars import Context
-from types import CodeType, FrameType
-from typing import Any, ClassVar, Final
-
-from greenlet import getcurrent, greenlet
+from types import FrameType
+from typing import TYPE_CHECKING, Any, ClassVar, Final, NoReturn
 
 from .._base import (
     NOTHING,
     CoroutineError,
     is_users,
+    pack,
     report_unraisable,
+    reraise,
     thread_ident,
     user_traceback,
 )
-from .message import CLOSE, RAISE, RETURN, RETURNED_NONE, SPENT, Signal
+from .lifetime.collector import collection
+from .message import CLOSE, RAISE, RETRACE, RETURN, RETURNED_NONE, SPENT, VALUES, Signal
 from .record import CREATED, DONE, RUNNING, SUSPENDED, Record
+from .stack import getcurrent, hiding_own_exception, own_exception, parked_frame
+
+if TYPE_CHECKING:
+    from .handle import Handle
+
+OUTSIDE: Final = (
+    "there is no coroutine here; run this code as the body of a Generator, a Coroutine or a pull, "
+    "or, on a thread that works for a body, call the emit of a pull(..., thread=True)"
+)
 
 
 class State(enum.Enum):
@@ -44,11 +54,7 @@ class State(enum.Enum):
     """It returned, failed or was closed."""
 
 
-_STATES: Final = {CREATED: State.CREATED, SUSPENDED: State.SUSPENDED, DONE: State.DONE}
-_NOT_A_GENERATOR: Final = (
-    "a task is not a generator, and no yield crosses one; "
-    "send values through a Channel, or use tasks.produce()",
-)
+STATES: Final = State.CREATED, State.SUSPENDED, State.RUNNING, State.DONE  # by Fiber.state
 
 
 class Fiber(Record):
@@ -69,7 +75,9 @@ class Fiber(Record):
     def status(self) -> State:
         """Derive the public state."""
         if self.state != RUNNING:
-            return _STATES[self.state]
+            return STATES[self.state]
+        if self.outlet is not None and self._is_forwarded():
+            return State.SUSPENDED
         if self.child is not None:
             return State.WAITING
         if self.stack is getcurrent() or self.root().state != SUSPENDED:
@@ -78,12 +86,7 @@ class Fiber(Record):
 
     def resumer(self) -> Fiber | None:
         """Return the fiber that waits for it to yield, even on another thread."""
-        parent: Fiber | None = self.parent
-        return parent
-
-    def disown(self) -> None:
-        """Let its handle be freed without that closing it, by dropping the weak reference."""
-        self.owner = None
+        return self.parent
 
     def chain(self) -> Iterator[Fiber]:
         """Yield this fiber, its resumer, and so on outwards."""
@@ -101,21 +104,34 @@ class Fiber(Record):
 
     def frames(self) -> list[FrameType]:
         """Return the user's frames on its stack, outermost first."""
-        stack: greenlet | None = self.stack
-        if stack is None and self.state == RUNNING:  # a root
-            here = self.thread.ident == thread_ident()
-            stack = (
-                self.child.back if self.child else getcurrent() if here else self.thread.pool.main
-            )
+        stack = self.stack
+        if stack is None and self.state == RUNNING and self.thread is not None:  # a root
+            if self.child is not None:
+                stack = self.child.back
+            else:
+                here = self.thread.ident == thread_ident()
+                stack = getcurrent() if here else self.thread.pool.main
         if not stack:
             return []
-        frame = stack.gr_frame or sys._current_frames().get(self.thread.ident)
+        frame = parked_frame(self) or stack.gr_frame or sys._current_frames().get(self.thread.ident)
         found = []
         while frame is not None:
             if is_users(frame):
                 found.append(frame)
             frame = frame.f_back
         return found[::-1]
+
+    def delegate_to(self, iterator: Any) -> None:
+        """Note the iterator of the `yield_from` that it is about to be suspended in."""
+        self.delegate = iterator
+
+    def delegated_to(self) -> Any:
+        """Return the iterator of the `yield_from` that it is suspended in, or None."""
+        if self.status() is not State.SUSPENDED:
+            return None
+        if self.child is not None and self.child._is_forwarded():
+            return self.child.handle()
+        return self.delegate
 
     def bar(self, reason: str, *, waits: bool) -> None:
         """Refuse yields that would suspend this fiber, and a task's waits too if asked."""
@@ -128,16 +144,64 @@ class Fiber(Record):
         self.no_yields = _without(self.no_yields, reason)
         self.no_waits = _without(self.no_waits, reason)
 
-    def handle(self) -> Any:
+    def handle(self) -> Handle:
         """Return its handle, or a stand-in if that has been dropped."""
         handle = self.owner() if self.owner else None
-        if handle is None:
-            handle = self.kind.__new__(self.kind)
-            handle._fiber = self
-        return handle
+        return self.kind._stand_in(self) if handle is None else handle
 
-    def answer(self, handle: Any, message: Any) -> Any:
-        """Answer a resume that takes no switch."""
+    def disown(self) -> None:
+        """Let its handle be freed without that closing it, by dropping the weak reference."""
+        self.owner = None
+
+    def if_dropped_unstarted(self, handle: Handle, callback: Callable[[object], None]) -> None:
+        """Call `callback` if `handle` is freed. The start replaces this weak reference."""
+        self.owner = weakref.ref(handle, callback)
+
+    def keep_failure(self, error: BaseException | None) -> None:
+        """Have one that is done hold an error in `failure`, or with None let go of it."""
+        self.failure = error
+
+    # What a fiber with a thread of its own does differently.
+
+    def is_resumed_here(self) -> bool:
+        """Tell whether the running thread is the one that resumes it."""
+        return self.thread.ident == thread_ident()
+
+    def discard(self) -> bool:
+        """Finish it if it never started. Return whether it is done."""
+        if self.state == CREATED:  # with no call before the change, no other thread comes between
+            self.state = DONE
+            self.fn = self.args = self.make_args = self.divert = self.item = None
+        return self.state == DONE
+
+    def put_off_close(self) -> bool:
+        """Leave its close until this thread's collection has ended, if there is one."""
+        if collection() and self.awaits_close():
+            self.on_drop(None)
+            return True
+        return False
+
+    def awaits_close(self) -> bool:
+        """Tell whether the end of its thread, or exit, should close it."""
+        return self.status() is State.SUSPENDED
+
+    def abandon(self) -> bool:
+        """Close it unattended and return True, unless that takes a resume on this thread."""
+        return False
+
+    def answer(self, handle: Handle, message: Any) -> Any:
+        """Answer a resume that takes no switch, or return NOTHING."""
+        if self.state != DONE:
+            if (
+                self.forwarder is not None
+                and type(message) is Signal
+                and message.kind is not VALUES
+            ):
+                self._retrace()
+            elif self.outlet is not None and self._is_forwarded():
+                self.outlet._retrace()
+        if self.state != DONE:
+            return NOTHING
         if type(message) is Signal and message.kind is CLOSE:  # a finaliser got in first
             return None
         if self.thread is not None and self.thread.ended and self.dropped:
@@ -147,10 +211,40 @@ class Fiber(Record):
             )
         return Signal(SPENT)
 
+    def out_of_reach(self, last: Fiber, barred: str | None, waiting: bool) -> str | None:
+        """Finish the work of `obstacle`, whose search for this fiber stopped at `last`."""
+        if last is self:
+            return barred or (OUTSIDE if self.parent is None and not waiting else None)
+        if self.state == DONE:
+            return f"{self!r} has finished; its callback works only until its body returns"
+        if self.thread is not None and self.thread is not last.thread:
+            return f"{self!r} runs on thread {self.thread.name!r}; {self.kind._thread_advice}"
+        advice = "" if self.symmetric else ", or pass thread=True if another task calls back"
+        return f"{self!r} is not running this code; call its yield only inside its body{advice}"
+
+    def hand_over(self, value: Any) -> Any:
+        """Yield with no resumer on this thread."""
+        raise CoroutineError(f"cannot yield: {OUTSIDE}")
+
+    def add_to_batch(self, value: Any, suspend: Callable[[Fiber], Any]) -> Any:
+        """Keep a value for later, and call `suspend` if that fills the batch."""
+        if self.batch is None:  # it closed while the caller waited its turn
+            return self.divert() if self.divert else suspend(self)
+        self.batch.append(value)
+        del value
+        return self.reply if len(self.batch) < self.room else suspend(self)
+
+    # The body's side.
+
     def receive(self, signal: Signal) -> Any:
-        """Act on a throw or a close, at the yield where it arrives."""
+        """Act on a signal, at the yield where it arrives."""
+        if signal.kind is VALUES:
+            if type(self.reply) is not Signal:
+                return pack(signal.take())
+            self.reply.payload = signal.take()  # `yield_values` wants to count them
+            return self.reply
         if signal.kind is RAISE:
-            raise signal.take()
+            _raise_thrown(signal)
         self.closing = True
         try:
             if self.ending is None:
@@ -164,12 +258,28 @@ class Fiber(Record):
                 object.__setattr__(error, "__context__", handled)  # its class may be frozen
             raise
 
+    def pass_on(self, throw: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+        """Pass a throw or a close to the delegate of a `yield_from`, as CPython does.
+
+        That happens outside the body: the delegate does not see what the body is handling, and
+        its error is then thrown into the body.
+        """
+        try:
+            return hiding_own_exception(throw, *args)
+        except BaseException as error:
+            signal = Signal(RAISE, error)
+        finally:
+            del args  # the error's traceback owns this frame
+        _raise_thrown(signal)
+
     def conclude(self) -> Any:
         """Turn the body's `result` or `failure` into the resumer's message, and let go of it.
 
         This runs on the body's own stack. What it frees may close the next of a long line of
         coroutines, and each of those then takes its own stack rather than more of one.
         """
+        if self.ending is not None:
+            self.result, self.failure = self.ending.review(self.result, self.failure, self.closing)
         message: Any
         if self.closing:
             message = self._conclude_close()
@@ -178,13 +288,11 @@ class Fiber(Record):
                 message = Signal(RAISE, self._take_failure())
             else:
                 message = RETURNED_NONE if self.result is None else Signal(RETURN, self.result)
-            self.divert = self.ending = None
+            self.divert = None
         self.fn = self.args = self.batch = self.item = None
         return message
 
     def _conclude_close(self) -> Any:
-        if self.ending is not None:
-            self.ending.review(self)
         if isinstance(self.failure, GeneratorExit):
             self.failure = None
         if self.failure is not None and not self.dropped:
@@ -196,24 +304,34 @@ class Fiber(Record):
         return None if self.result is NOTHING else self.result
 
     def _take_failure(self) -> BaseException:
-        error: BaseException = self.kind._translate(
+        assert self.failure is not None
+        error = self.kind._translate(
             BaseException.with_traceback(self.failure, user_traceback(self.failure))
         )
         self.failure, self.result = None, NOTHING
         return error
 
-    def discard(self) -> None:
-        """Finish one that never started."""
-        self.state = DONE
-        self.fn = self.args = self.divert = self.item = None
+    # Forwarded yields, which `forward.py` explains.
+
+    def _is_forwarded(self) -> bool:
+        """Tell whether it is held by a yield that its `yield_from` would have passed on."""
+        outlet = self.outlet
+        return outlet is not None and outlet.state == SUSPENDED and outlet.forwarder is not None
+
+    def _retrace(self) -> None:
+        """Suspend each link that a forwarded yield holds at a yield of its own."""
+        barred, self.no_yields = self.no_yields, ()  # these bar new yields, not this old one
+        try:
+            self.handle()._resume(RETRACE)
+        finally:
+            self.no_yields = barred
 
 
-def task_fiber(fn: Callable[[], object], origin: CodeType | str, context: Context) -> Fiber:
-    """Make the fiber of a task: it keeps `context`, and no yield crosses it."""
-    fiber = Fiber(fn, (), origin)
-    fiber.context = context
-    fiber.isolated, fiber.no_yields = True, _NOT_A_GENERATOR
-    return fiber
+def _raise_thrown(signal: Signal) -> NoReturn:
+    """Raise an error whose context is what the body handles, and never what its resumer does."""
+    if own_exception() is None:
+        reraise(signal.take())
+    raise signal.take()
 
 
 def _without(reasons: tuple[str, ...], reason: str) -> tuple[str, ...]:

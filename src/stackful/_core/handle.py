@@ -6,55 +6,11 @@ import sys
 from types import GenericAlias
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from .._base import NOTHING, CoroutineError, reraise
-from . import switch
-from .c import speedups
-from .chain import MAX_DEPTH
+from .._base import NOTHING, CoroutineError, error_chain, pack, reraise
 from .fiber import Fiber, State
-from .lifetime.collector import collecting, collection
-from .lifetime.pool import call_body
-from .message import CLOSE, RAISE, RETURN, RETURNED_NONE, Signal
-from .record import CREATED, DONE, SUSPENDED
-
-if TYPE_CHECKING or speedups is None:
-    from .lifetime.threads import running as running
-    from .switch import emitter as emitter
-    from .switch import resume_or as resume_or
-    from .switch import transfer as transfer
-    from .switch import wait as wait
-    from .switch import yield_ as yield_
-    from .switch import yield_named as yield_named
-    from .switch import yield_or as yield_or
-    from .switch import yielder as yielder
-
-    class Resumable:
-        """The base that owns the fiber and resumes it."""
-
-        __slots__ = ("_fiber",)
-        _fiber: Fiber
-
-        _resume = switch.resume
-
-    class Iterating(Resumable):
-        """Adds the hot methods of a generator."""
-
-        __slots__ = ("_ready",)
-        _ready: list[Any]  # when set: prefetched items, the next one last
-
-        __next__ = switch.resume
-
-        def send(self, /, *args: Any) -> Any:
-            """Resume, making the pending yield return the argument."""
-            if len(args) != 1:
-                raise TypeError(f"generator.send() takes exactly one argument ({len(args)} given)")
-            return self._resume(args[0])
-
-else:
-    speedups.configure(switch, call_body, RETURNED_NONE, NOTHING, collecting, MAX_DEPTH)
-    Resumable, Iterating = speedups.Resumable, speedups.Iterating
-    emitter, yielder, yield_named = speedups.emitter, speedups.yielder, speedups.yield_named
-    transfer, wait, yield_ = speedups.transfer, speedups.wait, speedups.yield_
-    resume_or, yield_or, running = speedups.resume_or, speedups.yield_or, speedups.running
+from .lifetime.collector import collection
+from .message import CLOSE, RAISE, RETURN, VALUES, Signal
+from .twins import Resumable, running
 
 
 class Handle(Resumable):
@@ -69,6 +25,23 @@ class Handle(Resumable):
         # Unlike typing.Generic on 3.11, this lets trailing type arguments be left out.
         __class_getitem__ = classmethod(GenericAlias)
 
+    @classmethod
+    def _of(cls, fiber: Fiber) -> Self:
+        """Make a handle for a fiber from `new_fiber`, without calling `__init__`."""
+        handle = Resumable.__new__(cls)
+        handle._fiber = fiber
+        return handle
+
+    @classmethod
+    def _stand_in(cls, fiber: Fiber) -> Handle:
+        """Make a handle in place of one that was dropped.
+
+        A user's subclass may need arguments, or have a finaliser that has already run, so this
+        is of the nearest class that is ours.
+        """
+        ours = (c for c in cls.__mro__ if c.__module__.partition(".")[0] == "stackful")
+        return next(c for c in ours if issubclass(c, Handle))._of(fiber)
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._fiber.name} {self._fiber.status().value}>"
 
@@ -79,7 +52,12 @@ class Handle(Resumable):
         return self
 
     def __exit__(self, *exc_info: object) -> None:
-        self.close()
+        handled = sys.exception()
+        try:
+            self.close()
+        except BaseException as error:
+            _keep_in_context(error, handled)
+            raise
 
     @property
     def done(self) -> bool:
@@ -89,21 +67,20 @@ class Handle(Resumable):
     def close(self) -> Any:
         """Raise `GeneratorExit` at the pending yield, and return what the body then returns."""
         fiber = self._fiber
-        if fiber.state == CREATED:
-            fiber.discard()
         # At its very end it lets go of its body, whose owner's finaliser may then call this.
-        if fiber.state == DONE or (fiber.fn is None and fiber is running()):
-            return None
-        if fiber.state == SUSPENDED and collection():
-            fiber.on_drop(None)
+        if fiber.discard() or (fiber.fn is None and fiber is running()) or fiber.put_off_close():
             return None
         if fiber.drops and fiber.thread is running().thread and not collection():
             fiber.thread.drain()
-            if fiber.state == DONE:
-                return None
+        handled = sys.exception()
         try:
-            value = self._resume(Signal(CLOSE, sys.exception()))
+            value = self._resume(Signal(CLOSE, handled))
+        except BaseException as error:
+            if fiber.ending is not None:  # its body is other people's code, often in C
+                _keep_in_context(error, handled)
+            raise
         finally:
+            del handled
             ignored = fiber.status() is State.SUSPENDED
             if ignored:
                 fiber.closing = False
@@ -119,16 +96,16 @@ class Handle(Resumable):
         return fiber.result
 
     def _throw(self, signal: Signal) -> Any:
-        if self._fiber.state == CREATED:
-            self._fiber.discard()
-        if self._fiber.state == DONE:
+        if self._fiber.discard():
             reraise(signal.take())
         return self._resume(signal)
 
     def _settle(self, signal: Signal) -> Any:
-        """Return or raise for a resume that did not end at a yield."""
+        """Return or raise for a resume that was answered by a signal."""
         if signal.kind is RETURN:
             return signal.take()
+        if signal.kind is VALUES:
+            return pack(signal.take())
         if signal.kind is RAISE:
             reraise(signal.take())
         raise CoroutineError(f"cannot resume {self!r}; check `done` first, or make a new one")
@@ -151,3 +128,11 @@ class Handle(Resumable):
     def _translate(error: BaseException) -> BaseException:
         """Return what the resumer should see of an error that left the body."""
         return error
+
+
+def _keep_in_context(error: BaseException, handled: BaseException | None) -> None:
+    """Keep what the closer was handling in the traceback, though C code may have cut the chain."""
+    chain, earlier = error_chain(error), error_chain(handled)
+    *_, oldest = chain.values()
+    if earlier and oldest.__context__ is None and chain.keys().isdisjoint(earlier):
+        object.__setattr__(oldest, "__context__", handled)  # its class may be frozen

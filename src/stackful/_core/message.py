@@ -6,6 +6,9 @@ RAISE: Final = "raise"  # either way; carries the exception
 CLOSE: Final = "close"  # inwards; carries the exception that the closer is handling
 RETURN: Final = "return"  # outwards; carries the return value
 SPENT: Final = "spent"  # outwards; the coroutine was done before the call
+VALUES: Final = "values"  # to or from a Coroutine; carries a tuple whose length matters
+
+RETRACE: Final = object()  # inwards, to a forwarded yield: see `forward.py`
 
 
 class Signal:

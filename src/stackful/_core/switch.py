@@ -2,84 +2,110 @@
 
 The C twin takes the common path of each and calls these for the rest.
 
-Whoever switches away makes all the changes of state first, with no call between the first
-change and the switch, so control-C finds the chain whole. A message waits in the inbox of the
-fiber that it wakes. Each party puts back what its inbox held before, because a signal handler
-or finaliser may switch between a wake-up and the reading of the message.
+Whoever switches away first empties its inbox, and then makes all the changes of state, with no
+call between the first change and the switch, so control-C finds the chain whole. Under a trace
+function other code can still run between any two lines. The empty inbox tells that code to leave
+dropped coroutines for later, and to put back the link that it disturbs.
+
+A message waits in the inbox of the fiber that it wakes. Each party puts back what its inbox held
+before, because a signal handler or finaliser may switch between a wake-up and the reading of the
+message.
 """
 
+from __future__ import annotations
+
 from collections import deque
-from collections.abc import Callable
-from types import MethodType
-from typing import Any, TypeVar
+from gc import callbacks
+from typing import TYPE_CHECKING, Any
 
-from greenlet import getcurrent
-
-from .._base import NOTHING, CoroutineError, pack, positional, reraise
+from .._base import NOTHING, CoroutineError, reraise
 from .chain import MAX_DEPTH, obstacle, prepare
 from .fiber import Fiber
-from .lifetime.collector import collecting, collection
+from .lifetime.collector import WATCH, collecting, collection
 from .lifetime.threads import running
-from .message import RAISE, Signal
-from .record import DONE, REMOTE, RUNNING, SUSPENDED
+from .message import RAISE, VALUES, Signal
+from .record import DONE, RUNNING, SUSPENDED
+from .stack import getcurrent, sheltered, switch_across, switch_in, switch_out
 
-F = TypeVar("F", bound=Callable[..., Any])
+if TYPE_CHECKING:
+    from .handle import Handle
 
 
-def resume(handle: Any, /, value: Any = None) -> Any:
+def resume(handle: Handle, /, value: Any = None) -> Any:
     """Run to the next yield or to the end, and return the value yielded or returned."""
     top = fiber = handle._fiber
-    back: Any = getcurrent()
+    back = getcurrent()
     try:
         me = back._stackful_fiber
     except AttributeError:
         me = running()
-    if (
-        fiber.state != SUSPENDED
-        or fiber.child is not None
-        or fiber.drops is not me.drops
-        or me.drops
-        or collecting
-        or (fiber.context is not back.gr_context and not fiber.isolated)
-        or me.depth >= MAX_DEPTH
-    ):
-        if me.drops and not fiber.dropped and not collection():
-            me.thread.drain()
-        if fiber.state >= DONE:
-            value = fiber.answer(handle, value)
-            return handle._settle(value) if type(value) is Signal else value
-        top = prepare(handle, me, back, value)
     saved = me.inbox
-    me.inbox = NOTHING
-    me.child = fiber
-    fiber.state = RUNNING
-    fiber.parent = me
-    fiber.back = back
-    fiber.depth = me.depth + 1
-    top.inbox = value
     try:
-        value = top.stack.switch()
-        value = me.inbox if me.inbox is not NOTHING else disturbed(me, value, None)
-    except BaseException as error:
-        value = disturbed(me, None, error)
+        me.inbox = NOTHING
+        if (
+            fiber.state != SUSPENDED
+            or saved is NOTHING
+            or fiber.child is not None
+            or fiber.drops is not me.drops
+            or me.drops
+            or collecting
+            or WATCH not in callbacks
+            or (fiber.context is not back.gr_context and not fiber.isolated)
+            or me.depth >= MAX_DEPTH
+        ):
+            if saved is NOTHING:
+                return _resume_in_mid_switch(me, handle, value)
+            me.inbox = saved
+            if me.drops and not fiber.dropped and not collection():
+                me.thread.drain()
+            if (answer := fiber.answer(handle, value)) is not NOTHING:
+                return handle._settle(answer) if type(answer) is Signal else answer
+            me.inbox = NOTHING
+            top = prepare(handle, me, back, value)
+        me.child = fiber
+        fiber.state = RUNNING
+        fiber.parent = me
+        fiber.back = back
+        fiber.depth = me.depth + 1
+        top.inbox = value
+        try:
+            answer = switch_in(top.stack)
+            answer = me.inbox if me.inbox is not NOTHING else disturbed(me, answer, None)
+        except BaseException as error:
+            answer = disturbed(me, None, error)
     finally:
         me.inbox = saved
-    return handle._settle(value) if type(value) is Signal else value
+    # A caller who counts the values that it sends opens the answer itself.
+    if type(answer) is not Signal or (type(value) is Signal and value.kind is VALUES):
+        return answer
+    return handle._settle(answer)
 
 
-def yield_named(fiber: Any, /, value: Any = None, *, waiting: bool = False) -> Any:
+def _resume_in_mid_switch(me: Fiber, handle: Handle, value: Any) -> Any:
+    """Resume from a finaliser or a signal handler that has interrupted a switch of `me`."""
+    child = me.child
+    try:
+        me.child = me.inbox = None
+        return resume(handle, value)
+    finally:
+        me.inbox = NOTHING
+        me.child = child
+
+
+def yield_named(fiber: Fiber, /, value: Any = None, _waiting: bool = False) -> Any:
     """Suspend `fiber` with all that it has resumed, and return what the next resume sends."""
     back, parent = fiber.back, fiber.parent
     me = fiber
     if (
         fiber.stack is not getcurrent()
         or back is None
-        or (fiber.no_waits if waiting else fiber.no_yields)
+        or (fiber.no_waits if _waiting else fiber.no_yields)
         or collecting
+        or WATCH not in callbacks
     ):
-        if reason := obstacle(fiber, waiting):
-            raise CoroutineError(f"cannot {'wait' if waiting else 'yield'}: {reason}")
-        if fiber.state == REMOTE:
+        if reason := obstacle(fiber, _waiting):
+            raise CoroutineError(f"cannot {'wait' if _waiting else 'yield'}: {reason}")
+        if back is None:
             return fiber.hand_over(value)
         me = running()
     saved = me.inbox
@@ -89,7 +115,7 @@ def yield_named(fiber: Any, /, value: Any = None, *, waiting: bool = False) -> A
     parent.inbox = value
     value = parent = None
     try:
-        value = back.switch()
+        value = switch_out(back)
         value = me.inbox if me.inbox is not NOTHING else disturbed(me, value, None)
     except BaseException as error:
         value = disturbed(me, None, error)
@@ -100,55 +126,13 @@ def yield_named(fiber: Any, /, value: Any = None, *, waiting: bool = False) -> A
     return fiber.receive(value) if type(value) is Signal else value
 
 
-def yield_(value: Any = None) -> Any:
-    """Suspend the innermost coroutine, from any depth of calls.
-
-    Its resumer gets `value`. The call returns what the next resume sends, or raises what is
-    thrown in.
-    """
-    try:
-        fiber = getcurrent()._stackful_fiber  # type: ignore[attr-defined]
-    except AttributeError:
-        fiber = None
-    if fiber is None:
-        fiber = running()
-    return yield_named(fiber, value) if fiber.divert is None else fiber.divert(value)
-
-
 def wait(fiber: Fiber, ready: deque[Any] | None, /) -> Any:
     """Suspend a task. This is the one yield that may cross an open nursery.
 
     `ready` holds the tasks that its resumer would resume next. The C twin may take the first
     and switch straight to it.
     """
-    return yield_named(fiber, waiting=True)
-
-
-def emit(fiber: Fiber, /, *args: Any, **kwargs: Any) -> Any:
-    """Yield the arguments, as one value, from `fiber`."""
-    if fiber.divert is not None:
-        return fiber.divert(*args, **kwargs)
-    return yield_named(fiber, positional(*args, **kwargs) if kwargs else pack(args))
-
-
-def emitter(fiber: Fiber, /) -> Callable[..., Any]:
-    """Return `emit` bound to `fiber`."""
-    return MethodType(emit, fiber)
-
-
-def yielder(fiber: Fiber, /) -> Callable[..., Any]:
-    """Return `yield_named` bound to `fiber`."""
-    return MethodType(yield_named, fiber)
-
-
-def yield_or(fallback: F, /) -> F:
-    """Return a face's own yield, sped up where it acts as `yield_` does with one value or none."""
-    return fallback
-
-
-def resume_or(fallback: Callable[..., Any], handle: Any, /, *values: Any) -> Any:
-    """Call a face's own resume, unless that comes to a plain resume with one value or none."""
-    return fallback(handle, *values)
+    return yield_named(fiber, None, True)
 
 
 def transfer(co: Any, value: Any = None) -> Any:
@@ -157,7 +141,7 @@ def transfer(co: Any, value: Any = None) -> Any:
     Returns what next resumes the caller, by `resume` or by `transfer`. Where `current()` is
     None this is `co.resume(value)`.
     """
-    fiber: Any = getattr(co, "_fiber", None)
+    fiber = getattr(co, "_fiber", None)
     if not (isinstance(fiber, Fiber) and fiber.symmetric):
         raise TypeError(
             f"transfer() takes a Coroutine, not {type(co).__name__}; make one with Coroutine(fn)"
@@ -171,26 +155,26 @@ def transfer(co: Any, value: Any = None) -> Any:
         me.thread.drain()
     if reason := "it is being closed; let it finish first" if me.closing else obstacle(me):
         raise CoroutineError(f"cannot transfer from {me!r}: {reason}")
-    if fiber.state == DONE:
-        return co._settle(fiber.answer(co, value))
-    back, parent = me.back, me.parent
-    top = prepare(co, parent, back, value)
-    saved = me.inbox
-    me.inbox = NOTHING
-    me.state = SUSPENDED
-    me.parent = me.back = None
-    parent.child = fiber
-    fiber.state = RUNNING
-    fiber.parent = parent
-    fiber.back = back
-    fiber.depth = me.depth
-    top.inbox = value
-    value = parent = back = None
+    back, parent, saved = me.back, me.parent, me.inbox
     try:
-        value = top.stack.switch()
-        value = me.inbox if me.inbox is not NOTHING else disturbed(me, value, None)
-    except BaseException as error:
-        value = disturbed(me, None, error)
+        me.inbox = NOTHING
+        if fiber.state == DONE:
+            return co._settle(fiber.answer(co, value))
+        top = prepare(co, parent, back, value)
+        me.state = SUSPENDED
+        me.parent = me.back = None
+        parent.child = fiber
+        fiber.state = RUNNING
+        fiber.parent = parent
+        fiber.back = back
+        fiber.depth = me.depth
+        top.inbox = value
+        value = parent = back = None
+        try:
+            value = switch_across(top.stack)
+            value = me.inbox if me.inbox is not NOTHING else disturbed(me, value, None)
+        except BaseException as error:
+            value = disturbed(me, None, error)
     finally:
         me.inbox = saved
     return me.receive(value) if type(value) is Signal else value
@@ -210,9 +194,10 @@ def disturbed(me: Fiber, value: Any, error: BaseException | None) -> Any:
                 break
             try:
                 if error is None:
-                    value = target.switch(value)
+                    value = sheltered(target.switch, value)
                 else:
-                    value, error = target.throw(type(error), error, error.__traceback__), None
+                    value = sheltered(target.throw, type(error), error, error.__traceback__)
+                    error = None
             except BaseException as another:
                 error = another
         if error is None:

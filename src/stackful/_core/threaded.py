@@ -10,20 +10,25 @@ import time
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from contextvars import copy_context
+from contextvars import Context, copy_context
 from types import CodeType, FrameType
-from typing import Any, Final
+from typing import TYPE_CHECKING, Any, Final
 
-from greenlet import getcurrent
-
-from .._base import NOTHING, CoroutineError, report_unraisable, reraise
-from .chain import lend
-from .fiber import Fiber, State
+from .._base import NOTHING, CoroutineError, is_joining_threads, report_unraisable, reraise
+from .c import speedups
+from .chain import first_arguments, lend
+from .fiber import STATES, Fiber, State
 from .lifetime.collector import after_collection, collection
 from .lifetime.pool import call_body
 from .lifetime.threads import next_order, running, threaded_fibers
 from .message import CLOSE, RAISE, SPENT, Signal
-from .record import REMOTE
+from .record import CREATED, DONE, RUNNING, SUSPENDED, Unset
+from .stack import getcurrent, lend_exception
+
+if TYPE_CHECKING:
+    from .handle import Handle
+
+_call_body: Callable[[Fiber], Any] = speedups.call_body if speedups else call_body
 
 GRACE: Final = 3.0  # seconds for which a drop or exit waits for the body to unwind
 _GLANCE: Final = 0.25  # the same for a body in mid-turn, which may never reach a yield
@@ -41,35 +46,25 @@ class ThreadedFiber(Fiber):
     """
 
     __slots__ = (
-        "_answer",
-        "_bells",
-        "_emitter",
-        "_emitting",
-        "_last",
-        "_lent",
-        "_open",
-        "_phase",
-        "_pid",
-        "_refusals",
-        "_requests",
-        "_resumer",
-        "_thread",
+        "_answer", "_batching", "_bells", "_borrowed", "_emitter", "_emitting", "_last", "_lent",
+        "_line", "_open", "_pid", "_refusals", "_requests", "_resumer", "_thread",
     )  # fmt: skip
 
     threaded = True
 
-    def __init__(self, fn: Any, args: Any, origin: CodeType | str) -> None:
+    def __init__(self, fn: Any, args: tuple[Any, ...], origin: CodeType | str) -> None:
         super().__init__(fn, args, origin)
-        self.state = REMOTE
-        self._resumer: Fiber | None = None  # whoever has the right to begin or end a turn
-        self._phase = State.CREATED
+        self._line: dict[Fiber, None] = {}  # those who want a turn, in order of arrival
+        self._resumer: Fiber | None = None  # the first of them, who may begin or end a turn
         self._open = False
-        self._requests: Any = None
+        self._requests: queue.SimpleQueue[Any] | Unset = None
         self._answer: Any = NOTHING
-        self._lent: Any = None  # the present resumer's context
+        self._lent: Context | Unset = None  # the present resumer's context
+        self._borrowed: Context | None = None  # the one that the body was last given
         self._bells: list[Callable[[], object]] = []  # each wakes one waiting resumer
         self._emitting = threading.Lock()  # held from posting an answer to the next request
-        self._thread: Any = None
+        self._batching = threading.Lock()
+        self._thread: threading.Thread | Unset = None
         self._last: threading.Thread | None = None  # the thread of the latest resumer
         self._emitter: threading.Thread | None = None  # the thread of the latest yield
         self._pid: int | None = None
@@ -77,7 +72,7 @@ class ThreadedFiber(Fiber):
 
     def status(self) -> State:
         """Return the public state."""
-        return self._phase
+        return STATES[self.state]
 
     def resumer(self) -> Fiber | None:
         """Return the fiber whose turn it is."""
@@ -89,32 +84,50 @@ class ThreadedFiber(Fiber):
 
     # The resumer's side.
 
-    def answer(self, handle: Any, message: Any) -> Any:
-        """Take one turn, and return the body's answer."""
-        me = running()
+    def is_resumed_here(self) -> bool:
+        """Tell whether the running thread was the last to resume it."""
+        return self._last is threading.current_thread()
+
+    def discard(self) -> bool:
+        """Leave that to `answer`: only the holder of a turn may look at the state."""
+        return False
+
+    def put_off_close(self) -> bool:
+        """Never: its close takes no switch."""
+        return False
+
+    def awaits_close(self) -> bool:
+        """Exit closes it even in mid-turn."""
+        return self.state != DONE
+
+    def answer(self, handle: Handle, message: Any) -> Any:
+        """Wait in line, take one turn, and return the body's answer."""
+        me, line = running(), self._line
         self._check_reachable(handle, me)
         try:
-            while self._resumer is not None:
-                self._wait(lambda: self._resumer is None)
+            line[me] = None
+            self._wait(lambda: next(iter(line.copy())) is me)  # other threads change the line
             self._resumer = me
             return self._take_turn(handle, message)
         finally:
             if self._resumer is me:
                 self._resumer = None
-                self._ring()
+            if me in line:
+                del line[me]
+            self._ring()
 
-    def _check_reachable(self, handle: Any, me: Fiber) -> None:
-        if self._pid not in (None, os.getpid()) and self._phase is not State.DONE:
+    def _check_reachable(self, handle: Handle, me: Fiber) -> None:
+        if self._pid not in (None, os.getpid()) and self.state != DONE:
             raise CoroutineError(
                 f"cannot resume {self!r}: its thread did not survive the fork; make a new one"
             )
         link: Fiber | None = me
         while link is not None:
-            if link is self or link is self._resumer:
+            if link is self or link in self._line:
                 raise handle._busy()
             link = link.resumer()
 
-    def _take_turn(self, handle: Any, message: Any) -> Any:
+    def _take_turn(self, handle: Handle, message: Any) -> Any:
         kind = message.kind if type(message) is Signal else None
         if self.dropped and kind is None:
             raise CoroutineError(
@@ -124,37 +137,36 @@ class ThreadedFiber(Fiber):
         self._last = threading.current_thread()
         if self._open:
             answer = self._collect(shielded=kind is CLOSE)
-            if self._phase is not State.DONE:
+            if self.state != DONE:
                 if kind is None:
                     return answer
             elif type(answer) is Signal and (kind is None or answer.kind is RAISE):
                 return answer
-        if self._phase is State.CREATED:
+        if self.state == CREATED:
             if kind is not None:
-                self._phase, self.fn, self.args, self.divert = State.DONE, None, None, None
+                super().discard()
             else:
-                if message is not None:
-                    handle._take_first(message)
-                    message = None
-                self._start(handle)
-        if self._phase is State.DONE:
+                self._start(handle, first_arguments(handle, message))
+                message = None
+        if self.state == DONE:
             return None if kind is CLOSE else message if kind is RAISE else Signal(SPENT)
         copy_context()  # creates this greenlet's, which is otherwise not shareable
         self._lent = getcurrent().gr_context
-        self._phase, self._open = State.RUNNING, True
+        lend_exception(self, sys.exception())
+        self.state, self._open = RUNNING, True
         self._requests.put(message)
         return self._collect(shielded=kind is CLOSE)
 
-    def _start(self, handle: Any) -> None:
+    def _start(self, handle: Handle, args: tuple[Any, ...]) -> None:
         requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
         name = f"stackful: {self.name}"
         thread = threading.Thread(target=self._work, args=(requests,), name=name, daemon=True)
         try:
             thread.start()
-            self._pid = os.getpid()
+            self._pid, self.args, self.make_args = os.getpid(), args, None
             self.owner, self.order = weakref.ref(handle, self.on_drop), next_order()
             self.kind, self._thread, self._requests = handle.__class__, thread, requests
-            self._phase, threaded_fibers[self] = State.SUSPENDED, None
+            self.state, threaded_fibers[self] = SUSPENDED, None
         except RuntimeError as error:  # how Thread.start() may report control-C
             reraise(error.__context__ if type(error.__context__) is KeyboardInterrupt else error)
         finally:
@@ -163,8 +175,9 @@ class ThreadedFiber(Fiber):
 
     def _collect(self, *, shielded: bool) -> Any:
         self._wait(lambda: self._answer is not NOTHING, shielded=shielded)
-        if self._phase is State.DONE:
+        if self.state == DONE:
             self._thread.join()
+        lend_exception(self, None)
         answer, self._answer, self._open = self._answer, NOTHING, False
         return answer
 
@@ -193,19 +206,23 @@ class ThreadedFiber(Fiber):
         """Close it from whichever thread dropped the handle."""
         if not finalizing():
             self.dropped = True
-            after_collection(self.abandon) if collection() else self.abandon()
+            after_collection(self._abandon) if collection() else self._abandon()
 
-    def abandon(self) -> None:
+    def abandon(self) -> bool:
         """Close it with nobody to answer to, waiting a bounded time for the body to unwind."""
+        self._abandon()
+        return True
+
+    def _abandon(self) -> None:
         if self in threaded_fibers:
-            deadline = time.monotonic() + (GRACE if self._phase is State.SUSPENDED else _GLANCE)
+            deadline = time.monotonic() + (GRACE if self.state == SUSPENDED else _GLANCE)
             self._requests.put(Signal(CLOSE))
             # Not join(), which would register a thread that is ending as a new one.
             while self._thread.ident != threading.get_ident() and self._thread.is_alive():
                 if time.monotonic() > deadline:
                     break
                 time.sleep(0.0002)
-        if self._phase is State.DONE and self._resumer is None:
+        if self.state == DONE and self._resumer is None:
             answer, self._answer, self._open = self._answer, NOTHING, False
             if type(answer) is Signal and answer.kind is RAISE:
                 report_unraisable(answer.take(), self.handle())
@@ -216,21 +233,24 @@ class ThreadedFiber(Fiber):
         first = requests.get()
         if first is NOTHING:
             return
-        here: Any = getcurrent()
+        here = getcurrent()
         self.thread = running().thread
         self.drops, self.stack, here._stackful_fiber = self.thread.drops, here, self
-        here.gr_context = self.context = self._lent
+        entered = here.gr_context  # from 3.14 the thread runs in a context that it must leave
+        if self.context is NOTHING:
+            here.gr_context = self._lent.copy()
+        else:
+            here.gr_context = self._borrowed = self._lent
+        self.context = NOTHING  # which matches no resumer's, so none takes the plain switch
         try:
             if first is not None:  # thrown in or closed before the body could begin
                 self.receive(first)
                 raise GeneratorExit
-            if type(self.args) is not tuple:
-                self.args = self.args(self)
-            self.result = call_body(self)
+            self.result = _call_body(self)
         except BaseException as error:
             self.failure = error
         if here.parent is None:  # a real thread, and not gevent's imitation
-            self.thread.close_all({})
+            self.thread.close_all()
         with self._emitting:
             try:
                 answer = self.conclude()
@@ -240,47 +260,55 @@ class ThreadedFiber(Fiber):
                 report_unraisable(answer.take(), self.handle())
                 answer = None
             here._stackful_fiber = self.thread.new_root()
-            here.gr_context = self.stack = self.context = self._lent = None
+            here.gr_context = entered
+            self.stack = self._borrowed = self._lent = None
             if not (type(answer) is Signal and answer.kind is RAISE):
                 self.owner = None  # or else a drop must report the error, if nobody takes it
-            self._phase, self._answer = State.DONE, answer
+            self.state, self._answer = DONE, answer
             threaded_fibers.pop(self, None)
         self._ring()
 
-    def check_emitter(self) -> None:
-        """Refuse a yield that no later turn could answer."""
+    def out_of_reach(self, last: Fiber, barred: str | None, waiting: bool) -> str | None:
+        """Let any thread yield, unless no later turn could answer."""
         caller = threading.current_thread()
-        if self._phase is State.DONE and not (self.closing and self.ending):
-            raise CoroutineError(
-                f"cannot yield: {self!r} has finished; "
-                "its body must wait for the threads that call back"
-            )
+        if barred or waiting:
+            return barred
+        if self.state == DONE and not (self.closing and self.ending):
+            return f"{self!r} has finished; its body must wait for the threads that call back"
         if (
-            self._phase is State.SUSPENDED
+            self.state == SUSPENDED
             and caller is self._last
             and (self._emitter is self._thread or caller is threading.main_thread())
         ):
-            raise CoroutineError(
-                f"cannot yield: {self!r} is not running this code; "
+            return (
+                f"{self!r} is not running this code; "
                 "call its yield only from its body, or from threads that work for it"
             )
+        return None
+
+    def add_to_batch(self, value: Any, suspend: Callable[[Fiber], Any]) -> Any:
+        """Let one thread at a time add to the batch."""
+        with self._batching:
+            return super().add_to_batch(value, suspend)
 
     def hand_over(self, value: Any) -> Any:
         """Yield `value`, from any thread, and block that thread until the next turn."""
         caller = threading.current_thread()
-        self.check_emitter()
         with self._emitting:
-            self.check_emitter()
+            if reason := self.out_of_reach(self, None, False):  # it may have ended meanwhile
+                raise CoroutineError(f"cannot yield: {reason}")
             if self.closing and self.ending is not None:
                 return self.ending.refuse()
             if self.closing and self.dropped:
                 self._insist()
             self._emitter = caller
-            self._phase, self._answer, value = State.SUSPENDED, value, None
+            self.state, self._answer, value = SUSPENDED, value, None
             self._ring()
             if caller is self._thread:
                 message = self._requests.get()
-                lend(self, self._lent, 0)
+                if self.stack.gr_context is self._borrowed:  # and not one from Context.run()
+                    self.stack.gr_context = self._borrowed = self._lent
+                lend(self.child, self.stack.gr_context, 1)
             else:
                 message = self._request_for_worker()
             if type(message) is Signal:
@@ -295,8 +323,7 @@ class ThreadedFiber(Fiber):
                 return self._requests.get(timeout=_GLANCE)
             last = self._last
             wanted = last and last.is_alive() and not last.daemon
-            exiting = getattr(threading, "_SHUTTING_DOWN", False)
-            strikes += exiting and (not wanted or last is threading.main_thread())
+            strikes += is_joining_threads() and (not wanted or last is threading.main_thread())
         self.dropped = True
         return Signal(CLOSE)
 

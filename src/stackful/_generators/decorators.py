@@ -6,14 +6,14 @@ import functools
 import inspect
 import sys
 import warnings
-import weakref
 from collections.abc import Callable
-from types import FunctionType
+from types import CodeType, FunctionType
 from typing import Any, ParamSpec, Protocol, TypeVar, overload
 
 from .._base import check_body, generator_factories
-from .._core import Fiber, State, ThreadedFiber, running
-from .generator import Generator
+from .._core import Face, Fiber, State, new_fiber, running
+from .generator import Generator, make_generator
+from .prefetch import check_prefetch
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -25,44 +25,45 @@ class _Decorator(Protocol):
 
 @overload
 def generator(
-    fn: Callable[P, T], /, *, thread: bool = False
+    fn: Callable[P, T], /, *, prefetch: int = 0, isolate: bool = False, thread: bool = False
 ) -> Callable[P, Generator[Any, Any, T]]: ...
 @overload
-def generator(*, thread: bool = False) -> _Decorator: ...
-def generator(fn: Any = None, /, *, thread: bool = False) -> Any:
+def generator(*, prefetch: int = 0, isolate: bool = False, thread: bool = False) -> _Decorator: ...
+def generator(
+    fn: Any = None, /, *, prefetch: int = 0, isolate: bool = False, thread: bool = False
+) -> Any:
     """Make calling a plain function give a `Generator` of what it passes to `yield_`.
 
-    Wrong arguments fail at the call. `@generator(thread=True)` gives each one its own thread.
+    Wrong arguments fail at the call. The options are those of `Generator`.
     """
+    options = Face(prefetch=check_prefetch(prefetch), isolate=isolate, thread=thread)
     if fn is None:
-        return functools.partial(generator, thread=thread)
+        return functools.partial(generator, prefetch=prefetch, isolate=isolate, thread=thread)
+    face = None if options == Face() else options
     origin = check_body(fn)
     check_arguments = _argument_checker(fn)
 
-    def make_generator(*args: Any, **kwargs: Any) -> Generator[Any, Any, Any]:
+    def call(*args: Any, **kwargs: Any) -> Generator[Any, Any, Any]:
         check_arguments(*args, **kwargs)
-        made: Generator[Any, Any, Any] = Generator.__new__(Generator)
-        made._fiber = fiber = (ThreadedFiber if thread else Fiber)(fn, args, origin)
-        if kwargs:
-            fiber.args, fiber.names = (*args, *kwargs.values()), tuple(kwargs)
+        fiber = new_fiber(fn, args, origin, face, kwargs)
+        made = make_generator(fiber, fn)
         if running().fn is fn:
             caller = sys._getframe(1)
-            where = caller.f_code.co_filename, caller.f_lineno
-            # Starting it replaces this reference, and so disarms the warning.
-            fiber.owner = weakref.ref(made, functools.partial(_warn_if_unstarted, fiber, *where))
+            warn = functools.partial(_warn_if_unstarted, fiber, caller.f_code, caller.f_lasti)
+            fiber.if_dropped_unstarted(made, warn)
         return made
 
-    generator_factories.add(id(make_generator.__code__))
-    return functools.wraps(fn)(make_generator)
+    generator_factories.add(id(call.__code__))
+    return functools.wraps(fn)(call)
 
 
 def consumer(fn: Callable[P, T], /) -> Callable[P, Generator[Any, Any, T]]:
     """Like `@generator`, but advance each one to its first yield, ready for `send`."""
-    make_generator = generator(fn)
+    call = generator(fn)
 
     @functools.wraps(fn)
     def make_consumer(*args: P.args, **kwargs: P.kwargs) -> Generator[Any, Any, T]:
-        made = make_generator(*args, **kwargs)
+        made = call(*args, **kwargs)
         next(made, None)
         return made
 
@@ -93,13 +94,13 @@ def _argument_checker(fn: Any) -> Callable[..., object]:
     return checker
 
 
-def _warn_if_unstarted(fiber: Fiber, filename: str, line: int, _: object) -> None:
-    fiber.owner = None
+def _warn_if_unstarted(fiber: Fiber, code: CodeType, offset: int, _: object) -> None:
+    fiber.disown()
     if fiber.status() is State.CREATED:
         warnings.warn_explicit(
             f"{fiber.name}() called itself and dropped the generator unstarted, so its values "
             "are lost; pass the call to yield_from(), or recurse in a plain function",
             RuntimeWarning,
-            filename,
-            line,
+            code.co_filename,
+            next(line for start, end, line in code.co_lines() if start <= offset < end) or 0,
         )

@@ -1,31 +1,25 @@
-"""`Generator`: the protocol of PEP 342 and 479, and PEP 380's `yield_from`."""
+"""`Generator`: the protocol of PEP 342 and 479."""
 
 from __future__ import annotations
 
-import inspect
 import sys
 import warnings
 from collections import abc
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from types import CodeType, FrameType
-from typing import TYPE_CHECKING, Any, TypeVar, TypeVarTuple, overload
+from typing import TYPE_CHECKING, Any, TypeVarTuple
 
-from .._base import CoroutineError, R, S, Y, check_body, make_exception, report_unraisable, reraise
-from .._core import (
-    RAISE,
-    Fiber,
-    Handle,
-    Iterating,
-    Signal,
-    State,
-    ThreadedFiber,
-    obstacle,
-    running,
-    yield_,
-)
+from .._base import R, S, Y, check_body, make_exception, reraise
+from .._core import RAISE, Face, Fiber, Handle, Iterating, Signal, State, new_fiber
+from .prefetch import begin_prefetching, check_prefetch
 
-T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
+
+_GI_STATES = {
+    State.CREATED: "GEN_CREATED",
+    State.SUSPENDED: "GEN_SUSPENDED",
+    State.DONE: "GEN_CLOSED",
+}
 
 
 class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc]
@@ -34,22 +28,49 @@ class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc
     It has a native generator's protocol, results and errors. It is closed on leaving a `with`
     block, or when the last reference to it is dropped.
 
-    With `thread=True` the body runs on a daemon thread of its own, in strict turns with
-    whichever thread resumes it.
+    :param prefetch: How many values the body may run ahead, to save switches.
+    :param isolate: The body keeps a copy of its first resumer's context variables, so what it
+        sets stays inside.
+    :param thread: Run the body on a daemon thread of its own, in strict turns with whichever
+        thread resumes it.
     """
 
-    __slots__ = ()
+    __slots__ = ("__name__", "__qualname__", "_end", "_items")
     __module__ = "stackful"
 
     _noun = "generator"
     _thread_advice = "pass thread=True to use it from any thread"
 
-    def __init__(self, fn: Callable[[*Ts], R], /, *args: *Ts, thread: bool = False) -> None:
-        self._fiber = (ThreadedFiber if thread else Fiber)(fn, args, check_body(fn))
+    _items: Any  # with prefetch: the batch that the body fills ...
+    _end: Signal | None  # ... and the body's end, which is due after the items before it
+
+    def __init__(
+        self,
+        fn: Callable[[*Ts], R],
+        /,
+        *args: *Ts,
+        prefetch: int = 0,
+        isolate: bool = False,
+        thread: bool = False,
+    ) -> None:
+        face = None
+        if prefetch != 0 or isolate or thread:
+            face = Face(prefetch=check_prefetch(prefetch), isolate=isolate, thread=thread)
+        self._adopt(new_fiber(fn, args, check_body(fn), face), fn)
+
+    def _adopt(self, fiber: Fiber, body: Any) -> None:
+        """Become the handle of a new fiber, under the name of the user's function."""
+        self._fiber = fiber
+        try:
+            self.__name__, self.__qualname__ = body.__name__, body.__qualname__
+        except AttributeError:  # a partial, or an object with __call__
+            self.__name__, self.__qualname__ = fiber.name.rpartition(".")[2], fiber.name
+        if fiber.batch is not None:
+            begin_prefetching(self)
 
     if TYPE_CHECKING:
 
-        def __next__(self) -> Y: ...  # type: ignore[override]
+        def __next__(self) -> Y: ...
 
         def send(self, value: S, /) -> Y: ...
 
@@ -90,6 +111,11 @@ class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc
         return self._fiber.status() is State.SUSPENDED
 
     @property
+    def gi_state(self) -> str:
+        """What `inspect.getgeneratorstate` gives, which from 3.15 reads this."""
+        return _GI_STATES.get(self._fiber.status(), "GEN_RUNNING")
+
+    @property
     def gi_code(self) -> CodeType:
         """The code of the body."""
         origin = self._fiber.origin
@@ -105,13 +131,15 @@ class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc
     @property
     def gi_yieldfrom(self) -> Any:
         """The iterator of the `yield_from` that the body is suspended in, or None."""
-        return self._fiber.delegate if self.gi_suspended else None
+        return self._fiber.delegated_to()
 
     def _settle(self, signal: Signal) -> Any:
         if signal.kind is RAISE:
             reraise(signal.take())
         if signal.payload is None:
             raise StopIteration
+        if sys.version_info >= (3, 14):  # whose StopIteration with a value has no context
+            reraise(StopIteration(signal.take()))
         raise StopIteration(signal.take())
 
     def _busy(self) -> Exception:
@@ -133,81 +161,20 @@ def _placeholder() -> Any:
 _UNSTARTED = _placeholder()
 
 
-class _Delegated(BaseException):
+class DelegatedThrow(BaseException):
     """Carries the arguments of `throw`, unchecked, to the `yield_from` that passes them on."""
 
 
-def _delegated(delegate: Any, args: tuple[Any, ...]) -> _Delegated | None:
+def _delegated(delegate: Any, args: tuple[Any, ...]) -> DelegatedThrow | None:
     kind = args[0] if isinstance(args[0], type) else type(args[0])
     if delegate is None or issubclass(kind, GeneratorExit):
         return None
     throw = getattr(delegate, "throw", None)
-    return None if throw is None else _Delegated(throw, args)
+    return None if throw is None else DelegatedThrow(throw, args)
 
 
-@overload
-def yield_from(iterable: abc.Generator[Any, Any, T], /) -> T: ...
-@overload
-def yield_from(iterable: Iterable[Any], /) -> Any: ...
-def yield_from(iterable: Iterable[Any], /) -> Any:
-    """Yield all that `iterable` does and return its result, as `yield from` would.
-
-    `send`, `throw` and `close` pass through to it.
-    """
-    if inspect.iscoroutine(iterable):
-        raise TypeError("cannot 'yield from' a coroutine object in a non-coroutine generator")
-    fiber = running()
-    if reason := obstacle(fiber):
-        raise CoroutineError(f"cannot yield: {reason}")
-    delegate: Any = iter(iterable)
-    step: Any = next
-    args: Any = (delegate,)
-    try:
-        while True:
-            try:
-                item = [step(*args)]
-            except StopIteration as stop:
-                return stop.value
-            # The delegate runs outside these handlers, so as not to see their exception.
-            try:
-                fiber.delegate, args = delegate, None
-                sent = yield_(item.pop())
-            except _Delegated as thrown:
-                step, args = thrown.args
-            except BaseException as error:
-                step, args = _interrupt, (delegate, error)
-            else:
-                if fiber.closing and fiber.ending is not None:  # a pull's soft stop
-                    getattr(delegate, "close", int)()
-                    return None
-                step, args = (
-                    (next, (delegate,)) if sent is fiber.reply else (delegate.send, (sent,))
-                )
-            finally:
-                fiber.delegate = sent = None
-            if step is _interrupt and sys.version_info < (3, 12) and not _takes(*args):
-                step(*args)  # before 3.12, a StopIteration from here is not the result
-    finally:
-        args = None
-
-
-def _takes(delegate: Any, error: BaseException) -> bool:
-    return not isinstance(error, GeneratorExit) and hasattr(delegate, "throw")
-
-
-def _interrupt(delegate: Any, error: BaseException) -> Any:
-    """Pass on an exception that arrived at the yield."""
-    try:
-        if _takes(delegate, error):
-            return delegate.throw(error)
-        if isinstance(error, GeneratorExit):
-            try:
-                close = getattr(delegate, "close", None)
-            except Exception as failure:
-                report_unraisable(failure, delegate)
-            else:
-                if close is not None:
-                    close()
-        reraise(error)
-    finally:
-        del error
+def make_generator(fiber: Fiber, body: Any) -> Generator[Any, Any, Any]:
+    """Return a `Generator` for a face's fiber, named after the user's function."""
+    made: Generator[Any, Any, Any] = Generator._of(fiber)
+    made._adopt(fiber, body)
+    return made

@@ -1,71 +1,59 @@
-"""`pull(prefetch=n)`: a producer that runs ahead, with one switch for each batch."""
+"""`prefetch=n`: the consumer's side of a body that runs ahead, with one switch for each batch."""
 
 from __future__ import annotations
 
-import threading
-from contextlib import AbstractContextManager, nullcontext
-from functools import partial
-from typing import Any, TypeVar
+import operator
+import sys
+from functools import cache
+from types import new_class
+from typing import TYPE_CHECKING, Any
 
-from .._base import CoroutineError, positional, report_unraisable
-from .._core import (
-    RAISE,
-    SPENT,
-    Fiber,
-    Signal,
-    State,
-    ThreadedFiber,
-    accelerated,
-    emitter,
-    obstacle,
-    yield_named,
-)
-from .generator import Generator
+from .._base import CoroutineError, report_unraisable
+from .._core import RAISE, Signal, State, accelerated
 
-T = TypeVar("T")
+if TYPE_CHECKING:
+    from .generator import Generator
+
+    _Base = Generator[Any, Any, Any]
+else:
+    _Base = object
 
 _AT_REST = (State.SUSPENDED, State.DONE)
 
 
-class _Batch:
-    """The producer's side. The C twin does the work of `add` for all but a batch's last item."""
-
-    __slots__ = ("items", "lock", "room")
-
-    def __init__(self, room: int, thread: bool) -> None:
-        self.items: list[Any] = []
-        self.room = room
-        self.lock: AbstractContextManager[object] = threading.Lock() if thread else nullcontext()
-
-    def arguments(self, fiber: Fiber) -> tuple[Any, ...]:
-        fiber.divert = partial(self.add, fiber)
-        if fiber.item is None:
-            fiber.batch, fiber.room = self.items, self.room
-        return (emitter(fiber),)
-
-    def add(self, fiber: Fiber, /, *args: Any, **kwargs: Any) -> Any:
-        if reason := obstacle(fiber):
-            raise CoroutineError(f"cannot yield: {reason}")
-        if isinstance(fiber, ThreadedFiber):
-            fiber.check_emitter()
-        value = (fiber.item or positional)(*args, **kwargs)
-        with self.lock:
-            if fiber.closing and fiber.ending:  # it closed while this thread waited its turn
-                return fiber.ending.refuse()
-            self.items.append(value)
-            return fiber.reply if len(self.items) < self.room else yield_named(fiber)
+def check_prefetch(prefetch: Any) -> int:
+    """Return the size of a batch."""
+    if not hasattr(prefetch, "__index__"):
+        raise TypeError(f"prefetch must be a whole number of items, not {prefetch!r}")
+    if prefetch < 0:
+        raise ValueError(f"prefetch must be 0 or more items, not {prefetch}")
+    return min(operator.index(prefetch), sys.maxsize)
 
 
-class Prefetching(Generator[Any, Any, T]):
-    """The consumer's side."""
+def begin_prefetching(generator: Generator[Any, Any, Any]) -> None:
+    """Give a generator whose fiber has a batch the methods that go with it.
 
-    __slots__ = ("_end", "_items")
+    Changing its class spares every other generator a test for each value.
+    """
+    generator.__class__ = _prefetching_class(type(generator))
+    generator._items, generator._ready, generator._end = generator._fiber.batch, [], None
 
-    def __init__(self, fiber: Fiber, room: int) -> None:
-        batch = _Batch(room, isinstance(fiber, ThreadedFiber))
-        fiber.args = batch.arguments
-        self._fiber, self._items, self._ready = fiber, batch.items, []
-        self._end: Signal | None = None  # the producer's end, due after the items before it
+
+@cache
+def _prefetching_class(kind: type) -> type:
+    """Derive a class from `kind`, in which a user's own methods still come first."""
+    if issubclass(kind, Prefetching):
+        return kind
+    ours = next(base for base in kind.__mro__ if base.__module__ == "stackful")
+    bases = (Prefetching, kind) if kind is ours else (kind, _prefetching_class(ours))
+    namespace = {"__slots__": (), "__module__": kind.__module__}
+    return new_class(kind.__name__, bases, exec_body=lambda body: body.update(namespace))
+
+
+class Prefetching(_Base):
+    """The methods of such a generator."""
+
+    __slots__ = ()
 
     def __del__(self) -> None:
         end = getattr(self, "_end", None)  # a stand-in has none
@@ -94,7 +82,7 @@ class Prefetching(Generator[Any, Any, T]):
         urgent = signal.kind is RAISE and not isinstance(signal.payload, Exception)
         if urgent or self._fiber.closing or self._fiber.dropped or not (self._items or self._ready):
             super()._settle(signal)
-        elif signal.kind is not SPENT:
+        elif self._end is None:
             self._end = signal
 
     @property
@@ -106,7 +94,7 @@ class Prefetching(Generator[Any, Any, T]):
         """Act as `next` for None. A value is refused: its `emit` has already returned."""
         if value is not None:
             raise CoroutineError(
-                "cannot send a value to a prefetching pull, whose producer has run ahead; "
+                "cannot send a value to a prefetching generator, whose body has run ahead; "
                 "use prefetch=0"
             )
         return next(self)
@@ -120,10 +108,10 @@ class Prefetching(Generator[Any, Any, T]):
             self.close()
         return self._refill()
 
-    def close(self) -> T | None:  # type: ignore[override]
+    def close(self) -> Any:
         """Drop what is buffered and close the producer. Raise its error if it had failed."""
         try:
-            value: T | None = super().close()
+            value = super().close()
         finally:
             if self._fiber.status() is State.DONE:
                 self._ready[:], self._items[:] = (), ()

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import operator
-import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from types import FrameType
 from typing import Any, TypeVar
 
-from .._base import NOTHING, check_body
-from .._core import Fiber, ThreadedFiber, emitter, yield_named
-from .generator import Generator
-from .prefetch import Prefetching
+from .._base import NOTHING, CoroutineError, check_body, error_chain, reraise, user_traceback
+from .._core import Face, Fiber, State, emitter, new_fiber, running
+from .generator import Generator, make_generator
+from .prefetch import check_prefetch
 
 T = TypeVar("T")
 
@@ -25,6 +23,7 @@ def pull(
     reply: Any = None,
     stop: Any = ...,
     prefetch: int = 0,
+    isolate: bool = False,
     thread: bool = False,
 ) -> Generator[Any, Any, T]:
     """Return a `Generator` that calls `push(emit)`, and yields an item for each `emit(...)`.
@@ -35,45 +34,31 @@ def pull(
     :param stop: What `emit` returns once the pull is closed, or raises if it is an exception.
         Without it, `emit` raises `GeneratorExit`. Either way it never suspends again.
     :param prefetch: How many items the producer may run ahead, to save switches.
+    :param isolate: `push` keeps a copy of its first resumer's context variables, so what it sets
+        stays inside.
     :param thread: Run `push` on a thread of its own; any thread may then call `next` or `emit`.
     """
     if item is not None and not callable(item):
         raise TypeError(f"item must be a function that makes an item, not {type(item).__name__}")
-    if not hasattr(prefetch, "__index__"):
-        raise TypeError(f"prefetch must be a whole number of items, not {prefetch!r}")
-    if prefetch < 0:
-        raise ValueError(f"prefetch must be 0 or more items, not {prefetch}")
-    fiber = (ThreadedFiber if thread else Fiber)(push, None, check_body(push))
-    fiber.item, fiber.reply, fiber.ending = item, reply, Stop(stop)
-    made: Generator[Any, Any, T]
-    if prefetch:
-        made = Prefetching(fiber, min(operator.index(prefetch), sys.maxsize))
-    else:
-        made = Generator.__new__(Generator)
-        made._fiber = fiber
-        fiber.args = _arguments
-    return made
+    room = check_prefetch(prefetch)
+    face = Face(pass_emit, None, item, reply, Stop(stop), room, isolate, thread)
+    return make_generator(new_fiber(push, (), check_body(push), face), push)
 
 
-def _arguments(fiber: Fiber) -> tuple[Any, ...]:
-    """Make the body's argument. Made any sooner, it would put an unstarted fiber in a cycle."""
-    if fiber.item is not None:
-        fiber.divert = partial(_emit_item, fiber)
+def pass_emit(fiber: Fiber) -> tuple[Any, ...]:
+    """Make the arguments of a body that takes just its `emit`."""
     return (emitter(fiber),)
-
-
-def _emit_item(fiber: Fiber, /, *args: Any, **kwargs: Any) -> Any:
-    return yield_named(fiber, fiber.item(*args, **kwargs))
 
 
 class Stop:
     """How a closed pull answers its producer, and what it makes of the producer's end."""
 
-    __slots__ = ("_noun", "_stop")
+    __slots__ = ("_lost", "_noun", "_stop")
 
     def __init__(self, stop: Any = ..., noun: str = "pull") -> None:
         self._stop = stop
         self._noun = noun
+        self._lost: Exception | None = None  # the first error that cost an item
 
     def refuse(self, /, *args: Any, **kwargs: Any) -> Any:
         """Answer a callback without suspending."""
@@ -86,16 +71,55 @@ class Stop:
             raise stop
         return stop
 
-    def review(self, fiber: Fiber) -> None:
-        """Absorb the stop itself, and the result of a producer that swallowed a hard one."""
-        stop, error = self._stop, fiber.failure
+    def failed(self, fiber: Fiber, error: Exception, /) -> Any:
+        """Raise an error in the producer, and remember it, as the producer may swallow it."""
+        state = fiber.status()
+        # A consumer that calls `emit` itself, between two items, sees the refusal. So does the
+        # unraisable hook, if the caller is the clean-up of a dropped coroutine.
+        seen = state is State.SUSPENDED and fiber.is_resumed_here()
+        seen = seen or any(link.dropped and link.closing for link in running().chain())
+        if self._lost is None and state is not State.DONE and not seen:
+            self._lost = error
+        try:
+            reraise(error)
+        finally:
+            del error  # its traceback owns this frame
+
+    def forgive(self, frame: FrameType, /) -> None:
+        """Forget a refusal that `frame` has caught."""
+        caught = self._lost and user_traceback(self._lost)
+        if caught and caught.tb_frame is frame and isinstance(self._lost, CoroutineError):
+            self._lost = None
+
+    def review(
+        self, result: Any, failure: BaseException | None, closing: bool, /
+    ) -> tuple[Any, BaseException | None]:
+        """Absorb the stop, and put forward an error that the producer swallowed or replaced."""
+        if closing:
+            failure = self._without_stop(failure)
+            if self._stop is ...:  # it swallowed a hard stop, so its result is not whole
+                result = NOTHING
+        lost, self._lost = self._lost, None
+        if lost is None or (failure is not None and id(lost) in error_chain(failure)):
+            return result, failure
+        if failure is None:
+            _note(lost, f"The producer went on after this, so the {self._noun} lacks an item.")
+            return NOTHING, lost
+        *_, oldest = error_chain(failure).values()
+        object.__setattr__(oldest, "__cause__", lost)  # its class may be frozen
+        return NOTHING, failure
+
+    def _without_stop(self, error: BaseException | None) -> BaseException | None:
+        stop = self._stop
         if isinstance(stop, BaseException):
             stop.with_traceback(None)  # it would keep the producer's frames
-        if stop is ...:
-            fiber.result = NOTHING
         absorbed = stop if isinstance(stop, type) and issubclass(stop, BaseException) else ()
-        if error is stop or isinstance(error, (GeneratorExit, absorbed)):
-            fiber.failure = None
-        elif error is not None:
-            with suppress(AttributeError, TypeError):  # its class may be frozen
-                error.add_note(f"This was raised while the {self._noun} was closing.")
+        if error is None or error is stop or isinstance(error, (GeneratorExit, absorbed)):
+            return None
+        _note(error, f"This was raised while the {self._noun} was closing.")
+        return error
+
+
+def _note(error: BaseException, note: str) -> None:
+    with suppress(AttributeError, TypeError):  # its class may be frozen
+        error.add_note(note)

@@ -12,8 +12,7 @@ from typing import Any
 
 from .. import _core
 from .._base import NOTHING, CoroutineError, is_users, pack, reraise, user_traceback
-from .._core import OUTSIDE, Coroutine, State
-from .._core import yield_ as _yield
+from .._core import Coroutine, State
 from ._errors import BOUNDARY, LuaError, Result, bad_argument, error_value
 from ._values import MAIN, Main, fit
 
@@ -48,7 +47,7 @@ def resume(co: Any = NOTHING, /, *values: Any) -> Result:
             raise
         if co.done:
             # The fiber keeps the error, so its traceback must not keep `co` through this frame.
-            fiber.failure = exc.with_traceback(user_traceback(exc))
+            fiber.keep_failure(exc.with_traceback(user_traceback(exc)))
         return Result(False, error_value(exc))
 
 
@@ -56,12 +55,12 @@ def resume(co: Any = NOTHING, /, *values: Any) -> Result:
 def yield_(*values: Any) -> Any:
     """Suspend the running coroutine, and return the arguments of the next resume."""
     try:
-        return _yield(pack(values))
+        return _core.yield_values(values, False)
     except CoroutineError as refusal:
         fiber = _core.running()
-        if (reason := _core.obstacle(fiber)) is None:
+        if _core.obstacle(fiber) is None:
             raise
-        if reason is OUTSIDE or fiber.isolated:
+        if (fiber.parent is None and not (fiber.threaded or fiber.no_yields)) or fiber.isolated:
             raise LuaError("attempt to yield from outside a coroutine") from None
         raise LuaError(BOUNDARY) from refusal
 
@@ -180,18 +179,13 @@ def _refusal(co: Any) -> str | None:
 
 
 def _enter(co: Coroutine[Any, Any, Any], values: tuple[Any, ...]) -> Any:
-    if co.state is not State.CREATED:
-        return co.resume(pack(values))
-    fiber = co._fiber
-    given = fiber.args
-    try:
-        fiber.args = fit(fiber.fn, given + values)
-        return co.resume()
-    finally:
-        if co.state is State.CREATED:  # it was refused
-            fiber.args = given
+    if co.state is State.CREATED:
+        values = fit(co._fiber.fn, co._fiber.args + values)
+    answer = _core.resume_values(co, values)
+    return answer.take() if isinstance(answer, _core.Signal) else pack(answer)
 
 
 def _take_failure(co: Coroutine[Any, Any, Any]) -> Any:
-    failure, co._fiber.failure = co._fiber.failure, None
+    failure = co._fiber.failure
+    co._fiber.keep_failure(None)
     return failure

@@ -12,9 +12,8 @@ import pytest
 from stackful import Coroutine, Feeder, Generator, current, generator, pull, transfer, yield_
 from stackful._core.c import speedups
 from stackful.lua import coroutine, pcall
-from tests.support import ROOT, run_python, started
+from tests.support import ROOT, SEES_STACKS, run_python, started
 
-SEES_STACKS = bool(speedups and speedups.sees_stacks)
 collects = pytest.mark.skipif(not SEES_STACKS, reason="needs the C twin's view of a stack")
 
 
@@ -53,7 +52,7 @@ BODIES = {
 
 
 def test_the_view_is_built_on_the_tested_versions():
-    assert (speedups is not None and (3, 11, 1) <= sys.version_info < (3, 14)) == SEES_STACKS
+    assert (speedups is not None and (3, 11, 1) <= sys.version_info < (3, 16)) == SEES_STACKS
 
 
 @collects

@@ -3,51 +3,114 @@
 #include "switch.h"
 #include <structmember.h>
 
-#define DONE 3
-
-/* Return the message, unopened. */
-static inline PyObject *
-resume(Resumable *self, PyObject *value)
+/* The link to wake if `me` can plainly resume or start the handle's fiber, or else NULL. */
+static inline Record *
+make_ready(Resumable *self, Record *me, PyObject *here, PyObject *message)
 {
-    PyGreenlet *here;
-    Record *fiber = as_record(self->fiber), *top = fiber, *me = running(&here);
-    if (!fiber || !me)
-        return PyObject_CallFunctionObjArgs(py_resume, self, value, NULL);
-    if (!is_plainly_suspended(fiber, me, PyThreadState_Get()->context) || me->depth >= max_depth) {
-        if (PyLong_AsLong(fiber->state) >= DONE || !IS_EMPTY(me->drops))
-            return PyObject_CallFunctionObjArgs(py_resume, self, value, NULL);
-        top = (Record *)PyObject_CallFunctionObjArgs(py_prepare, self, me, here, value, NULL);
-        if (top == NULL)
-            return NULL;
-        Py_DECREF(top); /* the handle owns it, through its fiber */
-    }
+    Record *fiber = own_fiber(self);
+    if (!fiber || !me || me->depth >= py.max_depth || !may_resume(me))
+        return NULL;
+    if (fiber->state != py.CREATED)
+        return link_to_wake(fiber, me, stackful_context(here), me->depth + 1, message);
+    return message == Py_None && stackful_start((PyObject *)self, fiber, me, here) ? fiber : NULL;
+}
+
+/* Put `fiber` on the chain and wake `top`. Takes over `message`, and returns the answer unopened. */
+static inline PyObject *
+resume(Record *fiber, Record *top, Record *me, PyObject *here, PyObject *message)
+{
     stackful_latest = top;
+    lend_inwards(me, fiber);
     fiber->depth = me->depth + 1;
     SET(me->child, fiber);
-    SET(fiber->state, stackful_running);
+    SET(fiber->state, py.RUNNING);
     SET(fiber->parent, me);
     SET(fiber->back, here);
     Py_INCREF(here); /* `back` is cleared before this greenlet runs again */
-    PyObject *message = cross(me, top, top->stack, value);
+    message = cross(me, top, top->stack, message);
     Py_DECREF(here);
     return message;
+}
+
+/* Resume by the plain path or by Python's, whose answer is already open. */
+static inline PyObject *
+exchange(Resumable *self, PyObject *value)
+{
+    PyObject *here = NULL;
+    Record *me = running(&here), *top = make_ready(self, me, here, value);
+    if (top == NULL)
+        return PyObject_CallFunctionObjArgs(py.resume, self, value, NULL);
+    return resume(LINK(self->fiber), top, me, here, Py_NewRef(value));
 }
 
 static PyObject *
 resumable_resume(Resumable *self, FAST_ARGS)
 {
     if (nargs > 1 || kwnames)
-        return call_python(py_resume, (PyObject *)self, args, nargs, kwnames);
-    return open_message(resume(self, nargs ? args[0] : Py_None), self, s_settle);
+        return call_python(py.resume, self, args, nargs, kwnames);
+    return open_message(exchange(self, nargs ? args[0] : Py_None), self, py._settle);
+}
+
+/* Resume a suspended coroutine with exactly these values, and return the answer unopened.
+   If that is not a plain case, return NULL with no error set. */
+static inline PyObject *
+exchange_values(PyObject *handle, PyObject *const *values, Py_ssize_t count)
+{
+    Record *fiber = fiber_of(handle);
+    if (!fiber || fiber->state != py.SUSPENDED || (count && fiber->symmetric != Py_True))
+        return NULL;
+    PyObject *here = NULL;
+    PyObject *message =
+        fiber->symmetric == Py_True ? values_message(values, count) : Py_NewRef(Py_None);
+    if (message == NULL)
+        return NULL;
+    Record *me = running(&here), *top = make_ready((Resumable *)handle, me, here, message);
+    if (top)
+        return resume(fiber, top, me, here, message);
+    Py_DECREF(message);
+    return NULL;
 }
 
 static PyObject *
 speedups_resume_or(PyObject *module, FAST_ARGS)
 {
-    Record *fiber = (nargs == 2 || nargs == 3) && !kwnames ? fiber_of(args[1]) : NULL;
-    if (fiber && fiber->state == stackful_suspended)
-        return resumable_resume((Resumable *)args[1], args + 2, nargs - 2, NULL);
+    PyObject *answer = kwnames ? NULL : exchange_values(args[1], args + 2, nargs - 2);
+    if (answer || PyErr_Occurred())
+        return open_message(answer, args[1], py._settle);
     return PyObject_Vectorcall(args[0], args + 1, nargs - 1, kwnames);
+}
+
+static PyObject *
+speedups_resume_values(PyObject *module, FAST_ARGS)
+{
+    PyObject *answer = exchange_values(args[0], &PyTuple_GET_ITEM(args[1], 0), Py_SIZE(args[1]));
+    if (answer == NULL)
+        return PyErr_Occurred() ? NULL : PyObject_Vectorcall(py.resume_values, args, nargs, NULL);
+    return is_signal_of(py.RETURN, answer) ? answer : open_values(answer, args[0], py._settle);
+}
+
+static inline int
+yields_as_is(Record *fiber)
+{
+    return fiber->ending == Py_None && fiber->divert == Py_None && fiber->batch == Py_None &&
+           fiber->libraries == Py_None;
+}
+
+static PyObject *
+speedups_send_through(PyObject *module, FAST_ARGS)
+{
+    PyObject *here = NULL;
+    Record *me = running(&here), *fiber = fiber_of(args[0]), *top = NULL;
+    if (me && fiber && may_suspend(me, me->no_yields) && yields_as_is(me) && yields_as_is(fiber))
+        top = make_ready((Resumable *)args[0], me, here, args[1]);
+    if (top == NULL)
+        return PyObject_Vectorcall(py.send_through, args, nargs, NULL);
+    SET(fiber->outlet, me->outlet == Py_None ? (PyObject *)me : me->outlet);
+    PyObject *answer = resume(fiber, top, me, here, Py_NewRef(args[1]));
+    SET(fiber->outlet, Py_None);
+    if (answer && is_signal_of(py.RETURN, answer))
+        return answer;
+    return open_message(answer, args[0], py._settle);
 }
 
 static PyObject *
@@ -58,22 +121,22 @@ iterating_send(Resumable *self, FAST_ARGS)
     if (nargs != 1)
         return PyErr_Format(PyExc_TypeError,
                             "generator.send() takes exactly one argument (%zd given)", nargs);
-    return open_message(resume(self, args[0]), self, s_settle);
+    return open_message(exchange(self, args[0]), self, py._settle);
 }
 
 static PyObject *
 iterating_next(Resumable *self)
 {
     if (self->ready == NULL) {
-        PyObject *message = resume(self, Py_None);
-        if (message != returned_none)
-            return open_message(message, self, s_settle);
+        PyObject *message = exchange(self, Py_None);
+        if (message != py.RETURNED_NONE)
+            return open_message(message, self, py._settle);
         Py_DECREF(message);
         return NULL;
     }
     Py_ssize_t size = PyList_GET_SIZE(self->ready);
     if (size == 0)
-        return PyObject_CallMethodNoArgs((PyObject *)self, s_refill);
+        return PyObject_CallMethodNoArgs((PyObject *)self, py._refill);
     Py_SET_SIZE(self->ready, size - 1);
     return PyList_GET_ITEM(self->ready, size - 1);
 }
@@ -87,10 +150,9 @@ resumable_traverse(Resumable *self, visitproc visit, void *arg)
 {
     Py_VISIT(self->fiber);
     Py_VISIT(self->ready);
-    Record *link = as_record(self->fiber);
-    if (!stackful_sees_stacks || !link || link->state != stackful_suspended ||
-        link->isolated == Py_True || !IS_COLLECTING() || !PyWeakref_CheckRefExact(link->owner) ||
-        ((PyWeakReference *)link->owner)->wr_object != (PyObject *)self)
+    Record *link = own_fiber(self);
+    if (!link || link->state != py.SUSPENDED || link->isolated == Py_True ||
+        PySet_GET_SIZE(py.collecting) == 0 || !stackful_is_owned_by(link, (PyObject *)self))
         return 0;
     return stackful_visit_chain(link, visit, arg);
 }
@@ -155,6 +217,8 @@ static PyTypeObject IteratingType = {
 
 static PyMethodDef functions[] = {
     FAST("resume_or", speedups_resume_or, NULL),
+    FAST("resume_values", speedups_resume_values, NULL),
+    FAST("send_through", speedups_send_through, NULL),
     {NULL},
 };
 

@@ -1,9 +1,8 @@
 /* The twin of record.py: the fields of a fiber, where the switch can reach them directly. */
 
-#include "speedups.h"
+#include "switch.h"
 #include <structmember.h>
 
-PyObject *stackful_suspended, *stackful_running, *stackful_collecting;
 Record *stackful_latest;
 
 static Record *defaults;
@@ -56,7 +55,8 @@ static int
 record_traverse(Record *self, visitproc visit, void *arg)
 {
     PLAIN_FIELDS(VISIT)
-    if (self->state == stackful_suspended || self->state == stackful_running)
+    Py_VISIT(self->handled.value);
+    if (self->state == py.SUSPENDED || self->state == py.RUNNING)
         return 0;
     return visit_cargo(self, visit, arg);
 }
@@ -66,6 +66,7 @@ record_clear(Record *self)
 {
     PLAIN_FIELDS(CLEAR)
     CARGO_FIELDS(CLEAR)
+    Py_CLEAR(self->handled.value);
     return 0;
 }
 
@@ -83,12 +84,15 @@ record_dealloc(Record *self)
 static PyObject *
 record_on_drop(Record *self, PyObject *args, PyObject *kwargs)
 {
-    if (IS_COLLECTING())
+    if (may_be_collecting())
         stackful_rescue(self);
     SET(self->dropped, Py_True);
     if (PyList_Append(self->drops, (PyObject *)self) < 0)
         return NULL;
-    return PyObject_CallMethod(self->thread, "attend", NULL);
+    PyObject *attend = PyObject_GetAttrString(self->thread, "attend");
+    PyObject *result = attend ? stackful_sheltered(attend, NULL, 0) : NULL;
+    Py_XDECREF(attend);
+    return result;
 }
 
 static PyMethodDef record_methods[] = {

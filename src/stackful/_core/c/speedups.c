@@ -1,31 +1,39 @@
 /* The module of the C twin, and what Python tells it at import. */
 
 #include "speedups.h"
+#include <structmember.h>
 
-PyObject *py_resume, *py_prepare, *py_yield_named, *py_yield_, *py_wait, *py_emit, *py_transfer;
-PyObject *py_disturbed, *py_running, *py_call_body;
-PyObject *returned_none, *nothing;
-long max_depth;
-PyObject *s_fiber, *s_settle, *s_receive, *s_refill;
+Python py;
 
-static PyObject *
-speedups_configure(PyObject *module, PyObject *args)
+static int
+find_slot(PyObject *type, const char *name, Py_ssize_t *offset)
 {
-    PyObject *rules;
-    if (!PyArg_ParseTuple(args, "OOOOO!l", &rules, &py_call_body, &returned_none, &nothing,
-                          &PySet_Type, &stackful_collecting, &max_depth))
+    PyObject *slot = PyObject_GetAttrString(type, name);
+    int found = slot && Py_IS_TYPE(slot, &PyMemberDescr_Type);
+    if (found)
+        *offset = ((PyMemberDescrObject *)slot)->d_member->offset;
+    else if (slot)
+        PyErr_Format(PyExc_TypeError, "%R is not a slot", slot);
+    Py_XDECREF(slot);
+    return found;
+}
+
+/* What this takes stays for the life of the process. */
+static PyObject *
+speedups_configure(PyObject *module, PyObject *rules)
+{
+#define TAKE(name) && (py.name = PyMapping_GetItemString(rules, #name))
+#define FIND(type, name) && find_slot(py.type, #name, &py.type##_##name)
+    if (!(1 RULES(TAKE) TAKE(CREATED) TAKE(SUSPENDED) TAKE(RUNNING) TAKE(DONE) SLOTS(FIND)))
         return NULL;
-    Py_INCREF(args); /* these stay for the life of the process */
-#define RULE(name) (py_##name = PyObject_GetAttrString(rules, #name))
-    if (!(RULE(resume) && RULE(prepare) && RULE(yield_named) && RULE(yield_) && RULE(wait) &&
-          RULE(emit) && RULE(transfer) && RULE(disturbed) && RULE(running)))
-        return NULL;
-    Py_RETURN_NONE;
+    py.max_depth = PyLong_AsLong(py.MAX_DEPTH);
+    py.max_idle = PyLong_AsLong(py.MAX_IDLE);
+    return stackful_meet_cpython() < 0 ? NULL : Py_NewRef(Py_None);
 }
 
 static PyMethodDef speedups_methods[] = {
     {"set_defaults", stackful_set_defaults, METH_O},
-    {"configure", speedups_configure, METH_VARARGS},
+    {"configure", speedups_configure, METH_O},
     {NULL},
 };
 
@@ -36,16 +44,11 @@ static PyModuleDef speedups_module = {
 PyMODINIT_FUNC
 PyInit__speedups(void)
 {
-#define INTERN(variable, text) (variable = PyUnicode_InternFromString(text))
-    if (!(INTERN(s_fiber, "_stackful_fiber") && INTERN(s_settle, "_settle") &&
-          INTERN(s_receive, "receive") && INTERN(s_refill, "_refill")))
-        return NULL;
-    stackful_suspended = PyLong_FromLong(1);
-    stackful_running = PyLong_FromLong(2);
-    PyObject *module = PyModule_Create(&speedups_module);
+#define INTERN(name) && (py.name = PyUnicode_InternFromString(#name))
+    PyObject *module = 1 NAMES(INTERN) ? PyModule_Create(&speedups_module) : NULL;
     if (module && (PyModule_AddType(module, &stackful_record_type) < 0 ||
-                   stackful_add_switch(module) < 0 || stackful_add_handles(module) < 0 ||
-                   stackful_add_pool(module) < 0 ||
+                   stackful_add_stack(module) < 0 || stackful_add_yields(module) < 0 ||
+                   stackful_add_handles(module) < 0 || stackful_add_pool(module) < 0 ||
                    PyModule_AddIntConstant(module, "sees_stacks", stackful_sees_stacks) < 0))
         Py_CLEAR(module);
     return module;

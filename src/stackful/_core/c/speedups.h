@@ -11,24 +11,32 @@
 
 /* Fields of a Fiber that may lead back to its handle. While the fiber is live they are shown
    to the cycle collector by the handle, not by the fiber, which its thread keeps reachable. */
-#define CARGO_FIELDS(X) X(fn) X(args) X(divert) X(item) X(reply) X(ending) X(batch) X(delegate)
-#define PLAIN_FIELDS(X)                                                                  \
-    X(state) X(stack) X(back) X(parent) X(child) X(inbox) X(context) X(drops) X(owner)   \
-    X(names) X(isolated) X(symmetric) X(closing) X(no_yields) X(no_waits)                \
-    X(origin) X(result) X(failure) X(dropped) X(kind) X(thread) X(order) X(cohort)         \
-    X(runner) X(scope)
+#define CARGO_FIELDS(X) X(batch) X(divert) X(item) X(reply) X(ending) X(fn) X(args) X(delegate)
+#define PLAIN_FIELDS(X)                                                                    \
+    X(state) X(stack) X(back) X(parent) X(child) X(inbox) X(context) X(drops) X(isolated)  \
+    X(no_yields) X(libraries) X(outlet) X(forwarder) X(symmetric) X(closing) X(no_waits)   \
+    X(owner) X(names) X(origin) X(result) X(failure) X(dropped) X(kind) X(thread) X(order) \
+    X(launcher) X(collection) X(make_args) X(runner) X(scope)
 
-/* The base of Fiber; record.py says what each field means. */
+/* The base of Fiber; record.py says what each Python field means. */
 typedef struct {
     PyObject_HEAD
 #define DECLARE(name) PyObject *name;
     PLAIN_FIELDS(DECLARE)
     CARGO_FIELDS(DECLARE)
     Py_ssize_t depth, room; /* both 0 by default */
+    /* The exception that its resumer is handling, as the last entry of the body's own stack of
+       handled exceptions. */
+    struct {
+        PyObject *value;
+        void *previous;
+    } handled;
+    int inherits; /* the resumer had that from its own resumer, or had none */
     /* The arguments of the call that it is parked in. Only ever compared with the bounds of
        a frame before use, since they may lie on a C stack that has been moved away. */
+    int operand_count;
     PyObject *const *operands;
-    Py_ssize_t operand_count;
+    void *top; /* its innermost interpreter frame, while stackful_switch has it parked */
 } Record;
 
 typedef struct {
@@ -39,15 +47,37 @@ typedef struct {
 
 #define SHARED extern Py_LOCAL_SYMBOL
 #define SET(field, value) Py_SETREF(field, Py_NewRef((PyObject *)(value)))
-#define IS_COLLECTING() (PySet_GET_SIZE(stackful_collecting) != 0)
+#define IS_EMPTY(sequence) (Py_SIZE(sequence) == 0)
+
+/* speedups.c: what the Python twin provides, each under its Python name. */
+
+#define RULES(X)                                                                           \
+    X(resume) X(yield_named) X(yield_) X(wait) X(emit) X(offer) X(failed) X(transfer)      \
+    X(disturbed) X(running) X(call_body) X(stay_idle) X(send_through) X(retrace)           \
+    X(resume_values) X(next_order) X(switched_by_stackful) X(Fiber) X(Signal) X(NOTHING)   \
+    X(RETURNED_NONE) X(RETRACE) X(RETURN) X(VALUES) X(MAX_DEPTH) X(MAX_IDLE) X(collecting) \
+    X(callbacks) X(WATCH) X(ThreadRecord) X(Pool) X(unwrap_partial) X(partial)
+/* Slots of Python classes, which SLOT reads by their offsets. */
+#define SLOTS(X)                                                                  \
+    X(Signal, kind) X(Signal, payload) X(ThreadRecord, pool) X(ThreadRecord, live) \
+    X(Pool, idle) X(Pool, idle_fiber) X(Pool, launcher) X(Pool, depth)
+#define NAMES(X) X(_stackful_fiber) X(_settle) X(_refill) X(receive) X(gr_context)
+
+typedef struct {
+    RULES(DECLARE)
+    NAMES(DECLARE)
+#define DECLARE_OFFSET(type, name) Py_ssize_t type##_##name;
+    SLOTS(DECLARE_OFFSET)
+    PyObject *CREATED, *SUSPENDED, *RUNNING, *DONE; /* small ints are singletons */
+    long max_depth, max_idle;
+} Python;
+SHARED Python py;
+
+#define SLOT(object, type, name) (*(PyObject **)((char *)(object) + py.type##_##name))
 
 /* record.c */
 
 SHARED PyTypeObject stackful_record_type;
-/* Values of Record.state. Small ints are singletons. */
-SHARED PyObject *stackful_suspended, *stackful_running;
-/* A set that is empty unless the cycle collector is running. */
-SHARED PyObject *stackful_collecting;
 /* Borrowed: the last to be resumed, and so most likely the one running. */
 SHARED Record *stackful_latest;
 /* Have `fill(blank)` set the fields that every new record starts with. */
@@ -55,37 +85,52 @@ SHARED PyObject *stackful_set_defaults(PyObject *module, PyObject *fill);
 /* Visit all that a suspended fiber, and those that it holds, keep from the collector's sight. */
 SHARED int stackful_visit_chain(Record *fiber, visitproc visit, void *arg);
 
-/* cycles.c */
+/* cpython.c. Where the layout is not known, each of these does the least that is safe. */
 
-/* Whether this build can see into stacks. If not, the next two do nothing. */
+/* Whether this build knows the layout, and so can see into stacks. */
 SHARED const int stackful_sees_stacks;
+SHARED int stackful_meet_cpython(void);
+/* Switch to a greenlet, and note in `me`, unless that is NULL, where this stack is parked. */
+SHARED PyObject *stackful_switch(Record *me, PyObject *stack);
+/* Call something that may switch by other means. */
+SHARED PyObject *stackful_sheltered(PyObject *callable, PyObject *const *args, size_t count);
+/* Call a body with the whole recursion limit, and in sight of what its resumer handles. */
+SHARED PyObject *stackful_call_apart(Record *fiber, PyObject *callable, PyObject *const *args,
+                                     size_t count, PyObject *names);
+/* The context of the running greenlet `here`, borrowed, or NULL. */
+SHARED PyObject *stackful_context(PyObject *here);
+/* What the running fiber `me` handles itself, borrowed, or NULL. */
+SHARED PyObject *stackful_own_exception(Record *me);
+SHARED PyObject *stackful_hiding_own_exception(Record *me, PyObject *callable,
+                                               PyObject *const *args, size_t count);
+/* How much of the recursion limit is in use, or -1. */
+SHARED long stackful_recursion_depth(void);
+SHARED PyObject *stackful_parked_frame(Record *fiber);
+/* Whether the fiber's weak reference to `handle` stands. */
+SHARED int stackful_is_owned_by(Record *fiber, PyObject *handle);
 /* Visit what the stack of the parked `link` owns. */
 SHARED int stackful_visit_stack(Record *link, visitproc visit, void *arg);
 /* Take all that the chain of `fiber` reaches out of the running collection's garbage. */
 SHARED void stackful_rescue(Record *fiber);
 
+/* pool.c */
+
+/* Start `fiber` on an idle stack and return 1, or return 0 to leave that to Python. */
+SHARED int stackful_start(PyObject *handle, Record *fiber, Record *me, PyObject *here);
+
 /* handle.c */
 
 SHARED PyTypeObject stackful_resumable_type;
 
-/* speedups.c */
+/* yields.c */
 
-/* Set by configure(). */
-SHARED PyObject *py_resume, *py_prepare, *py_yield_named, *py_yield_, *py_wait, *py_emit, *py_transfer;
-SHARED PyObject *py_disturbed, *py_running, *py_call_body;
-SHARED PyObject *returned_none, *nothing;
-SHARED long max_depth;
-/* Interned names. */
-SHARED PyObject *s_fiber, *s_settle, *s_receive, *s_refill;
+/* Whether `callable` is one of the twin's functions that park. */
+SHARED int stackful_is_parking_call(PyObject *callable);
 
 /* Each adds one file's types and functions to the module. */
 SHARED int stackful_add_handles(PyObject *module);
 SHARED int stackful_add_pool(PyObject *module);
-SHARED int stackful_add_switch(PyObject *module);
-
-/* switch.c */
-
-/* Whether `callable` is one of the twin's functions that park. */
-SHARED int stackful_is_parking_call(PyObject *callable);
+SHARED int stackful_add_stack(PyObject *module);
+SHARED int stackful_add_yields(PyObject *module);
 
 #endif

@@ -7,10 +7,10 @@
 #include "speedups.h"
 #include <greenlet.h>
 
-#define IS_EMPTY(sequence) (Py_SIZE(sequence) == 0)
 #define FAST_ARGS PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames
 #define FAST(name, function, doc) \
     {name, (PyCFunction)(void (*)(void))function, METH_FASTCALL | METH_KEYWORDS, doc}
+#define LINK(field) ((Record *)(field))
 
 /* Each file has its own pointer to greenlet's C API, and must call this before using it. */
 static inline int
@@ -20,51 +20,151 @@ import_greenlet(void)
     return _PyGreenlet_API ? 0 : -1;
 }
 
+/* Fibers */
+
 static inline Record *
 as_record(PyObject *object)
 {
     if (object && (Py_TYPE(object)->tp_base == &stackful_record_type ||
                    PyType_IsSubtype(Py_TYPE(object), &stackful_record_type)))
-        return (Record *)object;
+        return LINK(object);
     return NULL;
 }
 
+/* The handle's fiber, unless it has none or that has a thread of its own. */
 static inline Record *
-fiber_of(PyObject *handle)
+own_fiber(Resumable *handle)
 {
-    int is_handle = PyObject_TypeCheck(handle, &stackful_resumable_type);
-    return is_handle ? as_record(((Resumable *)handle)->fiber) : NULL;
+    return handle->fiber && (PyObject *)Py_TYPE(handle->fiber) == py.Fiber ? LINK(handle->fiber)
+                                                                           : NULL;
+}
+
+static inline Record *
+fiber_of(PyObject *object)
+{
+    int is_handle = PyObject_TypeCheck(object, &stackful_resumable_type);
+    return is_handle ? own_fiber((Resumable *)object) : NULL;
+}
+
+static inline Record *
+fiber_on(PyObject *stack)
+{
+    PyObject *dict = ((PyGreenlet *)stack)->dict, *key, *fiber;
+    Py_ssize_t first = 0;
+    if (dict == NULL || !PyDict_Next(dict, &first, &key, &fiber))
+        return NULL;
+    return as_record(key == py._stackful_fiber ? fiber : PyDict_GetItem(dict, py._stackful_fiber));
 }
 
 /* The running greenlet's fiber, or NULL if it has none. Both are borrowed from the thread. */
 static inline Record *
-running(PyGreenlet **greenlet)
+running(PyObject **stack)
 {
-    PyGreenlet *here = PyGreenlet_GetCurrent();
-    PyObject *key, *fiber;
-    Py_ssize_t first = 0;
+    PyObject *here = (PyObject *)PyGreenlet_GetCurrent();
     if (here == NULL) { /* at shutdown; the Python path meets the same error */
         PyErr_Clear();
         return NULL;
     }
     Py_DECREF(here);
-    if (greenlet)
-        *greenlet = here;
-    if (stackful_latest && stackful_latest->stack == (PyObject *)here)
-        return stackful_latest;
-    if (here->dict == NULL || !PyDict_Next(here->dict, &first, &key, &fiber))
-        return NULL;
-    return as_record(key == s_fiber ? fiber : PyDict_GetItem(here->dict, s_fiber));
+    if (stack)
+        *stack = here;
+    return stackful_latest && stackful_latest->stack == here ? stackful_latest : fiber_on(here);
 }
 
-/* Whether `fiber` can be woken from `me` with nothing to check, start or lend. */
+/* The conditions of the plain cases */
+
 static inline int
-is_plainly_suspended(Record *fiber, Record *me, PyObject *context)
+may_be_collecting(void)
 {
-    return fiber->state == stackful_suspended && fiber->child == Py_None &&
-           fiber->drops == me->drops && IS_EMPTY(me->drops) && !IS_COLLECTING() &&
-           (fiber->context == context || fiber->isolated == Py_True);
+    if (PySet_GET_SIZE(py.collecting) != 0)
+        return 1;
+    for (Py_ssize_t i = 0; i < PyList_GET_SIZE(py.callbacks); i++)
+        if (PyList_GET_ITEM(py.callbacks, i) == py.WATCH)
+            return 0;
+    return 1;
 }
+
+static inline int
+may_suspend(Record *me, PyObject *reasons)
+{
+    return me->back != Py_None && IS_EMPTY(reasons) && !may_be_collecting();
+}
+
+/* Whether `me` can run another fiber with no drop to serve first, and no switch interrupted. */
+static inline int
+may_resume(Record *me)
+{
+    return IS_EMPTY(me->drops) && me->inbox != py.NOTHING && !may_be_collecting();
+}
+
+static inline int
+is_signal(PyObject *message)
+{
+    return (PyObject *)Py_TYPE(message) == py.Signal;
+}
+
+static inline int
+is_signal_of(PyObject *kind, PyObject *message)
+{
+    return is_signal(message) && SLOT(message, Signal, kind) == kind;
+}
+
+/* The link to wake, if `fiber` can go on at `depth` of the chain of `me` with nothing to check
+   or lend; or else NULL. */
+static inline Record *
+link_to_wake(Record *fiber, Record *me, PyObject *context, Py_ssize_t depth, PyObject *message)
+{
+    if (fiber->state != py.SUSPENDED || fiber->drops != me->drops || fiber->libraries != Py_None ||
+        !(fiber->context == context || fiber->isolated == Py_True || fiber->context == py.NOTHING))
+        return NULL;
+    if (fiber->child == Py_None)
+        return fiber;
+    if (fiber->depth != depth)
+        return NULL;
+    if (fiber->forwarder != Py_None) {
+        int needs_retrace = is_signal(message) && !is_signal_of(py.VALUES, message);
+        fiber = LINK(fiber->forwarder);
+        return needs_retrace || fiber->libraries != Py_None ? NULL : fiber;
+    }
+    while (fiber->child != Py_None && fiber->libraries == Py_None)
+        fiber = LINK(fiber->child);
+    return fiber->libraries == Py_None ? fiber : NULL;
+}
+
+/* Handled exceptions */
+
+/* Show `error`, which may be NULL, to `link` and to the held links that inherit from it. */
+static inline void
+lend_exception(Record *link, PyObject *error)
+{
+    PyObject *earlier = link->handled.value;
+    if (earlier == error || link->isolated == Py_True)
+        return;
+    Py_XINCREF(earlier); /* so that no finaliser runs until the links agree */
+    do {
+        Py_XSETREF(link->handled.value, Py_XNewRef(error));
+        link = LINK(link->child);
+    } while ((PyObject *)link != Py_None && link->inherits && link->isolated != Py_True);
+    Py_XDECREF(earlier);
+}
+
+static inline void
+lend_inwards(Record *me, Record *fiber)
+{
+    PyObject *own = stackful_own_exception(me);
+    fiber->inherits = own == NULL;
+    lend_exception(fiber, own ? own : me->handled.value);
+}
+
+static inline void
+lend_across(Record *me, Record *fiber)
+{
+    fiber->inherits = me->inherits;
+    lend_exception(fiber, me->handled.value);
+    lend_exception(me, NULL);
+}
+
+/* Messages */
 
 static inline PyObject *
 fetch_error(void)
@@ -79,47 +179,101 @@ fetch_error(void)
     return error;
 }
 
-static inline PyObject *
-call_disturbed(Record *me, PyObject *woke)
-{
-    PyObject *error = woke ? NULL : fetch_error();
-    PyObject *message = PyObject_CallFunctionObjArgs(
-        py_disturbed, me, woke ? woke : Py_None, error ? error : Py_None, NULL);
-    Py_XDECREF(woke);
-    Py_XDECREF(error);
-    return message;
-}
-
-/* Wake `receiver`, which is parked on `stack`, and return the message that wakes `me`. */
+/* Wake `receiver`, which is parked on `stack`, and return the message that wakes `me`.
+   This takes over the reference to `value`, which a parked C frame must not keep. */
 static inline PyObject *
 cross(Record *me, Record *receiver, PyObject *stack, PyObject *value)
 {
     PyObject *saved = me->inbox, *message;
-    me->inbox = Py_NewRef(nothing);
-    SET(receiver->inbox, value);
-    PyObject *woke = PyGreenlet_Switch((PyGreenlet *)stack, NULL, NULL);
-    if (woke && me->inbox != nothing) {
+    me->inbox = Py_NewRef(py.NOTHING);
+    Py_SETREF(receiver->inbox, value);
+    PyObject *woke = stackful_switch(me, stack);
+    if (woke && me->inbox != py.NOTHING) {
         Py_DECREF(woke);
         message = me->inbox;
         me->inbox = saved;
         return message;
     }
-    message = call_disturbed(me, woke);
+    PyObject *error = woke ? NULL : fetch_error();
+    message = PyObject_CallFunctionObjArgs(
+        py.disturbed, me, woke ? woke : Py_None, error ? error : Py_None, NULL);
+    Py_XDECREF(woke);
+    Py_XDECREF(error);
     Py_SETREF(me->inbox, saved);
     return message;
 }
 
-/* Return a plain message as it is, and hand a Signal to a method of `self`. */
+static inline PyObject *
+tuple_of(PyObject *const *values, Py_ssize_t count)
+{
+    PyObject *tuple = PyTuple_New(count);
+    while (tuple && count-- > 0)
+        PyTuple_SET_ITEM(tuple, count, Py_NewRef(values[count]));
+    return tuple;
+}
+
+/* An emptied VALUES signal, kept to spare the next one an allocation; or NULL. */
+SHARED PyObject *stackful_spare_signal;
+
+/* Make the message for exactly these values. It may start the collector. */
+static inline PyObject *
+values_message(PyObject *const *values, Py_ssize_t count)
+{
+    if (count == 1)
+        return Py_NewRef(values[0]);
+    PyObject *tuple = tuple_of(values, count), *signal = stackful_spare_signal;
+    if (tuple == NULL)
+        return NULL;
+    stackful_spare_signal = NULL;
+    if (signal == NULL)
+        signal = PyObject_CallOneArg(py.Signal, py.VALUES);
+    if (signal)
+        SET(SLOT(signal, Signal, payload), tuple);
+    Py_DECREF(tuple);
+    return signal;
+}
+
+/* Exchange a reference to a VALUES signal for one to its tuple. */
+static inline PyObject *
+take_values(PyObject *signal)
+{
+    PyObject *tuple = SLOT(signal, Signal, payload);
+    SLOT(signal, Signal, payload) = Py_NewRef(Py_None);
+    if (Py_REFCNT(signal) == 1 && stackful_spare_signal == NULL)
+        stackful_spare_signal = signal;
+    else
+        Py_DECREF(signal);
+    return tuple;
+}
+
+/* Return a plain message as it is and several values packed. Hand any other signal to a method
+   of `self`. */
 static inline PyObject *
 open_message(PyObject *message, void *self, PyObject *method)
 {
-    if (message && Py_IS_TYPE(message, Py_TYPE(returned_none)))
+    if (message == NULL || !is_signal(message))
+        return message;
+    if (SLOT(message, Signal, kind) != py.VALUES)
         Py_SETREF(message, PyObject_CallMethodOneArg(self, method, message));
+    else if (PyTuple_GET_SIZE(message = take_values(message)) < 2)
+        SET(message, IS_EMPTY(message) ? Py_None : PyTuple_GET_ITEM(message, 0));
     return message;
 }
 
+/* Like open_message, but return the tuple of the values. */
 static inline PyObject *
-call_python(PyObject *function, PyObject *first, FAST_ARGS)
+open_values(PyObject *message, void *self, PyObject *method)
+{
+    if (message && is_signal_of(py.VALUES, message))
+        return take_values(message);
+    if ((message = open_message(message, self, method)))
+        Py_SETREF(message, PyTuple_Pack(1, message));
+    return message;
+}
+
+/* Call `function` with `first`, unless that is NULL, before the other arguments. */
+static inline PyObject *
+call_python(PyObject *function, void *first, FAST_ARGS)
 {
     PyObject *bound = first ? PyMethod_New(function, first) : Py_NewRef(function);
     PyObject *result = bound ? PyObject_Vectorcall(bound, args, nargs, kwnames) : NULL;

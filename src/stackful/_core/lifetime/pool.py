@@ -7,6 +7,7 @@ nesting costs neither.
 
 from __future__ import annotations
 
+import functools
 import sys
 from collections.abc import Callable
 from contextvars import Context
@@ -14,13 +15,12 @@ from types import CodeType, FrameType
 from typing import Any, Final, cast
 from weakref import getweakrefcount
 
-from greenlet import getcurrent, greenlet
-
-from ..._base import uninterruptible
+from ..._base import NOTHING, uninterruptible
 from ..c import speedups
 from ..fiber import Fiber
 from ..message import RETURNED_NONE
 from ..record import DONE
+from ..stack import Stack, getcurrent, sheltered
 
 MAX_IDLE: Final = 128
 _UNKNOWN: Final = 1 << 30
@@ -34,15 +34,16 @@ class Pool:
 
     __slots__ = ("anchor", "dead", "depth", "idle", "idle_fiber", "launcher", "launching", "main")
 
-    def __init__(self, main: greenlet, idle_fiber: Fiber) -> None:
+    def __init__(self, main: Stack, idle_fiber: Fiber) -> None:
         # When a thread has ended, greenlet frees its main greenlet if that has just one reference
         # and gc.get_referrers() cannot find it, as when this is frozen or is being collected.
         self.main = self.anchor = main
         self.idle_fiber = idle_fiber  # of a stack with no body: finalisers may run there too
-        self.idle: list[Any] = []
-        self.launcher: greenlet | None = None
+        idle_fiber.inbox = NOTHING  # such a stack is always on its way to a switch
+        self.idle: list[Stack] = []
+        self.launcher: Stack | None = None
         self.launching = False
-        self.dead: greenlet | None = None  # the latest stack to end by waking another stack
+        self.dead: Stack | None = None  # the latest stack to end by waking another stack
         self.depth = _UNKNOWN  # frames under the caller of `rebase`, when the launcher was born
 
     def rebase(self) -> None:
@@ -63,7 +64,7 @@ class Pool:
             return
         here = getcurrent()
         if not self.launcher:
-            self.launcher = greenlet(self._launch)
+            self.launcher = Stack(self._launch)
         launcher = self.launcher
         try:
             self.launching = True
@@ -76,26 +77,26 @@ class Pool:
                 self.depth = _UNKNOWN
 
     def _launch(self) -> None:
-        launcher: Any = getcurrent()
+        launcher = getcurrent()
         while True:
             self.idle.append(self.bear())
-            launcher.parent.switch()
+            cast(Stack, launcher.parent).switch()
 
-    def bear(self) -> greenlet:
+    def bear(self) -> Stack:
         """Start a stack from the running greenlet, and return it idle."""
-        stack: Any = greenlet(_serve)  # greenlet switches its own type faster than a subclass
+        stack = Stack(_serve)
         stack._stackful_fiber = self.idle_fiber
         stack.switch(retire, self)
         stack.parent = self.main
-        return cast(greenlet, stack)
+        return stack
 
     def clear(self) -> None:
         """End the launcher and the idle stacks."""
-        doomed: list[greenlet | None] = [self.launcher, *self.idle]
+        doomed: list[Stack | None] = [self.launcher, *self.idle]
         self.launcher, self.idle[:] = None, ()
         for parked in filter(None, doomed):
             if _bequeath(parked, getcurrent()):
-                parked.throw()
+                sheltered(parked.throw)
 
 
 @uninterruptible
@@ -115,10 +116,19 @@ def call_body(fiber: Fiber) -> Any:
     return fiber.fn(*fiber.args[:split], **dict(zip(fiber.names, fiber.args[split:], strict=True)))
 
 
+def unwrap_partial(fiber: Fiber) -> None:
+    """Take a body out of its `partial`, whose call would hide references from the collector."""
+    body = cast("functools.partial[Any]", fiber.fn)
+    gap = getattr(functools, "Placeholder", NOTHING)
+    if fiber.names is None and not any(argument is gap for argument in body.args):
+        fiber.fn, fiber.names = body.func, tuple(body.keywords) or None
+        fiber.args = (*body.args, *fiber.args, *body.keywords.values())
+
+
 @uninterruptible
-def serve(retire: Callable[[Pool, Any], bool], pool: Pool) -> None:
+def serve(retire: Callable[[Pool, Stack], bool], pool: Pool) -> None:
     """Run one body after another, leaving each one's `result` or `failure` for `retire`."""
-    stack: Any = getcurrent()
+    stack = getcurrent()
     attempts = 0
 
     def run_bodies() -> None:  # apart, since some CPythons leave a loop's last jump outside a try
@@ -145,7 +155,7 @@ _serve: Callable[..., None] = speedups.serve if speedups else serve
 
 
 @uninterruptible
-def retire(pool: Pool, stack: Any) -> bool:
+def retire(pool: Pool, stack: Stack) -> bool:
     """End the running fiber, and wait for another. Return False if the stack is to end instead.
 
     If control-C interrupts this, it is called again.
@@ -153,18 +163,18 @@ def retire(pool: Pool, stack: Any) -> bool:
     fiber = stack._stackful_fiber
     if fiber is pool.idle_fiber:  # newly born
         _descend(_HEADROOM)
-        back = stack.parent
+        back = cast(Stack, stack.parent)
     else:
-        if fiber.result is None and fiber.ending is fiber.failure is None and not fiber.closing:
+        if fiber.result is fiber.failure is None and not (fiber.ending or fiber.closing):
             message: Any = RETURNED_NONE  # the commonest end, in brief
-            fiber.fn = fiber.args = fiber.divert = None
+            fiber.fn = fiber.args = fiber.divert = fiber.batch = None
         else:
             message = fiber.conclude()
-        stack.gr_context = fiber.context = fiber.inbox = None
+        fiber.inbox = NOTHING
+        stack.gr_context = fiber.context = None
         live, parent, back = fiber.thread.live, fiber.parent, fiber.back
-        reusable = (
-            fiber.cohort is pool.launcher and len(pool.idle) < MAX_IDLE and _is_clean(stack)
-        ) or not _bequeath(stack, back)
+        wanted = pool.launcher and fiber.launcher is pool.launcher and len(pool.idle) < MAX_IDLE
+        reusable = (wanted and _is_clean(stack)) or not _bequeath(stack, back)
         if not reusable and parent.parent is not None:
             # greenlet frees a line of dead parents by recursion, so none may form.
             if pool.dead is not None and pool.dead.dead:
@@ -178,20 +188,33 @@ def retire(pool: Pool, stack: Any) -> bool:
         parent.inbox = message
         fiber.owner = fiber.stack = fiber.parent = fiber.back = parent.child = None
         stack._stackful_fiber = pool.idle_fiber
-        fiber = parent = message = None
+        del fiber, parent, message
         if not reusable:
             return False
         pool.idle += pooled
     try:
         value = back.switch()
+        return stack._stackful_fiber is not pool.idle_fiber or stay_idle(pool, stack, value, None)
+    except BaseException as error:
+        return stay_idle(pool, stack, None, error)
+
+
+@uninterruptible
+def stay_idle(pool: Pool, stack: Stack, value: Any, error: BaseException | None) -> bool:
+    """Deal with a wake-up that brought an idle stack no body. An error ends the stack."""
+    try:
+        if error is not None:
+            raise error
         # A greenlet that an earlier body made ends by waking this one. Pass that on.
         while stack._stackful_fiber is pool.idle_fiber:
-            value = stack.parent.switch(value)
+            value = cast(Stack, stack.parent).switch(value)
+        return True
     except BaseException:
         if stack in pool.idle:
             pool.idle.remove(stack)
         raise
-    return True
+    finally:
+        del error  # its traceback owns this frame
 
 
 @uninterruptible
@@ -205,7 +228,7 @@ def renew(fiber: Fiber, origin: CodeType | str, context: Context) -> bool:
 
 
 @uninterruptible
-def _is_clean(stack: greenlet) -> bool:
+def _is_clean(stack: Stack) -> bool:
     """Libraries such as gevent key their own state on the greenlet."""
     return len(stack.__dict__) == 1 and not getweakrefcount(stack)
 
@@ -217,7 +240,7 @@ def _descend(frames: int) -> None:
 
 
 @uninterruptible
-def _bequeath(stack: greenlet, heir: greenlet) -> bool:
+def _bequeath(stack: Stack, heir: Stack) -> bool:
     """Arrange for the stack's death to wake `heir`, unless that descends from it."""
     try:
         stack.parent = heir

@@ -1,22 +1,29 @@
-"""What each thread owns, and when its coroutines are closed: drop, thread end, exit and fork."""
+"""What each thread owns, and the closing of its coroutines on a drop and at its end."""
 
 from __future__ import annotations
 
-import atexit
 import itertools
-import os
 import sys
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import reduce
 from operator import attrgetter
-from typing import Any, Final
+from typing import Final, cast
 
-from greenlet import getcurrent, greenlet
-
-from ..._base import CoroutineError, report_unraisable, thread_ident, thread_local, uninterruptible
+from ..._base import (
+    NOTHING,
+    CoroutineError,
+    before_thread_end,
+    known_thread,
+    report_unraisable,
+    thread_ident,
+    thread_local,
+    uninterruptible,
+)
+from ..c import speedups
 from ..fiber import Fiber
 from ..message import CLOSE, Signal
-from ..record import DONE, REMOTE, RUNNING, SUSPENDED
+from ..record import DONE, RUNNING, SUSPENDED
+from ..stack import Stack, getcurrent
 from .collector import after_collection, collection
 from .pool import Pool
 
@@ -27,11 +34,11 @@ UNATTENDED: Final = (
 
 next_order: Callable[[], int] = itertools.count(1).__next__
 thread_records: dict[ThreadRecord, None] = {}
-threaded_fibers: dict[Any, None] = {}  # the live coroutines that have threads of their own
+threaded_fibers: dict[Fiber, None] = {}  # the live coroutines that have threads of their own
+stranded: list[Fiber] = []  # left suspended for good
 
 _by_order = attrgetter("order")
 _guards = thread_local()
-_inherited: list[object] = []  # the parent's coroutines, which a forked child must not unwind
 
 
 @uninterruptible
@@ -40,9 +47,9 @@ class ThreadRecord:
 
     __slots__ = ("drops", "ended", "ident", "live", "name", "pool")
 
-    def __init__(self, main: greenlet) -> None:
+    def __init__(self, main: Stack) -> None:
         self.ident = thread_ident()
-        self.name = threading.current_thread().name
+        self.name = getattr(known_thread(), "name", f"thread {self.ident}")
         self.ended = False
         self.live: dict[Fiber, None] = {}  # started and not done
         self.drops: list[Fiber] = []  # dropped, and to be closed at the first chance
@@ -59,11 +66,11 @@ class ThreadRecord:
         return getattr(self.pool.main, "_stackful_fiber", None)
 
     def attend(self, _is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
-        """Drain as soon as may be. Another thread has to leave that to the owner's next switch."""
+        """Drain as soon as may be. Where that is not now, the thread's next resume does it."""
         if not _is_finalizing() and thread_ident() == self.ident:
             if collection():
-                after_collection(self.drain)
-            else:
+                after_collection(self.attend)
+            elif running().inbox is not NOTHING and not _in_deep_deallocation():
                 self.drain()
 
     def drain(self) -> None:
@@ -77,26 +84,26 @@ class ThreadRecord:
             while taken:
                 fiber = taken[-1]
                 if fiber.dropped and fiber in self.live:
-                    if fiber.state == RUNNING:
-                        later.append(fiber)
-                    else:
+                    if fiber.awaits_close():
                         finalize(fiber)
+                    else:
+                        later.append(fiber)
                 del taken[-1]
         finally:
             self.drops += taken + later
 
-    def close_all(self, others: dict[Any, None]) -> None:
+    def close_all(self, others: Iterable[Fiber] = ()) -> None:
         """Close all that is suspended here, and `others`, last started first."""
         tried: set[Fiber] = set()
-        while due := {f for f in [*self.live, *others] if f.state != RUNNING} - tried:
+        while due := {f for f in [*self.live, *others] if f.awaits_close()} - tried:
             tried |= due
             for fiber in sorted(due, key=_by_order, reverse=True):
-                if fiber.state in (SUSPENDED, REMOTE):
+                if fiber.awaits_close():
                     finalize(fiber)
 
     def end(self) -> None:
         """Wind up, on the ending thread."""
-        self.close_all({})
+        self.close_all()
         self.ended = True
         self.drops.clear()
         self.pool.clear()
@@ -105,14 +112,13 @@ class ThreadRecord:
 
 
 @uninterruptible
-def finalize(fiber: Any) -> None:
+def finalize(fiber: Fiber) -> None:
     """Close a fiber with nobody to answer to. Its errors go to `sys.unraisablehook`."""
     fiber.dropped = True
-    if fiber.state == REMOTE:
-        fiber.abandon()
+    if fiber.abandon():
         return
     me, handle = running(), fiber.handle()
-    before = me.no_yields, me.no_waits, me.child
+    before = me.no_yields, me.no_waits
     try:
         me.bar(UNATTENDED, waits=True)
         fiber.no_waits += (UNATTENDED,)  # it may be a task itself
@@ -121,25 +127,47 @@ def finalize(fiber: Any) -> None:
         if fiber.state != DONE:  # or else a collection closed it first
             raise
     finally:
-        me.no_yields, me.no_waits, me.child = before
+        me.no_yields, me.no_waits = before
     if fiber.state == SUSPENDED:
         # Like a native generator that ignores its close, it never runs again.
         fiber.thread.live.pop(fiber, None)
+        stranded.append(fiber)
         report_unraisable(handle._ignored_close(), handle)
 
 
-@uninterruptible
+def _in_deep_deallocation() -> bool:
+    """Tell whether CPython 3.13 may have put off freeing some objects, for lack of C stack.
+
+    greenlet would free those twice at a switch. The C twin sets them aside instead.
+    """
+    if _PROBES is None:
+        return False
+    try:
+        return _PROBES[0] != _PROBES[1]  # they are equal, but comparing them takes C stack
+    except RecursionError:
+        return True
+
+
+def _nested(depth: int) -> list[object]:
+    return reduce(lambda inner, _: [inner], range(depth), list[object]())
+
+
+# CPython frees what it has put off as soon as 100 levels of C recursion are left.
+_PROBES: Final = (
+    (_nested(110), _nested(110)) if sys.version_info[:2] == (3, 13) and not speedups else None
+)
+
+
 def running() -> Fiber:
     """Return the innermost fiber, which in plain code is a root."""
-    here: Any = getcurrent()
+    here = getcurrent()
     try:
-        fiber: Fiber = here._stackful_fiber
+        fiber = here._stackful_fiber
     except AttributeError:
         fiber = here._stackful_fiber = _record_of(here).new_root()
     return fiber
 
 
-@uninterruptible
 def live_fibers() -> list[Fiber]:
     """Return every fiber that has started and is not done, oldest first."""
     found = [fiber for record in list(thread_records) for fiber in list(record.live)]
@@ -152,18 +180,18 @@ def root_fibers() -> list[Fiber]:
 
 
 @uninterruptible
-def _record_of(here: Any) -> ThreadRecord:
+def _record_of(here: Stack) -> ThreadRecord:
     main = here
     while main.parent is not None:
-        main = main.parent
+        main = cast(Stack, main.parent)
     if not hasattr(main, "_stackful_fiber"):
         made = ThreadRecord(main)
         # A finaliser may have got here first, while the record was being built.
         if main.__dict__.setdefault("_stackful_fiber", made.new_root()).thread is made:
             thread_records[made] = None
             _guards.guard = _Guard(made)
-    record: ThreadRecord = main._stackful_fiber.thread
-    return record
+            before_thread_end(made.close_all)
+    return main._stackful_fiber.thread
 
 
 @uninterruptible
@@ -171,31 +199,9 @@ class _Guard:
     """A thread-local value, whose finaliser is the last code that its thread runs."""
 
     def __init__(self, record: ThreadRecord) -> None:
-        self.thread = record
+        self.record = record
 
     def __del__(self, finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
         # At exit and after a fork, a surviving thread finalises the others' values.
-        if not finalizing() and thread_ident() == self.thread.ident:
-            self.thread.end()
-
-
-@atexit.register
-@uninterruptible
-def _at_exit() -> None:
-    running().thread.close_all(threaded_fibers)
-
-
-@uninterruptible
-def _after_fork() -> None:
-    for record in list(thread_records):
-        _inherited.append(record.live.copy())
-        record.live.clear()
-        record.drops.clear()
-        if record.ident != thread_ident():
-            del thread_records[record]
-    _inherited.append(threaded_fibers.copy())
-    threaded_fibers.clear()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+        if not finalizing() and thread_ident() == self.record.ident:
+            self.record.end()

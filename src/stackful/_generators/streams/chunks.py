@@ -10,8 +10,8 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, Literal, NoReturn, TypeVar, overload
 
 from ..._base import CoroutineError, check_body
-from ..._core import Fiber, ThreadedFiber, obstacle, running, yield_named
-from ..generator import Generator
+from ..._core import Face, Fiber, new_fiber, obstacle, running, yield_named
+from ..generator import Generator, make_generator
 from ..pull import Stop
 from .options import check_mode, check_size
 
@@ -64,10 +64,8 @@ def chunks(
     origin = check_body(write)
     check_mode(text, encoding)
     args = write, check_size("size", size), text, encoding
-    made: Generator[Any, None, T] = Generator.__new__(Generator)
-    made._fiber = fiber = (ThreadedFiber if thread else Fiber)(_produce, args, origin)
-    fiber.ending, fiber.divert = Stop(), _refuse_yield
-    return made
+    face = Face(divert=_refuse_yield, ending=Stop(), thread=thread)
+    return make_generator(new_fiber(_produce, args, origin, face), write)
 
 
 def _refuse_yield(value: object = None) -> NoReturn:
@@ -102,7 +100,7 @@ class _Outlet:
         self._parts: list[Any] = []
         self._held = 0  # the length of all the parts; less than the size between writes
         self._lock: AbstractContextManager[object] = (
-            threading.RLock() if isinstance(fiber, ThreadedFiber) else nullcontext()
+            threading.RLock() if fiber.threaded else nullcontext()
         )
 
     def check(self) -> None:
@@ -111,8 +109,6 @@ class _Outlet:
             raise GeneratorExit
         if reason := obstacle(self.fiber):
             raise CoroutineError(f"cannot write: {reason}")
-        if isinstance(self.fiber, ThreadedFiber):
-            self.fiber.check_emitter()
 
     def put(self, data: Any) -> None:
         """Add a str or a flat view of bytes."""

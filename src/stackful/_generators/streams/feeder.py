@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, Generic
 
 from ..._base import CoroutineError, R, check_body, report_unraisable, reraise, user_traceback
-from ..._core import Fiber, Handle, State, running
+from ..._core import Face, Handle, State, new_fiber, running
 from ..pull import Stop
 from .options import check_mode, check_size
 from .readers import BinaryReader, Inlet, TextReader
@@ -53,8 +53,8 @@ class Feeder(Handle, Generic[R]):
         self._text = text
         self._checker = codecs.getincrementaldecoder(encoding)() if encoding else None
         codec = _INNER if text else (encoding, "strict") if encoding else None
-        self._fiber = fiber = Fiber(_consume, (read, self._inlet, codec), origin)
-        fiber.ending, fiber.divert = Stop(noun="Feeder"), partial(_collect, self._items)
+        face = Face(divert=partial(_collect, self._items), ending=Stop(noun="Feeder"))
+        self._fiber = new_fiber(_consume, (read, self._inlet, codec), origin, face)
 
     def __del__(self) -> None:
         error = getattr(self, "_error", None)  # a stand-in has none

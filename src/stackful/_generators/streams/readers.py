@@ -28,7 +28,9 @@ class Inlet:
         if fiber is not None and fiber.closing:
             raise GeneratorExit
         if not self.ended:
-            if reason := obstacle(fiber) if fiber else "the Feeder's reader has returned":
+            if fiber is None:
+                raise CoroutineError("cannot wait for more data: the Feeder's reader has returned")
+            if reason := obstacle(fiber):
                 raise CoroutineError(f"cannot wait for more data: {reason}")
             data = yield_named(fiber, None)
             if data is None:

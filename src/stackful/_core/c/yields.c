@@ -1,0 +1,273 @@
+/* The plain case of each yield, of transfer and of a task's wait. Python gets every other. */
+
+#include "switch.h"
+
+PyObject *stackful_spare_signal;
+
+/* Suspend `fiber`, which is `me` or its outlet, and return the unopened message that resumes it.
+   The resumer keeps `parent` and `back` alive. This takes over the reference to `value`. */
+static inline PyObject *
+suspend(Record *me, Record *fiber, PyObject *value)
+{
+    Record *parent = LINK(fiber->parent);
+    PyObject *back = fiber->back;
+    lend_exception(fiber, NULL);
+    SET(fiber->state, py.SUSPENDED);
+    SET(parent->child, Py_None);
+    SET(fiber->parent, Py_None);
+    SET(fiber->back, Py_None);
+    return cross(me, parent, back, value);
+}
+
+static inline PyObject *
+reply_to(Record *me, PyObject *message)
+{
+    if (message != Py_None)
+        return open_message(message, me, py.receive);
+    Py_DECREF(message);
+    return Py_NewRef(me->reply);
+}
+
+/* The twin of offer() and forward(), for a running fiber that may suspend. Takes over `item`. */
+static inline PyObject *
+offer(Record *me, PyObject *item)
+{
+    if (me->batch != Py_None) {
+        int failed = PyList_Append(me->batch, item);
+        Py_DECREF(item);
+        if (failed || PyList_GET_SIZE(me->batch) < me->room)
+            return failed ? NULL : Py_NewRef(me->reply);
+        item = Py_NewRef(Py_None);
+    }
+    if (me->outlet == Py_None)
+        return reply_to(me, suspend(me, me, item));
+    Record *outlet = LINK(me->outlet);
+    SET(outlet->forwarder, me);
+    PyObject *message = suspend(me, outlet, item);
+    SET(outlet->forwarder, Py_None);
+    if (message != py.RETRACE)
+        return reply_to(me, message);
+    Py_DECREF(message);
+    return PyObject_CallOneArg(py.retrace, (PyObject *)me);
+}
+
+static inline int
+may_offer(Record *me)
+{
+    return me->divert == Py_None && may_suspend(me, me->no_yields);
+}
+
+/* The twin of emit(), for a running fiber that may offer. */
+static inline PyObject *
+emit(Record *me, FAST_ARGS)
+{
+    if (me->item == Py_None && nargs <= 1)
+        return offer(me, Py_NewRef(nargs ? args[0] : Py_None));
+    PyObject *item = me->item == Py_None ? tuple_of(args, nargs)
+                                         : PyObject_Vectorcall(me->item, args, nargs, kwnames);
+    if (item && may_offer(me)) /* again, as making the item may have run any code */
+        return offer(me, item);
+    if (item == NULL && !PyErr_ExceptionMatches(PyExc_Exception))
+        return NULL;
+    PyObject *rule = item ? py.offer : py.failed, *subject = item ? item : fetch_error();
+    Py_SETREF(subject, PyObject_CallFunctionObjArgs(rule, me, subject, NULL));
+    return subject;
+}
+
+/* Note where the arguments of the outermost parking call lie, for the collector. */
+#define RETURN_PARKING(me, call)                    \
+    do {                                            \
+        int outermost = me && me->operands == NULL; \
+        if (outermost) {                            \
+            me->operands = args;                    \
+            me->operand_count = (int)nargs;         \
+        }                                           \
+        PyObject *result = call;                    \
+        if (outermost)                              \
+            me->operands = NULL;                    \
+        return result;                              \
+    } while (0)
+
+static PyObject *
+speedups_yield(PyObject *module, FAST_ARGS)
+{
+    Record *me = running(NULL);
+    int plain = me && !kwnames && (nargs == 1 || (nargs == 0 && me->item == Py_None));
+    RETURN_PARKING(me, plain && may_offer(me)
+                           ? emit(me, args, nargs, NULL)
+                           : PyObject_Vectorcall(py.yield_, args, nargs, kwnames));
+}
+
+static PyObject *
+bound_emit(PyObject *fiber, FAST_ARGS)
+{
+    Record *me = running(NULL);
+    int plain = fiber == (PyObject *)me && (!kwnames || me->item != Py_None) && may_offer(me);
+    RETURN_PARKING(me, plain ? emit(me, args, nargs, kwnames)
+                             : call_python(py.emit, fiber, args, nargs, kwnames));
+}
+
+static PyObject *
+bound_yield(PyObject *fiber, FAST_ARGS)
+{
+    Record *me = running(NULL);
+    int plain = fiber == (PyObject *)me && nargs <= 1 && !kwnames && may_suspend(me, me->no_yields);
+    RETURN_PARKING(me, plain ? reply_to(me, suspend(me, me, Py_NewRef(nargs ? args[0] : Py_None)))
+                             : call_python(py.yield_named, fiber, args, nargs, kwnames));
+}
+
+static PyObject *
+speedups_yield_named(PyObject *module, FAST_ARGS)
+{
+    Record *me = running(NULL);
+    if (me && nargs == 2 && !kwnames && args[0] == (PyObject *)me && may_suspend(me, me->no_yields))
+        return reply_to(me, suspend(me, me, Py_NewRef(args[1])));
+    return PyObject_Vectorcall(py.yield_named, args, nargs, kwnames);
+}
+
+/* The twin of yield_values(), in a Coroutine. */
+static inline PyObject *
+yield_values(Record *me, PyObject *fallback, int exact, FAST_ARGS)
+{
+    if (me && !kwnames && me->symmetric == Py_True) {
+        PyObject *message = values_message(args, nargs);
+        if (message == NULL)
+            return NULL;
+        if (may_suspend(me, me->no_yields))
+            return (exact ? open_values : open_message)(suspend(me, me, message), me, py.receive);
+        Py_DECREF(message);
+    }
+    return PyObject_Vectorcall(fallback, args, nargs, kwnames);
+}
+
+static PyObject *
+face_yield(PyObject *fallback, FAST_ARGS)
+{
+    Record *me = running(NULL);
+    RETURN_PARKING(me, yield_values(me, fallback, 0, args, nargs, kwnames));
+}
+
+static PyObject *
+face_yield_all(PyObject *fallback, FAST_ARGS)
+{
+    Record *me = running(NULL);
+    RETURN_PARKING(me, yield_values(me, fallback, 1, args, nargs, kwnames));
+}
+
+/* Put `fiber` in the place of `me`, and wake `top`. */
+static inline PyObject *
+transfer(Record *me, Record *fiber, Record *top, PyObject *value)
+{
+    lend_across(me, fiber);
+    SET(LINK(me->parent)->child, fiber);
+    SET(me->state, py.SUSPENDED);
+    SET(fiber->state, py.RUNNING);
+    fiber->depth = me->depth;
+    SET(fiber->parent, me->parent);
+    SET(fiber->back, me->back);
+    SET(me->parent, Py_None);
+    SET(me->back, Py_None);
+    stackful_latest = top;
+    return open_message(cross(me, top, top->stack, Py_NewRef(value)), me, py.receive);
+}
+
+static PyObject *
+speedups_transfer(PyObject *module, FAST_ARGS)
+{
+    Record *me = running(NULL), *fiber = NULL, *top = NULL;
+    PyObject *value = nargs == 2 ? args[1] : Py_None;
+    if (me && !kwnames && (nargs == 1 || nargs == 2))
+        fiber = fiber_of(args[0]);
+    if (fiber && fiber->symmetric == Py_True && me->symmetric == Py_True &&
+        me->closing == Py_False && may_suspend(me, me->no_yields) && may_resume(me))
+        top = link_to_wake(fiber, me, me->context, me->depth, value);
+    RETURN_PARKING(me, top ? transfer(me, fiber, top, value)
+                           : PyObject_Vectorcall(py.transfer, args, nargs, kwnames));
+}
+
+/* A task that waits may pass its place on the chain straight to the first that is `ready`. */
+static PyObject *
+speedups_wait(PyObject *module, FAST_ARGS)
+{
+    Record *me = running(NULL), *fiber = NULL, *top = NULL;
+    if (!me || nargs != 2 || args[0] != (PyObject *)me || !may_suspend(me, me->no_waits) ||
+        me->libraries != Py_None)
+        return PyObject_Vectorcall(py.wait, args, nargs, kwnames);
+    Py_ssize_t count = args[1] == Py_None ? 0 : PySequence_Size(args[1]);
+    if (count < 0)
+        return NULL;
+    if (count > 0) {
+        PyObject *first = PySequence_GetItem(args[1], 0);
+        if (first == NULL)
+            return NULL;
+        fiber = fiber_of(first);
+        Py_DECREF(first);
+    }
+    if (fiber && fiber->isolated == Py_True && may_resume(me))
+        top = link_to_wake(fiber, me, NULL, me->depth, Py_None);
+    if (top == NULL)
+        return reply_to(me, suspend(me, me, Py_NewRef(Py_None)));
+    return PySequence_DelItem(args[1], 0) < 0 ? NULL : transfer(me, fiber, top, Py_None);
+}
+
+int
+stackful_is_parking_call(PyObject *callable)
+{
+    void *function = PyCFunction_CheckExact(callable) ? PyCFunction_GET_FUNCTION(callable) : NULL;
+    return function == speedups_yield || function == bound_emit || function == bound_yield ||
+           function == face_yield || function == face_yield_all || function == speedups_transfer;
+}
+
+static PyMethodDef emit_def = FAST("emit", bound_emit, "emit($self, /, *args, **kwargs)\n--\n\n");
+static PyMethodDef yield_def = FAST("yield_", bound_yield, "yield_($self, /, value=None)\n--\n\n");
+static PyMethodDef face_defs[] = {
+    FAST("yield_", face_yield, "yield_($self, /, *values)\n--\n\n"),
+    FAST("yield_all", face_yield_all, "yield_all($self, /, *values)\n--\n\n"),
+};
+
+static PyObject *
+speedups_emitter(PyObject *module, PyObject *fiber)
+{
+    return PyCFunction_New(&emit_def, fiber);
+}
+
+static PyObject *
+speedups_yielder(PyObject *module, PyObject *fiber)
+{
+    return PyCFunction_New(&yield_def, fiber);
+}
+
+static PyObject *
+speedups_yield_or(PyObject *module, PyObject *args)
+{
+    PyObject *fallback;
+    int exact = 0;
+    if (!PyArg_ParseTuple(args, "O|p", &fallback, &exact))
+        return NULL;
+    return PyCFunction_New(&face_defs[exact], fallback);
+}
+
+static PyMethodDef functions[] = {
+    FAST("yield_", speedups_yield,
+         "yield_($module, /, value=None)\n--\n\n"
+         "Suspend the innermost coroutine, from any depth of calls.\n\n"
+         "Its resumer gets `value`. The call returns what the next resume sends, or raises\n"
+         "what is thrown in."),
+    FAST("transfer", speedups_transfer,
+         "transfer($module, /, co, value=None)\n--\n\n"
+         "Suspend the calling `Coroutine`, and run `co` in its place under the same resumer.\n\n"
+         "Returns what next resumes the caller, by `resume` or by `transfer`. Where `current()`\n"
+         "is None this is `co.resume(value)`."),
+    FAST("yield_named", speedups_yield_named, NULL),
+    FAST("wait", speedups_wait, NULL),
+    {"emitter", speedups_emitter, METH_O},
+    {"yielder", speedups_yielder, METH_O},
+    {"yield_or", speedups_yield_or, METH_VARARGS},
+    {NULL},
+};
+
+int
+stackful_add_yields(PyObject *module)
+{
+    return import_greenlet() < 0 ? -1 : PyModule_AddFunctions(module, functions);
+}
