@@ -8,6 +8,8 @@ import textwrap
 import threading
 from pathlib import Path
 
+import pytest
+
 from stackful import tasks, yield_
 from stackful._core.c import speedups
 from stackful.testing import VirtualClock
@@ -64,6 +66,15 @@ def started(handle):
     """Advance a generator or coroutine to its first yield."""
     handle.resume() if hasattr(handle, "resume") else next(handle)
     return handle
+
+
+def items_before(kind, match, items):
+    """Return what an iterator gives before it raises the expected error."""
+    taken = []
+    with pytest.raises(kind, match=match):
+        for item in items:
+            taken.append(item)
+    return taken
 
 
 def in_task(test):

@@ -75,6 +75,8 @@ def attempt(fn, *args):
     try:
         return "gave", fn(*args)
     except BaseException as error:
+        if sys.version_info >= (3, 14) and isinstance(error, StopIteration) and error.args:
+            error.__context__ = None  # there a native generator's has none; ours is as on 3.13
         return "raised", repr(error), repr(error.__cause__), history(error)
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import stackful
 from stackful import CoroutineError, Generator, no_yield, yield_
-from tests.support import started
+from tests.support import items_before, started
 
 
 @pytest.fixture
@@ -118,7 +118,7 @@ def test_misuse_adds_nothing_to_the_buffer(pull):
     emit = next(g)
     with pytest.raises(CoroutineError):
         emit("outside")
-    assert list(g) == [0, 1, 2, 3]
+    assert items_before(CoroutineError, "no_yield", g) == [0, 1, 2, 3]
 
 
 def test_an_exit_does_not_wait_behind_the_items(pull):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -107,14 +106,12 @@ class Barrier:
         self._fibers.append(running())
         self._fibers[-1].bar(self._reason, waits=True)
 
-    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+    def __exit__(self, *exc_info: object) -> None:
         # A native generator can carry the block to another fiber before it ends.
         here = running()
         fiber = here if here in self._fibers else self._fibers[-1]
         self._fibers.remove(fiber)
         fiber.unbar(self._reason)
-        if kind is None and fiber.ending is not None:
-            fiber.ending.forgive(sys._getframe(1))
 
 
 def no_yield() -> AbstractContextManager[None, None]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextvars import Context
-from types import CodeType, FrameType
+from types import CodeType
 from typing import Any, Final, NamedTuple, Protocol
 
 from .._base import NOTHING
@@ -25,9 +25,6 @@ class Ending(Protocol):
 
     def failed(self, fiber: Fiber, error: Exception, /) -> Any:
         """Return or raise for an `emit` that was refused, or could not make its item."""
-
-    def forgive(self, frame: FrameType, /) -> None:
-        """Forget the refusals that `frame` has caught, as its own `no_yield` block caused them."""
 
     def review(
         self, result: Any, failure: BaseException | None, closing: bool, /

@@ -138,8 +138,6 @@ class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc
             reraise(signal.take())
         if signal.payload is None:
             raise StopIteration
-        if sys.version_info >= (3, 14):  # whose StopIteration with a value has no context
-            reraise(StopIteration(signal.take()))
         raise StopIteration(signal.take())
 
     def _busy(self) -> Exception:

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from types import FrameType
 from typing import Any, TypeVar
 
-from .._base import NOTHING, CoroutineError, check_body, error_chain, reraise, user_traceback
+from .._base import NOTHING, check_body, error_chain, reraise
 from .._core import Face, Fiber, State, emitter, new_fiber, running
 from .generator import Generator, make_generator
 from .prefetch import check_prefetch
@@ -84,12 +83,6 @@ class Stop:
             reraise(error)
         finally:
             del error  # its traceback owns this frame
-
-    def forgive(self, frame: FrameType, /) -> None:
-        """Forget a refusal that `frame` has caught."""
-        caught = self._lost and user_traceback(self._lost)
-        if caught and caught.tb_frame is frame and isinstance(self._lost, CoroutineError):
-            self._lost = None
 
     def review(
         self, result: Any, failure: BaseException | None, closing: bool, /

@@ -5,7 +5,15 @@ import pytest
 
 from stackful import CoroutineError, Generator, current, pull, tasks, yield_
 from stackful.tasks import CancelScope, current_time, move_on_after, nursery, sleep
-from tests.support import after_sleep, failing_clean_up, in_task, kinds, on_thread, sleeper
+from tests.support import (
+    after_sleep,
+    failing_clean_up,
+    in_task,
+    items_before,
+    kinds,
+    on_thread,
+    sleeper,
+)
 
 
 @in_task
@@ -204,7 +212,7 @@ def test_yielding_out_of_an_open_nursery_raises_at_the_yield():
             inner = list(Generator(yield_, "inner"))
         emit(inner)
 
-    assert list(pull(push)) == [["inner"]]
+    assert items_before(CoroutineError, "open nursery", pull(push)) == [["inner"]]
 
 
 def test_no_yield_crosses_a_task():
@@ -214,7 +222,8 @@ def test_no_yield_crosses_a_task():
             with pytest.raises(CoroutineError, match="produce"):
                 attempt(1)
 
-    assert list(pull(lambda emit: emit(tasks.run(child, emit)))) == [None]
+    items = pull(lambda emit: emit(tasks.run(child, emit)))
+    assert items_before(CoroutineError, "not a generator", items) == [None]
 
 
 @in_task
