@@ -1,6 +1,7 @@
 """Helpers that several test files share."""
 
 import functools
+import importlib
 import math
 import subprocess
 import sys
@@ -30,6 +31,13 @@ def run_script(source, timeout=100):
     process = run_python("-c", textwrap.dedent(source), timeout=timeout)
     assert (process.returncode, process.stderr) == (0, "")
     return process.stdout.splitlines()
+
+
+def public_names(name):
+    """The names that a module exports, sorted. Each must exist."""
+    module = importlib.import_module(name)
+    assert all(hasattr(module, public) for public in module.__all__)
+    return sorted(module.__all__)
 
 
 def on_thread(fn, *args):

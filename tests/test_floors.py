@@ -1,13 +1,18 @@
-"""The import rules of the package, and its public names."""
+"""The import rules of the package, and the seals of its two kernels."""
 
 import ast
 import graphlib
 import importlib
+import inspect
+import itertools
+import re
 from pathlib import Path
 
 import pytest
 
 import stackful
+from stackful import _core
+from stackful._core.record import Record
 from tests.support import run_script
 
 PACKAGE = Path(stackful.__file__).parent
@@ -72,28 +77,68 @@ def test_importing_the_package_leaves_asyncio_alone():
     assert run_script(script) == ["False"]
 
 
-PUBLIC = {
-    "stackful": "Coroutine CoroutineError Feeder Generator Scope State accelerated chunks consumer"
-    " current generator no_yield pull transfer yield_ yield_from",
-    "stackful.lua": "LuaError Result assert_ coroutine error pcall xpcall",
-    "stackful.lua.coroutine": "close create isyieldable resume running status traceback wrap"
-    " yield_",
-    "stackful.tasks": "CLOSED CancelScope Cancelled Channel ChannelClosed Continuation Deadlock"
-    " Event Host Lock Nursery Scheduler Semaphore Task TaskCancelled ThreadHost TkHost WouldBlock"
-    " after await_ checkpoint current_task current_time fail_after fail_at gather move_on_after"
-    " move_on_at next_step nursery produce race run select sleep supervisor suspend tick"
-    " to_thread",
-    "stackful.aio": "call iterate",
-    "stackful.net": "Listener Stream connect listen serve",
-    "stackful.steps": "Chain first",
-    "stackful.debug": "dump listen live",
-    "stackful.testing": "VirtualClock",
-    "stackful.go": "ErrCanceled coro_new iter_pull iter_pull2",
-}
+KERNELS = "stackful._core.", "stackful.tasks._kernel."
+FIELDS = {name for name, field in vars(Record).items() if inspect.ismemberdescriptor(field)}
 
 
-@pytest.mark.parametrize("name", PUBLIC)
-def test_the_public_names_are_these_and_no_more(name):
-    module = importlib.import_module(name)
-    assert sorted(module.__all__) == sorted(PUBLIC[name].split())
-    assert all(hasattr(module, public) for public in module.__all__)
+def trespasses(module, source):
+    """What a module imports from a kernel other than its own, and that kernel does not export."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = module.split(".")[: -node.level] if node.level else []
+            origin = ".".join([*base, *filter(None, [node.module])])
+            names = [f"{origin}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Attribute) and ast.unparse(node.value) in ("_core", "_kernel"):
+            names = [KERNELS[node.value.id == "_kernel"] + node.attr]
+        else:
+            continue
+        for name, kernel in itertools.product(names, KERNELS):
+            exported = importlib.import_module(kernel[:-1]).__all__
+            foreign = name.startswith(kernel) and not module.startswith(kernel)
+            if foreign and name.removeprefix(kernel) not in exported:
+                yield name
+
+
+def field_writes(source):
+    """The stores that may be to a fiber: to a name of its fields, on anything but `self`."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Attribute) and not isinstance(node.ctx, ast.Load):
+            owner, name = ast.unparse(node.value), node.attr
+        elif isinstance(node, ast.Call) and "setattr" in ast.unparse(node.func) and node.args[1:]:
+            owner, name = ast.unparse(node.args[0]), getattr(node.args[1], "value", None)
+        else:
+            continue
+        if name in FIELDS and owner != "self" and (owner, name) != ("error", "args"):
+            yield f"{owner}.{name}"
+
+
+@pytest.mark.parametrize("module", sorted(MODULES))
+def test_a_kernel_is_used_only_through_its_interface(module):
+    source = MODULES[module].read_text()
+    assert list(trespasses(module, source)) == []
+    assert module.startswith(KERNELS) or list(field_writes(source)) == []
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from .._core.fiber import Fiber",
+        "from .._core import switch",
+        "import stackful.tasks._kernel.engine",
+        "from ..tasks._kernel import waiter",
+        "_core.switch.resume(co)",
+        "running().divert = print",
+        "a, self._fiber.depth = 1, 2",
+        "link.no_yields += ('reason',)",
+        "setattr(fiber, 'state', 3)",
+    ],
+)
+def test_a_breach_of_a_kernel_is_noticed(line):
+    assert len([*trespasses("stackful.net._stream", line), *field_writes(line)]) == 1
+
+
+def test_the_core_exports_only_what_is_used_above_it():
+    above = "".join(p.read_text() for m, p in MODULES.items() if not m.startswith(KERNELS[0]))
+    assert set(_core.__all__) - set(re.findall(r"\w+", above)) == set()

@@ -1,0 +1,15 @@
+"""The public names of `stackful.lua`."""
+
+import pytest
+
+from tests.support import public_names
+
+PUBLIC = {
+    "stackful.lua": "LuaError Result assert_ coroutine error pcall xpcall",
+    "stackful.lua.coroutine": "close create isyieldable resume running status traceback wrap yield_",
+}
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_the_public_names_are_these_and_no_more(module):
+    assert public_names(module) == sorted(PUBLIC[module].split())

@@ -1,0 +1,14 @@
+"""The public names of `stackful.net`."""
+
+import pytest
+
+from tests.support import public_names
+
+PUBLIC = {
+    "stackful.net": "Listener Stream connect listen serve",
+}
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_the_public_names_are_these_and_no_more(module):
+    assert public_names(module) == sorted(PUBLIC[module].split())
