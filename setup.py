@@ -6,7 +6,7 @@ import greenlet
 from setuptools import Extension, setup
 
 CORE = "src/stackful/_core/c"
-PARTS = ("speedups", "record", "stack", "yields", "handle", "pool", "cpython")
+PARTS = ("speedups", "record", "stack", "yields", "handle", "pool", "foreign", "cpython")
 
 setup(
     ext_modules=[

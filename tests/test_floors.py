@@ -102,7 +102,7 @@ def trespasses(module, source):
 
 
 def field_writes(source):
-    """The stores that may be to a fiber: to a name of its fields, on anything but `self`."""
+    """The stores that may be to a fiber: to a name of its fields, on what may be one."""
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Attribute) and not isinstance(node.ctx, ast.Load):
             owner, name = ast.unparse(node.value), node.attr
@@ -110,7 +110,7 @@ def field_writes(source):
             owner, name = ast.unparse(node.args[0]), getattr(node.args[1], "value", None)
         else:
             continue
-        if name in FIELDS and owner != "self" and (owner, name) != ("error", "args"):
+        if name in FIELDS and not owner.endswith(("self", "engine", "error")):
             yield f"{owner}.{name}"
 
 

@@ -6,7 +6,8 @@ from tests.support import public_names
 
 PUBLIC = {
     "stackful.lua": "LuaError Result assert_ coroutine error pcall xpcall",
-    "stackful.lua.coroutine": "close create isyieldable resume running status traceback wrap yield_",
+    "stackful.lua.coroutine": "close create isyieldable resume running status traceback wrap"
+    " yield_",
 }
 
 

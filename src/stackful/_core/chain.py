@@ -9,6 +9,7 @@ from weakref import ref
 
 from .._base import NOTHING, CoroutineError
 from .fiber import Fiber
+from .foreign import clashing_wait, note_libraries, out_of_turn
 from .lifetime.collector import collection
 from .lifetime.threads import next_order, running
 from .message import CLOSE, RETRACE, VALUES, Signal
@@ -31,6 +32,9 @@ def obstacle(target: Fiber, waiting: bool = False) -> str | None:
     if (token := collection()) and target.collection is not token:
         return COLLECTING
     link, barred = running(), None
+    note_libraries(link)
+    if waiting and link.thread.native_runs and target.isolated:
+        barred = clashing_wait(target)
     while True:
         reasons = link.no_waits if waiting else link.no_yields
         if reasons and barred is None:
@@ -113,6 +117,8 @@ def _rejoin(handle: Handle, fiber: Fiber, parent: Fiber, context: Context, messa
         raise handle._busy()
     if (token := collection()) and fiber.collection is not token:
         raise CoroutineError(f"cannot resume {fiber!r}: {COLLECTING}")
+    if parent.thread.native_runs and (reason := out_of_turn(fiber)):
+        raise CoroutineError(f"cannot resume or close {fiber!r}: {reason}")
     top = fiber
     while top.child is not None:
         top = top.child

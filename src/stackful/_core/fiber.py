@@ -23,6 +23,7 @@ from .._base import (
     thread_ident,
     user_traceback,
 )
+from .foreign import set_libraries
 from .lifetime.collector import collection
 from .message import CLOSE, RAISE, RETRACE, RETURN, RETURNED_NONE, SPENT, VALUES, Signal
 from .record import CREATED, DONE, RUNNING, SUSPENDED, Record
@@ -278,6 +279,9 @@ class Fiber(Record):
         This runs on the body's own stack. What it frees may close the next of a long line of
         coroutines, and each of those then takes its own stack rather than more of one.
         """
+        if self.libraries:
+            set_libraries(self, 0)
+            self.thread.attend()
         if self.ending is not None:
             self.result, self.failure = self.ending.review(self.result, self.failure, self.closing)
         message: Any

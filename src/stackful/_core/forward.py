@@ -46,8 +46,8 @@ def send_through(handle: Handle, value: Any, /) -> Any:
 
 
 def _yields_as_is(fiber: Fiber) -> bool:
-    options = fiber.ending, fiber.divert, fiber.batch, fiber.libraries
-    return options == (None, None, None, None) and not fiber.threaded
+    plain = fiber.ending is None and fiber.divert is None and fiber.batch is None
+    return plain and not (fiber.libraries or fiber.threaded)
 
 
 def forward(me: Fiber, value: Any) -> Any:

@@ -72,7 +72,7 @@ class Record:
         self.symmetric = False  # a Coroutine: it may transfer
         self.no_yields: tuple[str, ...] = ()  # reasons why no yield may suspend it
         self.no_waits: tuple[str, ...] = ()  # reasons why not even a task's wait may
-        self.libraries: frozenset[str] | None = None  # not re-entrant, and on its C stack
+        self.libraries = 0  # a bit for each of foreign.LIBRARIES that is on its C stack
 
         # `Face` says what these mean.
         self.make_args: Callable[[Fiber], tuple[Any, ...]] | None = None

@@ -19,8 +19,10 @@ from gc import callbacks
 from typing import TYPE_CHECKING, Any
 
 from .._base import NOTHING, CoroutineError, reraise
+from .c import accelerated
 from .chain import MAX_DEPTH, obstacle, prepare
 from .fiber import Fiber
+from .foreign import note_libraries
 from .lifetime.collector import WATCH, collecting, collection
 from .lifetime.threads import running
 from .message import RAISE, VALUES, Signal
@@ -52,10 +54,13 @@ def resume(handle: Handle, /, value: Any = None) -> Any:
             or WATCH not in callbacks
             or (fiber.context is not back.gr_context and not fiber.isolated)
             or me.depth >= MAX_DEPTH
+            or accelerated  # the C twin has found a reason, which may be one that only it can see
         ):
             if saved is NOTHING:
                 return _resume_in_mid_switch(me, handle, value)
             me.inbox = saved
+            if accelerated:
+                note_libraries(me)
             if me.drops and not fiber.dropped and not collection():
                 me.thread.drain()
             if (answer := fiber.answer(handle, value)) is not NOTHING:
@@ -102,6 +107,7 @@ def yield_named(fiber: Fiber, /, value: Any = None, _waiting: bool = False) -> A
         or (fiber.no_waits if _waiting else fiber.no_yields)
         or collecting
         or WATCH not in callbacks
+        or accelerated
     ):
         if reason := obstacle(fiber, _waiting):
             raise CoroutineError(f"cannot {'wait' if _waiting else 'yield'}: {reason}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -53,7 +54,8 @@ if TYPE_CHECKING or speedups is None:
             return self._resume(args[0])
 
 else:
-    _rules = {"NOTHING": NOTHING, "Fiber": Fiber, "partial": partial}  # C picks by name
+    # The C twin picks what it needs from these by name.
+    _rules = {"NOTHING": NOTHING, "Fiber": Fiber, "partial": partial, "modules": sys.modules}
     for _module in message, stack, collector, pool, threads, chain, switch, forward, yields:
         _rules |= vars(_module)
     speedups.configure(_rules)

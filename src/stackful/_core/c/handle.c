@@ -8,7 +8,7 @@ static inline Record *
 make_ready(Resumable *self, Record *me, PyObject *here, PyObject *message)
 {
     Record *fiber = own_fiber(self);
-    if (!fiber || !me || me->depth >= py.max_depth || !may_resume(me))
+    if (!fiber || !me || me->depth >= py.max_depth || !may_resume(me) || !has_same_libraries(me))
         return NULL;
     if (fiber->state != py.CREATED)
         return link_to_wake(fiber, me, stackful_context(here), me->depth + 1, message);
@@ -93,7 +93,7 @@ static inline int
 yields_as_is(Record *fiber)
 {
     return fiber->ending == Py_None && fiber->divert == Py_None && fiber->batch == Py_None &&
-           fiber->libraries == Py_None;
+           !fiber->libraries;
 }
 
 static PyObject *

@@ -63,7 +63,7 @@ static inline PyObject *
 finish(Record *fiber, PyObject *pool, PyGreenlet *stack)
 {
     if (!stackful_sees_stacks || fiber->result != Py_None || fiber->failure != Py_None ||
-        fiber->ending != Py_None || fiber->closing == Py_True || fiber->libraries != Py_None)
+        fiber->ending != Py_None || fiber->closing == Py_True || fiber->libraries)
         return NULL;
     /* Any of these may run a finaliser, so they come before the last checks. */
     SET(fiber->fn, Py_None);
@@ -128,6 +128,7 @@ speedups_serve(PyObject *module, PyObject *args)
             return outcome;
         }
         Py_INCREF(fiber);
+        fiber->base = (char *)retire_args;
         Py_XDECREF(outcome);
         if (!error && (outcome = speedups_call_body(NULL, (PyObject *)fiber)))
             Py_SETREF(fiber->result, outcome);

@@ -103,6 +103,7 @@ static PyMethodDef record_methods[] = {
 #define MEMBER(name) {#name, T_OBJECT_EX, offsetof(Record, name)},
 static PyMemberDef record_members[] = {
     {"depth", T_PYSSIZET, offsetof(Record, depth)},
+    {"libraries", T_PYSSIZET, offsetof(Record, libraries)},
     {"room", T_PYSSIZET, offsetof(Record, room)},
     PLAIN_FIELDS(MEMBER) CARGO_FIELDS(MEMBER){NULL},
 };

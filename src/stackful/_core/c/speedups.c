@@ -49,6 +49,7 @@ PyInit__speedups(void)
     if (module && (PyModule_AddType(module, &stackful_record_type) < 0 ||
                    stackful_add_stack(module) < 0 || stackful_add_yields(module) < 0 ||
                    stackful_add_handles(module) < 0 || stackful_add_pool(module) < 0 ||
+                   stackful_add_foreign(module) < 0 ||
                    PyModule_AddIntConstant(module, "sees_stacks", stackful_sees_stacks) < 0))
         Py_CLEAR(module);
     return module;

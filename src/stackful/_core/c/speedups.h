@@ -14,7 +14,7 @@
 #define CARGO_FIELDS(X) X(batch) X(divert) X(item) X(reply) X(ending) X(fn) X(args) X(delegate)
 #define PLAIN_FIELDS(X)                                                                    \
     X(state) X(stack) X(back) X(parent) X(child) X(inbox) X(context) X(drops) X(isolated)  \
-    X(no_yields) X(libraries) X(outlet) X(forwarder) X(symmetric) X(closing) X(no_waits)   \
+    X(no_yields) X(outlet) X(forwarder) X(symmetric) X(closing) X(no_waits)                \
     X(owner) X(names) X(origin) X(result) X(failure) X(dropped) X(kind) X(thread) X(order) \
     X(launcher) X(collection) X(make_args) X(runner) X(scope)
 
@@ -24,7 +24,7 @@ typedef struct {
 #define DECLARE(name) PyObject *name;
     PLAIN_FIELDS(DECLARE)
     CARGO_FIELDS(DECLARE)
-    Py_ssize_t depth, room; /* both 0 by default */
+    Py_ssize_t depth, room, libraries; /* all 0 by default */
     /* The exception that its resumer is handling, as the last entry of the body's own stack of
        handled exceptions. */
     struct {
@@ -36,6 +36,7 @@ typedef struct {
        a frame before use, since they may lie on a C stack that has been moved away. */
     int operand_count;
     PyObject *const *operands;
+    char *base; /* the outer end of its C stack, if that is from the pool */
     void *top; /* its innermost interpreter frame, while stackful_switch has it parked */
 } Record;
 
@@ -56,7 +57,7 @@ typedef struct {
     X(disturbed) X(running) X(call_body) X(stay_idle) X(send_through) X(retrace)           \
     X(resume_values) X(next_order) X(switched_by_stackful) X(Fiber) X(Signal) X(NOTHING)   \
     X(RETURNED_NONE) X(RETRACE) X(RETURN) X(VALUES) X(MAX_DEPTH) X(MAX_IDLE) X(collecting) \
-    X(callbacks) X(WATCH) X(ThreadRecord) X(Pool) X(unwrap_partial) X(partial)
+    X(callbacks) X(WATCH) X(ThreadRecord) X(Pool) X(unwrap_partial) X(partial) X(modules)
 /* Slots of Python classes, which SLOT reads by their offsets. */
 #define SLOTS(X)                                                                  \
     X(Signal, kind) X(Signal, payload) X(ThreadRecord, pool) X(ThreadRecord, live) \
@@ -113,6 +114,16 @@ SHARED int stackful_visit_stack(Record *link, visitproc visit, void *arg);
 /* Take all that the chain of `fiber` reaches out of the running collection's garbage. */
 SHARED void stackful_rescue(Record *fiber);
 
+/* foreign.c */
+
+/* Whether a library that is not re-entrant may be loaded, and how many modules there were when
+   none was. */
+SHARED int stackful_watches_libraries;
+SHARED Py_ssize_t stackful_modules_seen;
+/* The bits of those on the stack of the running `me`; or -1 if that needs `classify`, and it is
+   NULL or fails. */
+SHARED long stackful_libraries_under(Record *me, PyObject *classify);
+
 /* pool.c */
 
 /* Start `fiber` on an idle stack and return 1, or return 0 to leave that to Python. */
@@ -128,6 +139,7 @@ SHARED PyTypeObject stackful_resumable_type;
 SHARED int stackful_is_parking_call(PyObject *callable);
 
 /* Each adds one file's types and functions to the module. */
+SHARED int stackful_add_foreign(PyObject *module);
 SHARED int stackful_add_handles(PyObject *module);
 SHARED int stackful_add_pool(PyObject *module);
 SHARED int stackful_add_stack(PyObject *module);

@@ -84,10 +84,22 @@ may_be_collecting(void)
     return 1;
 }
 
+/* Whether note_libraries() would find nothing new. */
+static inline int
+has_same_libraries(Record *me)
+{
+    if (me->base == NULL)
+        return 1;
+    if (stackful_watches_libraries)
+        return stackful_libraries_under(me, NULL) == me->libraries;
+    return PyDict_GET_SIZE(py.modules) == stackful_modules_seen;
+}
+
 static inline int
 may_suspend(Record *me, PyObject *reasons)
 {
-    return me->back != Py_None && IS_EMPTY(reasons) && !may_be_collecting();
+    return me->back != Py_None && IS_EMPTY(reasons) && !may_be_collecting() &&
+           has_same_libraries(me);
 }
 
 /* Whether `me` can run another fiber with no drop to serve first, and no switch interrupted. */
@@ -114,7 +126,7 @@ is_signal_of(PyObject *kind, PyObject *message)
 static inline Record *
 link_to_wake(Record *fiber, Record *me, PyObject *context, Py_ssize_t depth, PyObject *message)
 {
-    if (fiber->state != py.SUSPENDED || fiber->drops != me->drops || fiber->libraries != Py_None ||
+    if (fiber->state != py.SUSPENDED || fiber->drops != me->drops || fiber->libraries ||
         !(fiber->context == context || fiber->isolated == Py_True || fiber->context == py.NOTHING))
         return NULL;
     if (fiber->child == Py_None)
@@ -124,11 +136,11 @@ link_to_wake(Record *fiber, Record *me, PyObject *context, Py_ssize_t depth, PyO
     if (fiber->forwarder != Py_None) {
         int needs_retrace = is_signal(message) && !is_signal_of(py.VALUES, message);
         fiber = LINK(fiber->forwarder);
-        return needs_retrace || fiber->libraries != Py_None ? NULL : fiber;
+        return needs_retrace || fiber->libraries ? NULL : fiber;
     }
-    while (fiber->child != Py_None && fiber->libraries == Py_None)
+    while (fiber->child != Py_None && !fiber->libraries)
         fiber = LINK(fiber->child);
-    return fiber->libraries == Py_None ? fiber : NULL;
+    return !fiber->libraries ? fiber : NULL;
 }
 
 /* Handled exceptions */

@@ -54,6 +54,8 @@ offer(Record *me, PyObject *item)
 static inline int
 may_offer(Record *me)
 {
+    if (me->batch != Py_None && PyList_GET_SIZE(me->batch) + 1 < me->room) /* it will not suspend */
+        return me->back != Py_None && IS_EMPTY(me->no_yields) && !may_be_collecting();
     return me->divert == Py_None && may_suspend(me, me->no_yields);
 }
 
@@ -191,7 +193,7 @@ speedups_wait(PyObject *module, FAST_ARGS)
 {
     Record *me = running(NULL), *fiber = NULL, *top = NULL;
     if (!me || nargs != 2 || args[0] != (PyObject *)me || !may_suspend(me, me->no_waits) ||
-        me->libraries != Py_None)
+        me->libraries)
         return PyObject_Vectorcall(py.wait, args, nargs, kwnames);
     Py_ssize_t count = args[1] == Py_None ? 0 : PySequence_Size(args[1]);
     if (count < 0)

@@ -18,6 +18,7 @@ from weakref import getweakrefcount
 from ..._base import NOTHING, uninterruptible
 from ..c import speedups
 from ..fiber import Fiber
+from ..foreign import set_libraries
 from ..message import RETURNED_NONE
 from ..record import DONE
 from ..stack import Stack, getcurrent, sheltered
@@ -165,7 +166,8 @@ def retire(pool: Pool, stack: Stack) -> bool:
         _descend(_HEADROOM)
         back = cast(Stack, stack.parent)
     else:
-        if fiber.result is fiber.failure is None and not (fiber.ending or fiber.closing):
+        has_more_to_do = fiber.ending or fiber.closing or fiber.libraries
+        if fiber.result is fiber.failure is None and not has_more_to_do:
             message: Any = RETURNED_NONE  # the commonest end, in brief
             fiber.fn = fiber.args = fiber.divert = fiber.batch = None
         else:
@@ -222,6 +224,8 @@ def renew(fiber: Fiber, origin: CodeType | str, context: Context) -> bool:
     """Let the running task's fiber go straight on to another task, if nothing would carry over."""
     if fiber.closing or fiber.divert or fiber.no_waits or not _is_clean(fiber.stack):
         return False
+    if fiber.libraries:
+        set_libraries(fiber, 0)
     fiber.origin = origin
     fiber.context = fiber.stack.gr_context = context
     return True

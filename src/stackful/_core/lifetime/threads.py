@@ -21,6 +21,7 @@ from ..._base import (
 )
 from ..c import speedups
 from ..fiber import Fiber
+from ..foreign import Run, out_of_turn
 from ..message import CLOSE, Signal
 from ..record import DONE, RUNNING, SUSPENDED
 from ..stack import Stack, getcurrent
@@ -45,7 +46,7 @@ _guards = thread_local()
 class ThreadRecord:
     """One thread's coroutines."""
 
-    __slots__ = ("drops", "ended", "ident", "live", "name", "pool")
+    __slots__ = ("drops", "ended", "ident", "live", "name", "native_runs", "pool")
 
     def __init__(self, main: Stack) -> None:
         self.ident = thread_ident()
@@ -53,6 +54,7 @@ class ThreadRecord:
         self.ended = False
         self.live: dict[Fiber, None] = {}  # started and not done
         self.drops: list[Fiber] = []  # dropped, and to be closed at the first chance
+        self.native_runs: list[Run] = []  # oldest first
         self.pool = Pool(main, self.new_root())
 
     def new_root(self) -> Fiber:
@@ -115,7 +117,7 @@ class ThreadRecord:
 def finalize(fiber: Fiber) -> None:
     """Close a fiber with nobody to answer to. Its errors go to `sys.unraisablehook`."""
     fiber.dropped = True
-    if fiber.abandon():
+    if fiber.abandon() or out_of_turn(fiber.root()):  # the end of the newer run will queue it again
         return
     me, handle = running(), fiber.handle()
     before = me.no_yields, me.no_waits

@@ -1,0 +1,119 @@
+"""Keep suspended runs of native code that is not re-entrant in the order that it needs.
+
+Such a library keeps its own stack of the calls that are in progress, so the newest must end
+first. Only the C twin can see that a coroutine is suspended inside one.
+"""
+
+from __future__ import annotations
+
+import mmap
+import re
+import sys
+from typing import TYPE_CHECKING, Final, NamedTuple
+
+from .c import speedups
+from .record import SUSPENDED
+
+if TYPE_CHECKING:
+    from .fiber import Fiber
+
+
+class Library(NamedTuple):
+    """Native code that is known to break when two of its runs take turns."""
+
+    name: str
+    modules: str  # any of these being imported tells that it may be loaded
+    path: str  # a pattern for its shared objects
+    remedy: str = "pass thread=True"
+    mark: bytes = b""  # what those must also contain
+
+
+LIBRARIES: Final = (
+    Library("pybind11", "", "", mark=b"__pybind11_internals_v"),
+    # h5py holds one lock for the whole process, so threads would only turn the crash into a hang.
+    Library("HDF5", "h5py tables netCDF4", r"/libhdf5[^/]*$", "read one run into a list first"),
+    Library("SciPy's MINPACK", "scipy", r"/scipy/optimize/_minpack\.[^/]*$"),
+    Library("SciPy's QUADPACK", "scipy", r"/scipy/integrate/_quadpack\.[^/]*$"),
+    Library("SciPy's ODEPACK", "scipy", r"/scipy/integrate/_(odepack|lsoda|vode)\.[^/]*$"),
+)
+
+
+class Run(NamedTuple):
+    """A fiber that was inside a library when it last left its stack."""
+
+    fiber: Fiber
+    library: int  # a place in LIBRARIES, and a bit of `Fiber.libraries`
+    outer: tuple[Fiber, ...]  # the fibers that it began under, which may go on while it is open
+
+
+def note_libraries(me: Fiber) -> None:
+    """Look at the C stack of the running fiber, which is about to leave it."""
+    if speedups and (found := speedups.libraries_under(_any_loaded, _classify)) != me.libraries:
+        set_libraries(me, found)
+
+
+def set_libraries(fiber: Fiber, found: int) -> None:
+    """Begin and end the fiber's runs, and queue again the drops that waited for one to end."""
+    runs, new = fiber.thread.native_runs, found & ~fiber.libraries
+    begun = [Run(fiber, i, tuple(fiber.chain())) for i in range(len(LIBRARIES)) if new >> i & 1]
+    runs[:] = [run for run in runs if run.fiber is not fiber or found >> run.library & 1] + begun
+    if fiber.libraries & ~found:
+        fiber.thread.drops += [root for run in runs if (root := run.fiber.root()).dropped]
+    fiber.libraries = found
+
+
+def out_of_turn(fiber: Fiber) -> str | None:
+    """Say why a suspended fiber must wait for a newer run, or return None if it need not."""
+    runs = fiber.thread.native_runs
+    if fiber.isolated:  # its scheduler cannot be refused; see `clashing_wait`
+        return None
+    for place, run in enumerate(runs):
+        if run.fiber.root() is fiber:
+            for newer in runs[place + 1 :]:
+                nested = run.fiber in newer.outer or newer.fiber.root() is fiber
+                if newer.library == run.library and not nested:
+                    library = LIBRARIES[run.library]
+                    return (
+                        f"it is suspended inside {library.name}, which is not re-entrant, and "
+                        f"{newer.fiber!r} has entered that since; finish or close the newer one "
+                        f"first, or {library.remedy}"
+                    )
+    return None
+
+
+def clashing_wait(task: Fiber) -> str | None:
+    """Say why the running task must not wait inside a library, or return None if it may."""
+    runs = task.thread.native_runs
+    mine = {run.library for run in runs if task in run.fiber.chain()}
+    for run in runs:
+        other = run.fiber.root()
+        if run.library in mine and other.isolated and other.state == SUSPENDED:
+            return (
+                f"this task is inside {LIBRARIES[run.library].name}, which is not re-entrant, and "
+                f"so is the waiting task {other.name}; hold a tasks.Lock around each call of it, "
+                "or wait outside its callbacks"
+            )
+    return None
+
+
+def _any_loaded() -> bool:
+    if any(name in sys.modules for library in LIBRARIES for name in library.modules.split()):
+        return True
+    return any(metaclass.__name__ == "pybind11_type" for metaclass in type.__subclasses__(type))
+
+
+def _classify(path: str) -> int:
+    """Return the bits of the libraries that a shared object belongs to."""
+    return sum(
+        1 << place
+        for place, library in enumerate(LIBRARIES)
+        if re.search(library.path, path) and (not library.mark or _contains(path, library.mark))
+    )
+
+
+def _contains(path: str, mark: bytes) -> bool:
+    try:
+        with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+            return data.find(mark) >= 0
+    except (OSError, ValueError):
+        return False
