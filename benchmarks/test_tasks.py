@@ -1,4 +1,4 @@
-"""Tasks, beside asyncio, Trio and gevent. Each time includes starting and ending the loop."""
+"""Tasks, beside asyncio, Trio, gevent and greenback. Times include starting and ending the loop."""
 
 import asyncio
 import gc
@@ -6,10 +6,11 @@ import time
 
 import gevent
 import gevent.queue
+import greenback
 import trio
 
 from benchmarks.workloads import in_new_process, resident_bytes
-from stackful import tasks
+from stackful import aio, tasks
 
 
 def test_a_task_switch(compare):
@@ -136,6 +137,34 @@ def test_a_round_trip_over_unbuffered_channels(compare):
         "gevent": with_gevent,
     }
     compare("a round trip over unbuffered channels", ours, peers, 2500, 0.67, rounds=30)
+
+
+def test_awaiting_from_a_plain_function(compare):
+    def spin(await_, count):
+        for _ in range(count):
+            await_(asyncio.sleep(0))
+        return count
+
+    def with_greenback(count):
+        return asyncio.run(greenback.with_portal_run_sync(spin, greenback.await_, count))
+
+    def ours(count):
+        return tasks.run(spin, tasks.await_, count)
+
+    compare("await_(asyncio.sleep(0))", ours, {"greenback": with_greenback}, 2000, 1.2)
+
+
+def test_calling_a_plain_function_from_asyncio(compare):
+    def short():
+        return 1
+
+    async def calls(call, count):
+        return sum([await call(short) for _ in range(count)])
+
+    peers = {"greenback": lambda count: asyncio.run(calls(greenback.with_portal_run_sync, count))}
+    compare(
+        "aio.call of a short function", lambda n: asyncio.run(calls(aio.call, n)), peers, 1000, 4
+    )
 
 
 def sleepers(count):

@@ -235,3 +235,30 @@ def test_exit_unwinds_a_call_whose_loop_was_abandoned():
         loop.run_forever()
         loop.close()
     """) == ["unwound"]
+
+
+def test_calls_that_never_wait_still_let_the_loop_turn(run):
+    async def main():
+        timer = asyncio.ensure_future(asyncio.sleep(0.002))
+        while not timer.done():
+            assert await aio.call(int) == 0
+        return "turned"
+
+    assert run(main()) == "turned"
+
+
+def test_the_end_of_the_loop_cancels_a_call_as_our_own_scopes_do(run):
+    def job():
+        try:
+            tasks.sleep(3600)
+        except BaseException as error:
+            log.append(type(error))
+            raise
+
+    async def main():
+        log.append(asyncio.ensure_future(aio.call(job)))
+        await asyncio.sleep(0.001)
+
+    log = []
+    run(main())
+    assert log[1:] == [tasks.Cancelled]

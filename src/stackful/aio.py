@@ -4,55 +4,95 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
-from typing import Any, Generic, Self, TypeVar, TypeVarTuple
+from contextlib import suppress
+from time import monotonic
+from typing import Any, Final, Generic, Self, TypeVar, TypeVarTuple
 
 from ._base import NOTHING, check_body, reraise, uninterruptible
-from ._core import running
-from .tasks import CancelScope, Channel, Scheduler, TaskCancelled
-from .tasks._kernel import call_user, require_runner, without_cancelled
+from .tasks import CancelScope, Channel, TaskCancelled
+from .tasks._kernel import REAL_TIME, Group, Task, call_user, spawn, value_of
+from .tasks._loops.guest import Guest
 
 __all__ = ["call", "iterate"]
 
 _T = TypeVar("_T")
 _Ts = TypeVarTuple("_Ts")
 
-# One for each loop that has a job running, so that all the jobs share its limits and order.
-_schedulers: dict[asyncio.AbstractEventLoop, Scheduler] = {}
+_PATIENCE: Final = 0.001  # seconds for which calls that never wait may keep the loop from its turn
+
+
+@uninterruptible
+class _Engine(Guest):
+    """Runs all the jobs of one loop, so that they share its limits and order."""
+
+    loop: asyncio.AbstractEventLoop
+
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        super().__init__(loop, loop, REAL_TIME)
+        self.bridged = True
+        self._idle_since: float | None = None  # set until the loop's next turn
+
+    def has_kept_the_loop(self) -> bool:
+        """Tell whether jobs have been ending for a while with no turn of the loop."""
+        return self._idle_since is not None and monotonic() > self._idle_since + _PATIENCE
+
+    def job_ended(self) -> None:
+        """Close, unless there is a job by the loop's next turn."""
+        if self._idle_since is None:
+            self._idle_since = monotonic()
+            self.loop.call_soon(self._close_if_idle)
+
+    def _close_if_idle(self) -> None:
+        self._idle_since = None
+        if not self.tasks:
+            self.close()
+            del _engines[self.loop]
+
+
+_engines: dict[asyncio.AbstractEventLoop, _Engine] = {}
 
 
 @uninterruptible
 class _Job:
     """A task on the running asyncio loop."""
 
-    def __init__(self, fn: Callable[..., Any], args: tuple[Any, ...], name: object) -> None:
-        loop = asyncio.get_running_loop()
-        self.ended: asyncio.Future[None] = loop.create_future()
-        self.value: Any = NOTHING
-        self._error: BaseException | None = None
-        if loop not in _schedulers:
-            _schedulers[loop] = Scheduler(loop)
-        self._task = _schedulers[loop].start_soon(self._run, fn, args, name=name)
+    task: Task[Any]
 
-    def _run(self, fn: Callable[..., Any], args: tuple[Any, ...]) -> None:
-        try:
-            self.value = call_user(fn, *args)
-        except BaseException as error:
-            if running().dropped:  # exit is closing it, and the loop has gone
-                raise
-            self._error = without_cancelled(error)
-        finally:
-            loop = self.ended.get_loop()
-            if len(require_runner().group.children) == 1:
-                _schedulers.pop(loop).close()
-        self.ended.set_result(None)
+    def __init__(self) -> None:
+        loop = asyncio.get_running_loop()
+        self._engine = _engines.get(loop) or _engines.setdefault(loop, _Engine(loop))
+        self._ended: asyncio.Future[None] | None = None
+        self._error: BaseException | None = None
+
+    def start(self, fn: Callable[..., Any], args: tuple[Any, ...], name: object = None) -> None:
+        """Make the task, and if the loop can spare the time, run it up to its first wait."""
+        engine = self._engine
+
+        def begin() -> None:
+            self.task = spawn(Group(engine, self._on_done), fn, args, name)
+
+        begin() if engine.has_kept_the_loop() else engine.run_now(begin)
+
+    def ended(self) -> asyncio.Future[None]:
+        """Return a future for the end of the task, which must still be running."""
+        if self._ended is None or self._ended.cancelled():
+            self._ended = self._engine.loop.create_future()
+        return self._ended
+
+    def _on_done(self, task: Task[Any], error: BaseException | None, was_cancelled: bool) -> None:
+        self._error = error
+        with suppress(RuntimeError):  # exit is closing it, and the loop has gone
+            if self._ended is not None and not self._ended.done():
+                self._ended.set_result(None)
+            self._engine.job_ended()
 
     async def stop(self) -> None:
         """Cancel it if it still runs, wait for it to unwind, and raise its error."""
-        self._task.cancel()
+        self.task.cancel()
         interrupted = None
-        while not self.ended.done():
+        while not self.task.done:
             try:
-                await asyncio.wait([self.ended])
+                await self.ended()
             except asyncio.CancelledError as again:
                 interrupted = again
         try:
@@ -70,19 +110,22 @@ async def call(fn: Callable[[*_Ts], _T], /, *args: *_Ts) -> _T:
 
     Cancelling the caller cancels the task, and waits for it to unwind.
     """
-    job = _Job(fn, args, check_body(fn))
+    check_body(fn)
+    job = _Job()
     try:
-        await asyncio.wait([job.ended])
+        job.start(fn, args)
+        if not job.task.done:
+            await job.ended()
     except GeneratorExit:  # the caller is being destroyed, and cannot wait
-        job._task.cancel()
+        job.task.cancel()
         raise
     except BaseException:
         await job.stop()
         raise
     await job.stop()
-    if job.value is NOTHING:
+    if job.task.cancelled:
         raise TaskCancelled("the task of aio.call() cancelled itself")
-    value: _T = job.value
+    value: _T = value_of(job.task)
     return value
 
 
@@ -113,12 +156,13 @@ class _Iterator(Generic[_T]):
 @uninterruptible
 async def _items(iterator: Iterator[_T]) -> AsyncGenerator[_T, None]:
     requests: Channel[asyncio.Future[_T]] = Channel(1)
-    job = _Job(_pump, (iterator, requests), f"aio.iterate({iterator!r})")
+    job = _Job()
     try:
-        while not job.ended.done():
-            answer: asyncio.Future[Any] = job.ended.get_loop().create_future()
+        job.start(_pump, (iterator, requests), f"aio.iterate({iterator!r})")
+        while not job.task.done:
+            answer: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
             requests.send_nowait(answer)
-            await asyncio.wait([answer, job.ended], return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait([answer, job.ended()], return_when=asyncio.FIRST_COMPLETED)
             if answer.done():
                 yield answer.result()
     finally:

@@ -133,3 +133,33 @@ def test_a_refused_wait_leaves_an_awaitable_object_usable():
     with pytest.raises(CoroutineError, match="no loop"):
         await_(ready)
     assert tasks.run(await_, ready) == "value"
+
+
+def slow_to_unwind(began, log):
+    try:
+        began.set()
+        tasks.sleep(3600)
+    finally:
+        with tasks.CancelScope(shield=True):
+            tasks.sleep(0.02)
+        log.append("unwound")
+
+
+def test_a_cancelled_wait_for_a_submitted_task_waits_for_its_clean_up():
+    log, began = [], threading.Event()
+    with tasks.ThreadHost() as host, tasks.Scheduler(host) as scheduler:
+        future = scheduler.submit(slow_to_unwind, began, log)
+        assert began.wait(30)
+        with move_on_after(0.001) as scope:
+            await_(future)
+        assert (log, scope.cancelled_caught) == (["unwound"], True)
+
+
+def test_it_does_not_wait_for_a_scheduler_that_it_keeps_from_running():
+    log = []
+    with tasks.Scheduler() as game:
+        future = game.submit(slow_to_unwind, threading.Event(), log)
+        game.step(0)
+        with move_on_after(0.001):
+            await_(future)
+        assert (log, future.cancelled()) == ([], True)

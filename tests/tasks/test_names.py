@@ -5,7 +5,8 @@ import pytest
 from tests.support import public_names
 
 PUBLIC = {
-    "stackful.tasks": "CLOSED CancelScope Cancelled Channel ChannelClosed Continuation Deadlock"
+    "stackful.tasks": "async_for async_with "
+    "CLOSED CancelScope Cancelled Channel ChannelClosed Continuation Deadlock"
     " Event Host Lock Nursery Scheduler Semaphore Task TaskCancelled "
     "ThreadHost TkHost WouldBlock after await_ checkpoint current_task "
     "current_time fail_after fail_at gather move_on_after move_on_at "

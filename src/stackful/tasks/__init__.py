@@ -1,5 +1,6 @@
 """Structured concurrency in plain functions: nurseries, cancel scopes, channels and select."""
 
+from ._async_blocks import async_for, async_with
 from ._await import await_
 from ._channel import CLOSED, Channel
 from ._gather import gather, race
@@ -36,7 +37,8 @@ from ._time import after, current_time, sleep, tick
 __all__ = [
     "CLOSED", "CancelScope", "Cancelled", "Channel", "ChannelClosed", "Continuation", "Deadlock",
     "Event", "Host", "Lock", "Nursery", "Scheduler", "Semaphore", "Task", "TaskCancelled",
-    "ThreadHost", "TkHost", "WouldBlock", "after", "await_", "checkpoint", "current_task",
+    "ThreadHost", "TkHost", "WouldBlock", "after", "async_for", "async_with",
+    "await_", "checkpoint", "current_task",
     "current_time", "fail_after", "fail_at", "gather", "move_on_after", "move_on_at", "next_step",
     "nursery", "produce", "race", "run", "select", "sleep", "supervisor", "suspend", "tick",
     "to_thread",

@@ -5,12 +5,29 @@ from __future__ import annotations
 import asyncio
 import concurrent.futures
 import inspect
-from collections.abc import Awaitable
-from contextvars import copy_context
+import types
+from collections.abc import Awaitable, Generator
+from contextlib import suppress
+from functools import partial
+from types import CoroutineType
 from typing import Any, TypeVar
 
-from .._base import NOTHING, CoroutineError, uninterruptible
-from ._kernel import Runner, TaskCancelled, Waiter, begin_wait, require_runner
+from .._base import CoroutineError, reraise, thread_ident, uninterruptible
+from .._core import running
+from ._kernel import (
+    Cancelled,
+    Engine,
+    Runner,
+    StandIn,
+    TaskCancelled,
+    Waiter,
+    accept_future,
+    begin_wait,
+    join_asyncio,
+    require_runner,
+    step,
+)
+from ._loops.leftovers import clean_up_later, keep_async_generator
 
 T = TypeVar("T")
 
@@ -19,72 +36,227 @@ T = TypeVar("T")
 def await_(x: Awaitable[T] | concurrent.futures.Future[T], /) -> T:
     """Wait for an asyncio awaitable or a `concurrent.futures.Future`, and return its result.
 
-    Cancellation reaches it, and its clean-up is awaited. A coroutine sees this task's context
-    variables, and what it sets is set here. If someone else cancels it, this raises
+    It runs as a part of this task, which asyncio sees as one `asyncio.Task`. Cancellation
+    reaches it, and its clean-up is awaited. If someone else cancels it, this raises
     `TaskCancelled`.
     """
-    if isinstance(x, concurrent.futures.Future) or asyncio.isfuture(x):
-        runner = require_runner()
-        runner.check_may_wait()
-        if not isinstance(x, concurrent.futures.Future) and (
-            x.get_loop() is not runner.engine.asyncio_loop("await_()")
-        ):
-            raise CoroutineError(
-                f"cannot wait for {x!r}, which belongs to another asyncio loop; "
-                "make it inside the task that waits for it"
-            )
-        result: T = _wait(runner, x)
-        return result
-    if not inspect.isawaitable(x):
-        raise TypeError(f"await_() takes an awaitable or a Future, not {x!r}; pass fn(), not fn")
+    if type(x) is not CoroutineType:
+        if isinstance(x, concurrent.futures.Future):
+            return _wait_for_thread(x)
+        if not inspect.isawaitable(x):
+            raise _not_awaitable(x)
+        keep_async_generator(require_runner().engine, x)
     try:
-        runner = begin_wait()
-        runner.check_may_wait()
-        loop = runner.engine.asyncio_loop("await_()")
+        runner = _begin(under_way=type(x) is not CoroutineType and asyncio.isfuture(x))
     except BaseException:
-        if inspect.iscoroutine(x):
+        if type(x) is CoroutineType:
             x.close()  # or it would warn that it was never awaited
         raise
-    context = copy_context()
     try:
-        coroutine = x if inspect.iscoroutine(x) else _as_coroutine(x)
-        result = _wait(runner, loop.create_task(coroutine, context=context))
+        result: T = Awaiting(runner).run(x)
         return result
     finally:
-        for variable, value in context.items():
-            if variable.get(NOTHING) is not value:
-                variable.set(value)
+        del x  # a future owns its error, whose traceback owns this frame
 
 
 @uninterruptible
+def _begin(*, under_way: bool) -> Runner:
+    """Like `begin_wait`. What is already `under_way` must hear of a cancellation, so it goes on."""
+    try:
+        runner = begin_wait()
+    except asyncio.CancelledError as error:  # asyncio raises it only where an awaitable suspends
+        runner = require_runner()
+        runner.interrupt = error.with_traceback(None)
+    except Cancelled:
+        if not under_way:
+            raise
+        runner = require_runner()
+    runner.check_may_wait()
+    join_asyncio(runner)
+    return runner
+
+
+@uninterruptible
+class Awaiting(Waiter):
+    """Does for one awaitable what an `asyncio.Task` does for its coroutine."""
+
+    __slots__ = ("_counted_on", "_others", "_owed")
+
+    subject: asyncio.Future[Any] | None  # None for a bare yield, as in `asyncio.sleep(0)`
+
+    def __init__(self, runner: Runner, others: int | None = None) -> None:
+        super().__init__(runner, "the result of")
+        self._counted_on: StandIn | None = None  # set once we have cancelled the awaitable
+        self._owed = False  # we have, but with no future to carry the `CancelledError`
+        self._others = others  # cancellations by asyncio that were raised before this began
+
+    def __str__(self) -> str:
+        return "a turn of asyncio's loop" if self.subject is None else super().__str__()
+
+    def abort(self, error: BaseException) -> bool:
+        """Cancel the awaitable, once, as asyncio would. The wait goes on through its clean-up."""
+        if self._counted_on or self.claimed or isinstance(error, asyncio.CancelledError):
+            return False
+        if self.subject is None or self.subject.cancel():
+            self._owed = self.subject is None
+            self.count_cancel()
+        return False
+
+    def count_cancel(self) -> None:
+        """Tell asyncio's own time-outs that the `CancelledError` on its way is not theirs."""
+        self._counted_on = join_asyncio(self.runner)
+        self._counted_on.count_cancel()
+
+    def run(self, awaitable: Any) -> Any:
+        """Return what it returns. Our cancellation comes out as `Cancelled`."""
+        stand_in = join_asyncio(self.runner)
+        others = stand_in.cancels_raised() if self._others is None else self._others
+        try:
+            try:
+                return self._step_to_end(awaitable)
+            finally:
+                awaitable = self.subject = None  # the traceback of an error owns this frame
+                if self._counted_on is not None:
+                    self._counted_on.uncancel()
+        except (asyncio.CancelledError, BaseExceptionGroup) as error:
+            if stand_in.cancelling() > (others if self._counted_on else 0):
+                raise  # asyncio has cancelled this task, and will want it back
+            if isinstance(error, BaseExceptionGroup):
+                found, rest = error.split(asyncio.CancelledError)
+                if found is None or self._counted_on is None:
+                    raise
+                if rest is not None:
+                    reraise(rest)
+        except (KeyboardInterrupt, SystemExit) as stop:
+            if self.runner.interrupt is stop:  # asyncio raises these out of its loop as well
+                self.runner.interrupt = None
+            raise
+        self.runner.check()
+        raise TaskCancelled("the awaitable was cancelled by something other than this task")
+
+    def _step_to_end(self, awaitable: Any) -> Any:
+        steps = awaitable if type(awaitable) is CoroutineType else _as_coroutine(awaitable)
+        error: BaseException | None = None
+        try:
+            while True:
+                try:
+                    yielded = step(self.runner, steps.send if error is None else steps.throw, error)
+                except StopIteration as end:
+                    return end.value
+                try:
+                    error = self._wait(yielded)
+                except BaseException as refusal:  # or the task is being closed at exit
+                    error = refusal
+                    if isinstance(refusal, GeneratorExit):
+                        step(self.runner, CoroutineType.close, steps)
+                        raise
+                    if any(link.dropped for link in running().chain()):
+                        # A callback yielded from it, and the generator was then dropped.
+                        loop = self.runner.engine.asyncio_loop("await_()")
+                        clean_up_later(loop, partial(_finish_unwinding, steps, yielded))
+                        raise GeneratorExit from None
+        finally:
+            awaitable = yielded = error = None
+
+    def _wait(self, yielded: Any) -> BaseException | None:
+        """Wait as the awaitable asks, and return what to throw into it, if anything."""
+        # A generator may have yielded from a callback, and been resumed by another task.
+        runner = self.runner = require_runner()
+        engine, stand_in = runner.engine, join_asyncio(runner)
+        if yielded is None:
+            stand_in.get_loop().call_soon(engine.wake_now, self)
+        elif not accept_future(yielded) or yielded is stand_in:
+            return CoroutineError(
+                f"cannot wait for {yielded!r}; await_() takes what an asyncio task could await"
+            )
+        elif yielded.get_loop() is not engine.loop:
+            return CoroutineError(
+                f"cannot wait for {yielded!r}, which belongs to another asyncio loop; "
+                "make it inside the task that waits for it"
+            )
+        else:
+            yielded.add_done_callback(self._on_done)
+            stand_in.set_awaited(yielded)
+        self.subject, self.claimed = yielded, False
+        try:
+            with engine.outside_work:
+                self.park_unchecked()
+        finally:
+            stand_in.set_awaited(None)
+        owed, self._owed = self._owed, False
+        return stand_in.take_cancel() or (asyncio.CancelledError() if owed else None)
+
+    def _on_done(self, future: object) -> None:
+        if future is self.subject:
+            self.runner.engine.wake_now(self)
+
+
 async def _as_coroutine(awaitable: Awaitable[T]) -> T:
-    return await awaitable
+    try:
+        return await awaitable
+    finally:
+        del awaitable
+
+
+@types.coroutine
+def _finish_unwinding(steps: Any, yielded: Any) -> Generator[Any, None, None]:
+    if yielded is not None:
+        yield from asyncio.wait([yielded]).__await__()
+    with suppress(GeneratorExit):
+        yield from steps.__await__()
+
+
+class TaskFuture(concurrent.futures.Future[T]):
+    """The future of `Scheduler.submit`. It is cancelled at once, and its task unwinds later."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.engine: Engine | None = None  # set as its task begins
+        self.unwound: concurrent.futures.Future[None] = concurrent.futures.Future()
 
 
 @uninterruptible
-def _wait(runner: Runner, future: Any) -> Any:
+def _wait_for_thread(future: concurrent.futures.Future[T]) -> T:
+    runner = require_runner()
+    runner.check_may_wait()
+    runner.engine.open_world = True
+    _wait_until_done(runner, future, cancel=True)
+    if not future.cancelled():
+        try:
+            return future.result()
+        finally:
+            del future  # the traceback of its error owns this frame
+    # A scheduler on this thread, and not on this loop, stands still while we wait.
+    if isinstance(future, TaskFuture) and (theirs := future.engine) is not None:  # noqa: SIM102
+        if theirs.thread != thread_ident() or (theirs.loop and theirs.loop is runner.engine.loop):
+            _wait_until_done(runner, future.unwound, cancel=False)
+    runner.check()
+    raise TaskCancelled(f"{future!r} was cancelled by something other than this task")
+
+
+def _wait_until_done(
+    runner: Runner, future: concurrent.futures.Future[Any], *, cancel: bool
+) -> None:
     engine, waiter = runner.engine, Waiter(runner, "the result of", future)
 
     def withdraw() -> bool:
-        future.cancel()
+        if cancel:
+            future.cancel()
         return False
 
     waiter.withdraw = withdraw
-    engine.open_world = True
-    if isinstance(future, concurrent.futures.Future):
-        future.add_done_callback(lambda _: engine.post(waiter.wake))
-    else:
-        future.add_done_callback(lambda _: waiter.wake())
-    with engine.outside_work:
-        waiter.park_unchecked()
-    if future.cancelled():
-        runner.check()
-        raise TaskCancelled(f"{future!r} was cancelled by something other than this task")
+    future.add_done_callback(lambda _: engine.post(waiter.wake))
     try:
-        return future.result()
-    except (KeyboardInterrupt, SystemExit) as stop:
-        if runner.interrupt is stop:  # asyncio raises these out of its loop as well
-            runner.interrupt = None
-        raise
+        with engine.outside_work:
+            waiter.park_unchecked()
     finally:
-        future = waiter.subject = None  # the traceback of its error owns this frame
+        waiter.subject = None  # the future's callback owns the waiter
+
+
+def _not_awaitable(x: object) -> TypeError:
+    advice = "pass fn(), not fn"
+    if hasattr(x, "__aiter__"):
+        advice = "iterate over tasks.async_for(x)"
+    if hasattr(x, "__aenter__"):
+        advice = "write `with tasks.async_with(x):`" + f", or {advice}" * hasattr(x, "__aiter__")
+    return TypeError(f"await_() takes an awaitable or a Future, not {x!r}; {advice}")

@@ -1,13 +1,16 @@
 import asyncio
 import contextvars
+import signal
+import textwrap
+import threading
 from functools import partial
 
 import pytest
 import uvloop
 
-from stackful import CoroutineError, tasks
+from stackful import CoroutineError, pull, tasks
 from stackful.tasks import gather, run, sleep
-from tests.support import after_sleep, on_thread
+from tests.support import after_sleep, on_thread, run_script
 
 
 def test_run_returns_the_value_or_raises_bare_on_any_thread():
@@ -34,7 +37,7 @@ def test_waiting_with_no_loop_names_what_starts_one():
         sleep(1)
 
 
-@pytest.mark.parametrize("wait", [partial(sleep, 1), partial(run, int), partial(gather, int)])
+@pytest.mark.parametrize("wait", [partial(sleep, 1), partial(gather, int)])
 def test_waiting_on_a_running_asyncio_loop_names_aio_call(wait):
     async def main():
         wait()
@@ -61,4 +64,147 @@ def test_one_loop_serves_a_whole_outermost_scope():
         with tasks.CancelScope():
             loop = tasks.await_(which())
         assert gather(asyncio.get_running_loop) == [loop]
-    assert loop.is_closed()
+    assert gather(asyncio.get_running_loop) == [loop]
+
+
+async def running_loop():
+    return asyncio.get_running_loop()
+
+
+def in_a_block(awaitable):
+    with tasks.CancelScope():
+        return tasks.await_(awaitable)
+
+
+def test_each_thread_keeps_one_loop_until_it_ends_and_run_has_its_own():
+    first, second = on_thread(lambda: [in_a_block(running_loop()) for _ in "ab"])
+    mine = in_a_block(running_loop())
+    assert (first is second, first.is_closed(), mine.is_closed()) == (True, True, False)
+    assert run(asyncio.get_running_loop) not in (mine, first)
+
+
+def test_a_kept_loop_that_someone_closed_is_replaced():
+    in_a_block(running_loop()).close()
+    assert not in_a_block(running_loop()).is_closed()
+
+
+@pytest.mark.parametrize("loop", ["asyncio", "uvloop"])
+def test_a_connection_made_in_one_block_works_in_the_next_and_exit_is_quiet(loop):
+    assert run_script(f"""
+        import asyncio, socket, {loop}
+        from stackful import tasks
+        asyncio.new_event_loop = {loop}.new_event_loop
+        def block(awaitable):
+            with tasks.fail_after(30):
+                return tasks.await_(awaitable)
+        async def numbers():
+            try: yield 1
+            finally: print(await asyncio.sleep(0, "aclosed"))
+        async def begin(stream):
+            return await anext(stream), await asyncio.to_thread(int)
+        near, far = socket.socketpair()
+        reader, writer = block(asyncio.open_connection(sock=near))
+        for line in b"a\\n", b"b\\n":
+            far.send(line)
+            print(block(begin(stream := numbers())), block(reader.readline()))
+        far.close(), writer.close(), block(writer.wait_closed())
+    """) == ["aclosed", r"(1, 0) b'a\n'", "aclosed", r"(1, 0) b'b\n'"]
+
+
+def test_what_a_block_started_ends_with_it(caplog):
+    async def background():
+        try:
+            await asyncio.sleep(3600)
+        finally:
+            raise KeyError(await asyncio.sleep(0, "unwound"))
+
+    async def start():
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGUSR1, int)
+        return loop.create_task(background()), await asyncio.to_thread(threading.current_thread)
+
+    task, thread = in_a_block(start())
+    assert (task.done(), thread.is_alive(), "unwound" in caplog.text) == (True, False, True)
+    assert signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL
+
+
+@pytest.mark.parametrize("start", [in_a_block, partial(run, tasks.await_)])
+@pytest.mark.parametrize("first", [anext, lambda stream: anext(stream, None)])
+def test_an_async_generator_begun_from_plain_code_gets_its_clean_up(start, first):
+    async def numbers():
+        try:
+            yield 1
+        finally:
+            log.append(await asyncio.sleep(0.001, "aclosed"))
+
+    log, kept = [], numbers()
+    assert (start(first(numbers())), start(first(kept)), log) == (1, 1, ["aclosed"] * 2)
+    with pytest.raises(CoroutineError, match="one cancel scope or nursery around"):
+        start(anext(kept))
+    with pytest.raises(CoroutineError, match="one cancel scope or nursery around"):
+        run(list, tasks.async_for(kept))
+
+
+@pytest.mark.parametrize("start", [asyncio.run, uvloop.run])
+def test_run_blocks_a_running_asyncio_loop_and_gives_it_back(start):
+    async def main():
+        loop, task, log = asyncio.get_running_loop(), asyncio.current_task(), []
+        loop.call_soon(log.append, "outer")
+        assert (run(tasks.await_, running_loop()) is loop, log) == (False, [])
+        await asyncio.sleep(0)
+        return asyncio.current_task() is task, log
+
+    assert start(main()) == (True, ["outer"])
+
+
+def test_run_in_a_callback_is_apart_from_the_scopes_of_the_loop_that_it_blocks():
+    def callback():
+        log.append(run(lambda: scope.cancel() or after_sleep(0.001, "undisturbed")))
+
+    log = []
+    with tasks.CancelScope() as scope:
+        tasks.await_(running_loop()).call_soon(callback)
+        sleep(3600)
+    assert (log, scope.cancelled_caught) == (["undisturbed"], True)
+
+
+def test_run_in_an_awaited_coroutine_is_in_a_task():
+    async def main():
+        run(int)
+
+    with pytest.raises(CoroutineError, match=r"aio\.call"):
+        run(tasks.await_, main())
+
+
+def as_a_cell(source):
+    async def kernel():
+        exec(textwrap.dedent(source), names)
+        await asyncio.sleep(0)
+
+    names = {"asyncio": asyncio, "tasks": tasks, "pull": pull}
+    asyncio.run(kernel())
+    return names["result"]
+
+
+def test_top_level_code_under_a_running_loop_may_wait():
+    assert as_a_cell("""
+        def helper():
+            with tasks.fail_after(30):
+                return tasks.await_(asyncio.sleep(0.001, "awaited"))
+        result = helper(), tasks.gather(helper)
+    """) == ("awaited", ["awaited"])
+
+
+def test_a_cell_cannot_be_left_with_its_loop_hidden():
+    source = """
+        async def download(emit):
+            emit("item")
+        def push(emit):
+            with tasks.fail_after(30):
+                tasks.await_(download(emit))
+        with tasks.CancelScope() if {} else memoryview(b""):
+            result = list(pull(push))
+    """
+    assert as_a_cell(source.format(True)) == ["item"]
+    with pytest.raises(CoroutineError, match="around the code that takes the items"):
+        as_a_cell(source.format(False))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Final, cast
 
 from ..._base import CoroutineError, uninterruptible
 from ..._core import Fiber, obstacle, running
 from .clock import REAL_TIME, Clock
+from .engine import PAUSED
 from .internals import running_loop
 from .runner import Runner, runner_of
 
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
     from .cancel import CancelScope
     from .plain import PlainEngine
     from .sources import Owned
+
+_ASYNC: Final = inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 
 # `_loops` adds the one function that makes a loop for the plain code at a root.
 plain_loops: list[Callable[[Fiber], PlainEngine]] = []
@@ -36,8 +40,8 @@ def can_wait() -> bool:
 def may_suspend() -> bool:
     """Like `can_wait`, but also False where `no_yield` or a drop would refuse the wait."""
     runner = runner_of(running())
-    fiber = runner._fiber if runner else running().root()
-    return can_wait() and obstacle(fiber, waiting=True) is None
+    reason = runner.obstacle() if runner else obstacle(running().root(), waiting=True)
+    return reason is None and can_wait()
 
 
 @uninterruptible
@@ -46,8 +50,12 @@ def require_runner() -> Runner:
     runner = runner_of(running())
     if runner is not None and not runner.plain:
         return runner
-    refuse_running_loop()
-    scope = _outermost_scope()
+    if _would_stall_asyncio():
+        raise CoroutineError(
+            "cannot wait here: an asyncio loop is running and this code is not a task; "
+            "call it with `await stackful.aio.call(fn)`"
+        )
+    scope = outermost_scope()
     if scope is None:
         if running().root().threaded:
             raise CoroutineError(
@@ -114,16 +122,29 @@ def divert_yields(to: Callable[..., Any]) -> None:
     running().divert = to
 
 
-def refuse_running_loop() -> None:
-    """Refuse to block asyncio's loop with one of ours."""
-    if running_loop() is not None:
-        raise CoroutineError(
-            "cannot wait here: an asyncio loop is running and this code is not a task; "
-            "call it with `await stackful.aio.call(fn)`"
-        )
+def _would_stall_asyncio() -> bool:
+    """Tell whether plain code is under an asyncio loop that it may not hold up."""
+    if (loop := running_loop()) is None:
+        return False
+    runner = runner_of(running())
+    if runner is not None and runner.engine.loop is loop:
+        return runner.engine.phase is not PAUSED
+    return not _in_a_cell()
 
 
-def _outermost_scope() -> CancelScope | None:
+def _in_a_cell() -> bool:
+    """Tell whether the nearest `async def` is running top-level code, as a notebook's kernel is."""
+    top_level = False
+    for link in running().chain():
+        for frame in reversed(link.frames()):
+            top_level = top_level or frame.f_code.co_name == "<module>"
+            if frame.f_code.co_flags & _ASYNC:
+                return top_level
+    return False
+
+
+def outermost_scope() -> CancelScope | None:
+    """Return the outermost cancel scope around the running code."""
     found = None
     for link in running().chain():
         found = link.scope or found
@@ -133,4 +154,4 @@ def _outermost_scope() -> CancelScope | None:
 
 
 def _may_drive() -> bool:
-    return running_loop() is None and _outermost_scope() is not None
+    return outermost_scope() is not None and not _would_stall_asyncio()

@@ -22,7 +22,12 @@ def is_stuck(engine: Engine) -> bool:
     loop = engine.loop
     if loop is None or loop.is_closed():
         return True
-    return not (engine.open_world or has_business(loop, _is_an_engines))
+    return not uses_asyncio(engine)
+
+
+def uses_asyncio(engine: Engine) -> bool:
+    """Tell whether the engine's asyncio loop may have work of its own."""
+    return engine.open_world or has_business(engine.loop, _is_an_engines)
 
 
 def _is_an_engines(callback: object) -> bool:

@@ -13,9 +13,11 @@ from typing import TYPE_CHECKING, Any, Final, Protocol, TypeVar, runtime_checkab
 
 from ..._base import CoroutineError, thread_ident, uninterruptible
 from .clock import REAL_TIME, Clock, OutsideWaits, Timers
+from .internals import Current, swap_current
 from .turns import engines, listeners, take_watched_turn
 
 if TYPE_CHECKING:
+    from ..._core import Fiber
     from .runner import Runner
     from .task import Task
     from .waiter import Waiter
@@ -74,9 +76,13 @@ class Engine:
         self.outside_work = OutsideWaits(clock)
         self.outside_callback = OutsideWaits(REAL_TIME)
         self.open_world = False  # asyncio may wake a task in ways that cannot be counted
+        self.bridged = False  # asyncio is shown which task is running
+        self.displaced: Current | None = None  # what asyncio saw before, until the slice ends
         self.interrupt: BaseException | None = None  # a control-C that has been put off
         self.at_close: dict[Callable[[], object], None] = {}  # called if a loop of our own ends
         self.doorbell: Callable[[], object] | None = None  # rung by `nudge` in place of the host
+        # A host may refuse waits: given the running task's fiber, this returns a reason or None.
+        self.veto: Callable[[Fiber], str | None] | None = None
         self._shared: dict[object, Any] = {}
         self._posted: deque[Callable[[], object]] = deque()
         self._alarm: _Cancellable | None = None
@@ -164,6 +170,16 @@ class Engine:
         else:
             waiter.wake()
 
+    def run_now(self, start: Callable[[], T]) -> T:
+        """Like `wake_now`, for the tasks that `start()` makes. Return what that returns."""
+        if self.phase is not IDLE:
+            return start()
+        self.phase = DUE
+        try:
+            return start()
+        finally:
+            self.tick()
+
     def run(self, *, once: bool = False) -> None:
         """Run tasks until all wait, or for one slice. Timers and posts come between slices."""
         posted = self._posted
@@ -186,19 +202,19 @@ class Engine:
     def _run_slice(self) -> bool:
         """Return True on reaching plain code, which can go on only once `run` has returned."""
         ready, until = self.ready, monotonic() + _SLICE
-        if listeners:
-            self.slice_end = 0.0
-            while ready and monotonic() < until:
-                if take_watched_turn(ready.popleft()):
+        watched = self.bridged or bool(listeners)
+        self.slice_end = 0.0 if watched else until
+        try:
+            while ready:
+                if take_watched_turn(ready.popleft()) if watched else ready.popleft()._resume():
                     return True
+                if monotonic() > (until if watched else self.slice_end):
+                    break
             return False
-        self.slice_end = until
-        while ready:
-            if ready.popleft()._resume():
-                return True
-            if monotonic() > self.slice_end:
-                break
-        return False
+        finally:
+            if self.displaced is not None:
+                swap_current(*self.displaced)
+                self.displaced = None
 
     def pass_on_interrupt(self) -> bool:
         """Give `interrupt` to a task; or return False, to end the turn and leave it to the host."""

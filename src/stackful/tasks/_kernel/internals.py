@@ -4,18 +4,52 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Callable
-from typing import Any
+from concurrent.futures import Executor
+from typing import Any, TypeAlias
+
+Loop: TypeAlias = asyncio.AbstractEventLoop
+Current: TypeAlias = "tuple[Loop | None, asyncio.Task[Any] | None]"  # as asyncio sees the thread
 
 
-def _ask_for_running_loop() -> asyncio.AbstractEventLoop | None:
+def _ask_for_running_loop() -> Loop | None:
     try:
         return asyncio.get_running_loop()
     except RuntimeError:
         return None
 
 
-running_loop: Callable[[], asyncio.AbstractEventLoop | None]
+def _do_without(*args: object) -> None:
+    pass
+
+
+running_loop: Callable[[], Loop | None]
 running_loop = getattr(asyncio, "_get_running_loop", _ask_for_running_loop)
+# Without this, only a task can await, and no loop of ours runs under another.
+_set_running_loop = getattr(asyncio, "_set_running_loop", _do_without)
+# Without these, `asyncio.current_task` and `asyncio.all_tasks` do not see our tasks.
+_enter_task = getattr(asyncio, "_enter_task", _do_without)
+_leave_task = getattr(asyncio, "_leave_task", _do_without)
+register_task = getattr(asyncio, "_register_task", _do_without)
+
+
+def swap_current(loop: Loop | None, task: asyncio.Task[Any] | None) -> Current:
+    """Make these the running loop and the current task, and return the ones that were."""
+    old_loop, old_task = running_loop(), None
+    if old_loop is not None and (old_task := asyncio.current_task(old_loop)) is not None:
+        _leave_task(old_loop, old_task)
+    if loop is not old_loop:
+        _set_running_loop(loop)
+    if task is not None:
+        _enter_task(loop, task)
+    return old_loop, old_task
+
+
+def accept_future(yielded: Any) -> bool:
+    """Tell whether an awaitable has yielded a future, and let that be awaited again."""
+    if not asyncio.isfuture(yielded):
+        return False
+    yielded._asyncio_future_blocking = False
+    return True
 
 
 def has_business(loop: Any, own_callback: Callable[[object], bool]) -> bool:
@@ -31,3 +65,26 @@ def has_business(loop: Any, own_callback: Callable[[object], bool]) -> bool:
         )
     except AttributeError:
         return True
+
+
+# Where the next three do nothing, what they would end lasts until the loop closes.
+
+
+def hook_async_generators(loop: Any, first: object, dropped: object) -> None:
+    """Have the loop install these hooks whenever it runs, in place of its own."""
+    if hasattr(loop, "__dict__"):
+        vars(loop).update(_asyncgen_firstiter_hook=first, _asyncgen_finalizer_hook=dropped)
+
+
+def take_executor(loop: Any) -> Executor | None:
+    """Remove and return the loop's default executor. It makes another when it needs one."""
+    executor: Executor | None = getattr(loop, "_default_executor", None)
+    if executor is not None:
+        loop._default_executor = None
+    return executor
+
+
+def remove_signal_handlers(loop: Loop) -> None:
+    """Undo every `add_signal_handler`."""
+    for number in list(getattr(loop, "_signal_handlers", ())):
+        loop.remove_signal_handler(number)

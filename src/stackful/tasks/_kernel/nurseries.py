@@ -15,7 +15,8 @@ from ..._base import (
     thread_ident,
     uninterruptible,
 )
-from ..._core import Fiber, obstacle
+from ..._core import Fiber
+from .bridge import is_asyncio_cancel
 from .cancel import ABANDONED, CancelScope
 from .current import begin_wait, require_runner
 from .errors import cancelled, combine, is_failure, without_cancelled
@@ -60,8 +61,8 @@ class Nursery:
     """A `with` block whose exit waits for every task started in it. `nursery()` makes one."""
 
     __slots__ = (
-        "_bare", "_busy", "_daemons", "_errors", "_group", "_joiner", "_kept", "_open", "_runner",
-        "_saw_cancel", "_scope", "_wrapper",
+        "_asyncio_cancel", "_bare", "_busy", "_daemons", "_errors", "_group", "_joiner", "_kept",
+        "_open", "_runner", "_saw_cancel", "_scope", "_wrapper",
     )  # fmt: skip
     __module__ = "stackful.tasks"
 
@@ -76,6 +77,7 @@ class Nursery:
         self._daemons: dict[Task[Any], None] = {}  # those not yet done or cancelled
         self._errors: list[BaseException] = []
         self._saw_cancel = False  # the block or a child ended by a `Cancelled`
+        self._asyncio_cancel: BaseException | None = None  # asyncio cancelled the block's task
         self._joiner: Joiner | None = None
 
     def __repr__(self) -> str:
@@ -158,11 +160,16 @@ class Nursery:
         if fiber.scope is not scope and fiber.scope is not None:
             error = fiber.scope._abandon(scope, error, "a nursery was left")
         if error is not None:
-            self._record(error)
+            self._record_own(error)
         self._join()
         self._shut(fiber)
-        left = self._outcome()
+        left, theirs, self._asyncio_cancel = self._outcome(), self._asyncio_cancel, None
         # Real errors outrank a cancellation, which will be raised again at the next wait.
+        if left is None:
+            left = theirs
+        elif theirs is not None:
+            self._runner.interrupt = self._runner.interrupt or theirs
+        del theirs
         left = scope._leave(cancelled() if left is None and self._saw_cancel else left, fiber)
         if left is None or left is error:
             return left is not error
@@ -217,6 +224,14 @@ class Nursery:
         else:
             self._record(error)
 
+    def _record_own(self, error: BaseException) -> None:
+        """Record an error of the block itself. asyncio knows its cancellation only when bare."""
+        if is_asyncio_cancel(self._runner, error):
+            self._asyncio_cancel = error
+            self._scope.cancel()
+        else:
+            self._record(error)
+
     def _record(self, error: BaseException) -> None:
         real = without_cancelled(error)
         self._saw_cancel |= real is not error
@@ -241,9 +256,9 @@ class Nursery:
                 if runner.budget < 0 and runner.may_wait():
                     runner.pause(requeue=True)
             except BaseException as stop:
-                self._record(stop)
+                self._record_own(stop)
         while self._group.children or self._busy:
-            if reason := obstacle(runner._fiber, waiting=True):
+            if reason := runner.obstacle():
                 self.cancel()
                 if not runner._fiber.dropped:  # else exit has closed every child that had begun
                     self._record(CoroutineError(f"cannot wait for a nursery's tasks: {reason}"))
@@ -254,7 +269,7 @@ class Nursery:
             try:
                 waiter.park_unchecked()
             except BaseException as stop:
-                self._record(stop)
+                self._record_own(stop)
             finally:
                 self._joiner = None
 

@@ -14,6 +14,7 @@ from .errors import cancelled
 from .waiter import Waiter
 
 if TYPE_CHECKING:
+    from .bridge import StandIn
     from .cancel import CancelScope
     from .engine import Engine
     from .task import Task
@@ -55,7 +56,7 @@ class Runner(Handle):
 
     __slots__ = (
         "at_end", "budget", "cancel_called", "engine", "group", "interrupt", "plain", "spare",
-        "task", "waiter",
+        "stand_in", "task", "waiter",
     )  # fmt: skip
 
     _thread_advice = "call it on its loop's thread"
@@ -73,11 +74,14 @@ class Runner(Handle):
         self.interrupt: BaseException | None = None  # to raise at its next wait, shield or not
         # Called, and then forgotten, as the present task ends. They must not wait or raise.
         self.at_end: dict[Callable[[], object], None] = {}
+        self.stand_in: StandIn | None = None  # its `asyncio.Task`
         fiber.runner = self
 
     def pause(self, requeue: bool) -> None:
         """Let the others run until its turn: with `requeue`, at the back of the ready queue."""
         engine = self.engine
+        if engine.veto is not None:
+            self.check_may_wait()
         if requeue:
             engine.ready.append(self)
         self.budget = BUDGET
@@ -91,13 +95,18 @@ class Runner(Handle):
         with suppress(ValueError):
             self.engine.ready.remove(self)
 
+    def obstacle(self) -> str | None:
+        """Say why the running code cannot suspend this task, or return None if it can."""
+        veto = self.engine.veto
+        return obstacle(self._fiber, waiting=True) or (veto(self._fiber) if veto else None)
+
     def may_wait(self) -> bool:
         """Tell whether the running code can suspend this task."""
-        return obstacle(self._fiber, waiting=True) is None
+        return self.obstacle() is None
 
     def check_may_wait(self) -> None:
         """Refuse now a wait that would be refused later, after it had had effects."""
-        if reason := obstacle(self._fiber, waiting=True):
+        if reason := self.obstacle():
             raise CoroutineError(f"cannot wait: {reason}")
 
     def is_cancelled(self) -> bool:

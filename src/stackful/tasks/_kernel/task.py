@@ -19,6 +19,7 @@ from ..._base import (
     user_traceback,
 )
 from ..._core import renew, running, task_fiber
+from .bridge import is_asyncio_cancel
 from .current import begin_wait, find_runner, require_runner
 from .engine import IDLE, Engine
 from .errors import TaskCancelled, without_cancelled
@@ -154,9 +155,11 @@ class Task(Generic[R]):
         if error is not None:
             closed = runner._fiber.dropped and isinstance(error, GeneratorExit)  # by exit
             error = error.with_traceback(user_traceback(error))
-            self._error = None if closed else without_cancelled(error)
+            self._error = (
+                None if closed or is_asyncio_cancel(runner, error) else without_cancelled(error)
+            )
             self._value = NOTHING
-            if error is not self._error:
+            if closed or without_cancelled(error) is not error:
                 # A Cancelled that only this task's own cancel() explains goes no further.
                 pass_on_cancel = group.cancelled or not self._cancel_called
         while runner.at_end:

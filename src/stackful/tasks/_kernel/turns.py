@@ -1,4 +1,4 @@
-"""Turns that are watched one by one, for `debug.listen`."""
+"""Turns that are watched one by one, for `debug.listen` or for asyncio."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
 from ..._base import report_unraisable, uninterruptible
+from .bridge import show_to_asyncio
 
 if TYPE_CHECKING:
     from .engine import Engine
@@ -31,6 +32,10 @@ def take_watched_turn(entry: Runner | Task[Any]) -> bool:
     """Give one entry of the ready queue its turn. Return whether that was plain code."""
     runner = entry._as_runner()
     if runner.plain:
+        return bool(runner._resume())
+    if runner.engine.bridged:
+        show_to_asyncio(runner)
+    if not listeners:
         return bool(runner._resume())
     task = runner.task
     _announce("start" if task is entry else "resume", task)

@@ -14,9 +14,9 @@ from functools import partial
 from typing import Any, Self, TypeVar, TypeVarTuple
 
 from ..._base import CoroutineError, check_body, reraise, thread_ident, uninterruptible
+from .._await import TaskFuture
 from .._kernel import (
     REAL_TIME,
-    Engine,
     Failures,
     Group,
     Host,
@@ -38,20 +38,11 @@ from .._kernel import (
 from .._supervisor import OnError, hand_over
 from .._threads import works_for
 from .game import StepClock, next_step
+from .guest import Guest
 from .hosts import OwnHost
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
-
-
-@uninterruptible
-class Guest(Engine):
-    """An engine on someone else's loop, which puts control-C off only during its own turns."""
-
-    def tick(self) -> None:
-        if not self.running:
-            with Protection(self):
-                super().tick()
 
 
 @uninterruptible
@@ -106,7 +97,7 @@ class Scheduler:
     def submit(self, fn: Callable[[*Ts], T], /, *args: *Ts) -> Future[T]:
         """Make a task of `fn(*args)` from any thread. Cancelling the future cancels the task."""
         check_body(fn)
-        future: Future[T] = Future()
+        future: TaskFuture[T] = TaskFuture()
         with self._lock:
             self._check_open()
             self._submitted.add(future)
@@ -256,7 +247,7 @@ class Scheduler:
                 hand_over(error, self._on_error, self._report)
             raise
 
-    def _start_for(self, future: Future[Any], fn: Any, args: tuple[Any, ...]) -> None:
+    def _start_for(self, future: TaskFuture[Any], fn: Any, args: tuple[Any, ...]) -> None:
         with self._lock:
             if future not in self._submitted:
                 return
@@ -269,8 +260,12 @@ class Scheduler:
 
         future.add_done_callback(on_done)
 
-    def _supervise_for(self, future: Future[Any], fn: Any, /, *args: Any) -> None:
-        self._supervise(_fulfil, future, fn, args)
+    def _supervise_for(self, future: TaskFuture[Any], fn: Any, /, *args: Any) -> None:
+        future.engine = self._engine
+        try:
+            self._supervise(_fulfil, future, fn, args)
+        finally:
+            future.unwound.set_result(None)
 
     def _on_done(self, task: Task[Any], error: BaseException | None, was_cancelled: bool) -> None:
         if error is not None:
@@ -298,7 +293,7 @@ class Scheduler:
 
 
 @uninterruptible
-def _fulfil(future: Future[Any], fn: Callable[..., Any], args: tuple[Any, ...]) -> None:
+def _fulfil(future: TaskFuture[Any], fn: Callable[..., Any], args: tuple[Any, ...]) -> None:
     """Run a submitted call. The future stays pending meanwhile, so that it can be cancelled."""
     value = error = None
     try:

@@ -1,0 +1,150 @@
+"""`async with` and `async for`, for plain functions."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Generator
+from contextlib import AbstractAsyncContextManager, AbstractContextManager
+from functools import partial
+from types import TracebackType
+from typing import Any, Final, Generic, TypeVar
+
+from .._base import uninterruptible
+from ._await import Awaiting, await_
+from ._kernel import (
+    Cancelled,
+    CancelScope,
+    TaskCancelled,
+    join_asyncio,
+    may_suspend,
+    require_runner,
+)
+from ._loops.leftovers import check_not_cut_short, clean_up_later
+
+T = TypeVar("T")
+
+# Seconds for the exit of a block that ended well in a cancelled scope. The manager has not been
+# told to stop, so without a limit a task group would wait for ever for its children.
+_GRACE: Final = 1.0
+
+
+@uninterruptible
+class _Entered:
+    """What a clean-up must know of the moment when its block began."""
+
+    def __init__(self) -> None:
+        stand_in = join_asyncio(require_runner())
+        self._loop, self._cancels = stand_in.get_loop(), stand_in.cancels_raised()
+
+    def leave(
+        self, clean_up: Callable[[BaseException | None], Awaitable[T]], error: BaseException | None
+    ) -> T | None:
+        """Await `clean_up(error)`. A cancellation that came before it does not cut it short."""
+        with CancelScope() as scope:
+            if not may_suspend():  # as in a generator that has been dropped
+                clean_up_later(self._loop, partial(clean_up, error))
+                return None
+            runner = require_runner()
+            cancelled = scope.shield = runner.is_cancelled()
+            stop, runner.interrupt = runner.interrupt, None  # control-C, or asyncio's cancellation
+            if (cancelled or stop) and error is None:
+                scope.deadline = runner.engine.clock.now() + _GRACE
+            awaiting = Awaiting(runner, self._cancels)
+            if isinstance(error, Cancelled):
+                error = asyncio.CancelledError()  # which is what asynchronous code looks out for
+            if cancelled and isinstance(error, asyncio.CancelledError):
+                awaiting.count_cancel()
+                clean_up = partial(_reraising, clean_up, error)
+            try:
+                result: T = awaiting.run(_call(clean_up, error))
+                return result
+            except TaskCancelled:
+                if not cancelled:
+                    raise
+            finally:
+                withdrawn = join_asyncio(runner).cancelling() <= self._cancels
+                if stop is not None and not (
+                    withdrawn and isinstance(stop, asyncio.CancelledError)
+                ):
+                    runner.interrupt = stop
+        runner.check()
+        return None
+
+
+async def _reraising(
+    clean_up: Callable[[BaseException | None], Awaitable[T]], error: BaseException, _: object
+) -> T:
+    """Raise a `CancelledError` that the clean-up lets pass, so that `Awaiting` finds its owner."""
+    if not (swallowed := await clean_up(error)):
+        raise error
+    return swallowed
+
+
+@uninterruptible
+class _AsyncWith(Generic[T]):
+    def __init__(self, manager: AbstractAsyncContextManager[T]) -> None:
+        self._manager = manager
+        self._entries: list[_Entered] = []
+
+    def __enter__(self) -> T:
+        value = await_(_call(type(self._manager).__aenter__, self._manager))
+        self._entries.append(_Entered())
+        return value
+
+    def __exit__(
+        self, kind: object, error: BaseException | None, traceback: TracebackType | None
+    ) -> bool | None:
+        return bool(self._entries.pop().leave(self._exit, error))
+
+    def _exit(self, error: BaseException | None) -> Awaitable[bool | None]:
+        details = (None, None, None) if error is None else (type(error), error, error.__traceback__)
+        return type(self._manager).__aexit__(self._manager, *details)
+
+
+async def _call(method: Callable[[Any], Awaitable[T]], target: object) -> T:
+    """Make the call only once it is awaited, so that a cancelled task leaves nothing half made."""
+    return await method(target)
+
+
+def async_with(manager: AbstractAsyncContextManager[T], /) -> AbstractContextManager[T]:
+    """Return a `with` block that acts as `async with manager`.
+
+    The exit runs even when the task is cancelled, and sees that as a `CancelledError`.
+    """
+    if not (hasattr(type(manager), "__aenter__") and hasattr(type(manager), "__aexit__")):
+        raise TypeError(
+            f"async_with() takes an asynchronous context manager, not {manager!r}; "
+            "use a plain one in `with` as it is, and pass an awaitable to await_()"
+        )
+    return _AsyncWith(manager)
+
+
+def async_for(iterable: AsyncIterable[T], /) -> Generator[T, None, None]:
+    """Return a generator of the items that `async for` would give.
+
+    However it ends, even by cancellation, it awaits the iterator's `aclose`, if that has one.
+    """
+    if not hasattr(type(iterable), "__aiter__"):
+        raise TypeError(
+            f"async_for() takes an asynchronous iterable, not {iterable!r}; "
+            "use a plain one in `for` as it is, and pass an awaitable to await_()"
+        )
+    return _items(aiter(iterable))
+
+
+@uninterruptible
+def _items(iterator: AsyncIterator[T]) -> Generator[T, None, None]:
+    async def close(error: BaseException | None) -> None:
+        if (aclose := getattr(iterator, "aclose", None)) is not None:
+            await aclose()
+
+    entered = _Entered()
+    try:
+        while True:
+            yield await_(_call(anext, iterator))
+    except StopAsyncIteration:
+        check_not_cut_short(iterator)
+    except BaseException as error:
+        entered.leave(close, error)
+        raise
+    entered.leave(close, None)

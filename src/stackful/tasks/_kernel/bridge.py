@@ -1,0 +1,199 @@
+"""To asyncio, a task is one `asyncio.Task`: its stand-in, which is current during its turns."""
+
+from __future__ import annotations
+
+import asyncio
+import types
+from collections.abc import Callable, Coroutine, Generator
+from contextlib import suppress
+from contextvars import Context
+from typing import TYPE_CHECKING, Any, Final, TypeVar, cast
+
+from ..._base import NOTHING, uninterruptible
+from ..._core import running
+from .internals import register_task, swap_current
+
+if TYPE_CHECKING:
+    from .plain import PlainEngine
+    from .runner import Runner
+
+T = TypeVar("T")
+
+_IN_ASYNC_CODE: Final = (
+    "this is inside an `async def`, which expects other tasks to run only at its `await`s; "
+    "call it with `await stackful.aio.call(fn)`"
+)
+
+
+@uninterruptible
+class StandIn(asyncio.Task[Any]):
+    """What `asyncio.current_task()` returns in a task. It has no coroutine for asyncio to step."""
+
+    __slots__ = ("_awaited", "_cancels", "_listed", "_own_context", "_runner")
+
+    def __init__(self, runner: Runner) -> None:
+        asyncio.Future.__init__(self, loop=runner.engine.loop)  # Task's own would schedule a step
+        self.set_name(runner.task.name)
+        self._runner: Runner | None = runner  # None once the task has ended
+        self._own_context = runner.task._context
+        self._cancels = 0
+        self._listed = False
+        self._awaited: asyncio.Future[Any] | None = None
+        runner.stand_in = self
+        runner.at_end[self._end] = None
+
+    def __repr__(self) -> str:
+        return f"<asyncio's Task for {self.get_name()}, {'done' if self.done() else 'pending'}>"
+
+    # anyio reads these two of asyncio's fields, so as not to cancel a task that is about to run.
+
+    @property
+    def _fut_waiter(self) -> asyncio.Future[Any] | None:
+        waiter = self._runner.waiter if self._runner else None
+        if self._awaited is None and waiter is not None and waiter.claimed:
+            woken = self.get_loop().create_future()
+            woken.set_result(None)
+            return woken
+        return self._awaited
+
+    @property
+    def _must_cancel(self) -> bool:
+        runner = self._runner
+        return runner is not None and isinstance(runner.interrupt, asyncio.CancelledError)
+
+    def cancel(self, msg: object = None) -> bool:
+        """Cancel the future that it awaits, or else raise `CancelledError` at its wait."""
+        if (runner := self._runner) is None:
+            return False
+        self._cancels += 1
+        if runner.waiter is not None and isinstance(runner.waiter.error, asyncio.CancelledError):
+            return True  # as in asyncio, one error stands for all that come before it is raised
+        if self._awaited is None or not self._awaited.cancel(msg):
+            error = asyncio.CancelledError() if msg is None else asyncio.CancelledError(msg)
+            runner.interrupt = runner.interrupt or error
+            runner.interrupt_wait(runner.waiter)
+        return True
+
+    def cancelling(self) -> int:
+        return self._cancels
+
+    def uncancel(self) -> int:
+        if self._cancels:
+            self._cancels -= 1
+            if not self._cancels:
+                self.take_cancel()
+        return self._cancels
+
+    def get_context(self) -> Context:
+        return self._own_context
+
+    def get_coro(self) -> Coroutine[Any, Any, None]:
+        """Return a suspended coroutine of the task's name, for tools that describe a task."""
+        coroutine = _placeholder()
+        coroutine.send(None)
+        cast(Any, coroutine).__qualname__ = self.get_name()
+        return coroutine
+
+    def count_cancel(self) -> None:
+        """Count a cancellation that the caller delivers itself. `uncancel` undoes this."""
+        self._cancels += 1
+
+    def cancels_raised(self) -> int:
+        """Return how many of the cancellations that `cancelling` counts have been raised."""
+        return self._cancels - self._must_cancel
+
+    def take_cancel(self) -> BaseException | None:
+        """Remove and return the `CancelledError` that it has yet to raise, if there is one."""
+        if self._runner is None or not self._must_cancel:
+            return None
+        error, self._runner.interrupt = self._runner.interrupt, None
+        return error
+
+    def set_awaited(self, future: asyncio.Future[Any] | None) -> None:
+        """Say which future `cancel` should be passed on to, and pass on one that is due."""
+        self._awaited = future
+        if future is not None and self._runner is not None and self._must_cancel:
+            assert self._runner.interrupt is not None
+            if future.cancel(*self._runner.interrupt.args):
+                self.take_cancel()
+
+    def _end(self) -> None:
+        assert self._runner is not None
+        self.take_cancel()
+        task, self._runner.stand_in = self._runner.task, None
+        self._runner = None
+        with suppress(RuntimeError):  # the loop has closed, and can call nobody back
+            if task._value is not NOTHING:
+                asyncio.Future.set_result(self, task._value)
+            elif task._error is None or isinstance(task._error, StopIteration):
+                asyncio.Future.cancel(self)
+            else:
+                asyncio.Future.set_exception(self, task._error)
+                self.exception()  # its nursery raises it, so asyncio need not log it
+
+
+@types.coroutine
+def _pause() -> Generator[None, None, None]:
+    yield
+
+
+async def _placeholder() -> None:
+    await _pause()
+
+
+@uninterruptible
+def show_to_asyncio(runner: Runner) -> StandIn:
+    """Make the task current, until its engine's slice ends or another task is shown."""
+    engine, stand_in = runner.engine, runner.stand_in or StandIn(runner)
+    displaced = swap_current(engine.loop, stand_in)
+    engine.displaced = engine.displaced or displaced
+    return stand_in
+
+
+@uninterruptible
+def join_asyncio(runner: Runner) -> StandIn:
+    """Ready the running task to await, and from now on show asyncio every task of its engine."""
+    stand_in, engine = runner.stand_in, runner.engine
+    if stand_in is None or not stand_in._listed:
+        engine.asyncio_loop("await_()")
+        engine.bridged, engine.slice_end = True, 0.0
+        stand_in = stand_in or (StandIn(runner) if runner.plain else show_to_asyncio(runner))
+        # Only now, since whoever cancels `all_tasks()` should not reach one that never awaited.
+        register_task(stand_in)
+        stand_in._listed = True
+    return stand_in
+
+
+def is_asyncio_cancel(runner: Runner, error: BaseException) -> bool:
+    """Tell whether `error` is how asyncio cancels this task."""
+    stand_in = runner.stand_in
+    return isinstance(error, asyncio.CancelledError) and bool(stand_in and stand_in._cancels)
+
+
+@uninterruptible
+def step(runner: Runner, advance: Callable[[Any], T], argument: object) -> T:
+    """Run an awaitable to its next suspension, on the task's own stack. It may not wait."""
+    here = running()
+    before = here.no_waits
+    here.no_waits = (*before, _IN_ASYNC_CODE)
+    try:
+        if not runner.plain:
+            return advance(argument)
+        with cast("PlainEngine", runner.engine).stepping():
+            return advance(argument)
+    finally:
+        here.no_waits = before
+        del argument  # it may be an error, whose traceback will own this frame
+
+
+@uninterruptible
+def call_waiting(fn: Callable[[T], object], argument: T) -> None:
+    """Call `fn(argument)`, and let it wait even if an awaited coroutine has called back."""
+    barred = [(link, link.no_waits) for link in running().chain() if link.no_waits]
+    for link, reasons in barred:
+        link.no_waits = tuple(reason for reason in reasons if reason is not _IN_ASYNC_CODE)
+    try:
+        fn(argument)
+    finally:
+        for link, reasons in barred:
+            link.no_waits = reasons

@@ -1,0 +1,150 @@
+"""What a block leaves on an asyncio loop, and how that is ended without closing the loop."""
+
+from __future__ import annotations
+
+import asyncio
+import gc
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from types import AsyncGeneratorType
+from typing import Any, cast
+from weakref import WeakSet
+
+from ..._base import CoroutineError
+from .._kernel import Engine, remove_signal_handlers, running_loop, take_executor
+
+Loop = asyncio.AbstractEventLoop
+
+_latest_clean_ups: dict[Loop, asyncio.Task[None]] = {}  # each waits for the one before it
+_cut_short: WeakSet[object] = WeakSet()  # async generators that the end of a block has closed
+
+
+def clean_up_later(loop: Loop, clean_up: Callable[[], Awaitable[object]]) -> None:
+    """Give an asyncio task a clean-up that nobody can wait for. They run in order."""
+    if loop.is_closed():
+        steps = clean_up().__await__()
+        for _ in steps:  # it may have nothing to wait for
+            steps.close()
+            raise CoroutineError(
+                "cannot run an asynchronous clean-up, as its loop has closed; "
+                "close the generator that it is in before the loop ends, with a `with` block"
+            )
+    elif loop.is_running() and running_loop() is not loop:
+        loop.call_soon_threadsafe(_start_clean_up, loop, clean_up)
+    else:
+        _start_clean_up(loop, clean_up)
+
+
+def _start_clean_up(loop: Loop, clean_up: Callable[[], Awaitable[object]]) -> None:
+    earlier = _latest_clean_ups.get(loop)
+
+    async def run() -> None:
+        if earlier is not None:
+            await asyncio.wait([earlier])
+        await clean_up()
+
+    def forget(task: asyncio.Task[None]) -> None:
+        if _latest_clean_ups.get(loop) is task:
+            del _latest_clean_ups[loop]
+        _report(task, "an asynchronous clean-up failed")
+
+    _latest_clean_ups[loop] = task = asyncio.Task(run(), loop=loop)
+    task.add_done_callback(forget)
+
+
+def has_clean_ups(loop: Loop) -> bool:
+    """Tell whether a task of `clean_up_later` has yet to finish."""
+    return loop in _latest_clean_ups
+
+
+def _report(task: asyncio.Future[Any], message: str) -> None:
+    if not task.cancelled() and (error := task.exception()) is not None:
+        task.get_loop().call_exception_handler({"message": message, "exception": error})
+
+
+class AsyncGenerators:
+    """The async generators that have begun on a loop of our own."""
+
+    def __init__(self, loop: Loop) -> None:
+        self._loop = loop
+        self._sweep_at = 0
+        self.begun: WeakSet[AsyncGenerator[Any, Any]] = WeakSet()
+        self.kept: set[AsyncGeneratorType[Any, Any]] = set()  # those with no hook for a drop
+
+    def on_drop(self, generator: AsyncGenerator[Any, Any]) -> None:
+        """Close one that has been dropped, on whichever thread."""
+        if not self._loop.is_closed():
+            self._loop.call_soon_threadsafe(clean_up_later, self._loop, generator.aclose)
+
+    def keep(self, generator: AsyncGeneratorType[Any, Any]) -> None:
+        """Own one that began where our hooks were not set, until it ends or the block does."""
+        if generator not in self.begun:
+            if len(self.kept) > self._sweep_at:
+                self.kept = {each for each in self.kept if each.ag_frame is not None}
+                self._sweep_at = 2 * len(self.kept)
+            self.begun.add(generator)
+            self.kept.add(generator)
+
+    def take_unfinished(self) -> list[AsyncGenerator[Any, Any]]:
+        """Forget them all, and return those that must now be closed."""
+        found = [each for each in self.begun if getattr(each, "ag_frame", None) is not None]
+        _cut_short.update(found)
+        self.begun.clear()
+        self.kept.clear()
+        return found
+
+
+def keep_async_generator(engine: Engine, awaitable: object) -> None:
+    """See to the clean-up of the async generator that `awaitable` is a step of, if it is one.
+
+    Python looks for hooks when `anext` is called, and in plain code no loop has set any.
+    """
+    kind = type(awaitable).__name__
+    if kind in ("async_generator_asend", "anext_awaitable"):
+        inner = gc.get_referents(awaitable)[0]
+        if not isinstance(inner, AsyncGeneratorType):
+            return keep_async_generator(engine, inner)
+        if inner in _cut_short:
+            cast(Any, awaitable).close()
+            check_not_cut_short(inner)
+        if (generators := getattr(engine, "generators", None)) is not None:
+            generators.keep(inner)
+
+
+def check_not_cut_short(iterator: object) -> None:
+    """Refuse an async generator that would pass for finished, because its block closed it."""
+    if isinstance(iterator, AsyncGeneratorType) and iterator in _cut_short:
+        raise CoroutineError(
+            f"{iterator!r} was closed at the end of the block that began it; "
+            "put one cancel scope or nursery around all of its uses"
+        )
+
+
+async def end_leftovers(generators: AsyncGenerators) -> None:
+    """End the loop's tasks, async generators, threads and signal handlers, as `asyncio.run` does.
+
+    Its connections and timers stay, since they may be a client's.
+    """
+    loop = asyncio.get_running_loop()
+    await _finish_clean_ups(loop)
+    if others := asyncio.all_tasks() - {asyncio.current_task()}:
+        for task in others:
+            task.cancel()
+        for task in (await asyncio.wait(others))[0]:
+            _report(task, "an asyncio task failed as its block ended")
+    # Side by side, since one may be waiting for another.
+    if closings := [asyncio.ensure_future(each.aclose()) for each in generators.take_unfinished()]:
+        for closing in (await asyncio.wait(closings))[0]:
+            _report(closing, "an async generator failed as its block ended")
+    await _finish_clean_ups(loop)
+    if (executor := take_executor(loop)) is not None:
+        with ThreadPoolExecutor(1) as joiner:  # the loop runs on, as those threads may need it
+            await loop.run_in_executor(joiner, executor.shutdown)
+    remove_signal_handlers(loop)
+
+
+async def _finish_clean_ups(loop: Loop) -> None:
+    await asyncio.sleep(0)
+    while has_clean_ups(loop):
+        await asyncio.wait([_latest_clean_ups[loop]])
+        await asyncio.sleep(0)

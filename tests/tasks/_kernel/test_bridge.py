@@ -1,0 +1,203 @@
+"""To asyncio, a task is one `asyncio.Task`."""
+
+import asyncio
+import contextvars
+import weakref
+
+import pytest
+
+from stackful import CoroutineError, aio, debug, tasks
+from stackful.tasks import await_, move_on_after
+from tests.support import after_sleep, in_task, kinds
+
+
+async def whoami():
+    await asyncio.sleep(0)
+    return asyncio.current_task()
+
+
+def test_a_program_that_never_awaits_has_no_asyncio_tasks():
+    assert tasks.run(tasks.gather, asyncio.current_task, asyncio.all_tasks) == [None, set()]
+
+
+@in_task
+def test_a_task_keeps_one_for_life_and_sees_it_in_its_plain_code():
+    def worker():
+        mine = await_(whoami())
+        tasks.sleep(0.001)
+        assert (await_(whoami()), asyncio.current_task()) == (mine, mine)
+        assert mine in asyncio.all_tasks()
+        return mine
+
+    a, b = tasks.gather(worker, worker)
+    assert (isinstance(a, asyncio.Task), a is b, a.done(), a.result()) == (True, False, True, a)
+    assert (a.get_name(), a.cancel()) == (worker.__qualname__, False)
+
+
+@in_task
+def test_once_one_task_has_awaited_all_are_told_apart_even_those_that_began_before():
+    def early():
+        go.wait()
+        return asyncio.current_task()
+
+    go = tasks.Event()
+    with tasks.nursery() as n:
+        first = n.start_soon(early)
+        tasks.checkpoint()
+        await_(asyncio.sleep(0))
+        go.set()
+        seen = [first.result(), *tasks.gather(*[asyncio.current_task] * 2), asyncio.current_task()]
+    assert len({*seen} - {None}) == 4
+
+
+def test_under_aio_call_they_are_always_told_apart_and_the_caller_is_put_back():
+    async def main():
+        caller = asyncio.current_task()
+        seen = await aio.call(lambda: [asyncio.current_task(), *tasks.gather(asyncio.current_task)])
+        return len({caller, *seen} - {None}), asyncio.current_task() is caller
+
+    assert asyncio.run(main()) == (3, True)
+
+
+@in_task
+def test_the_loops_callbacks_see_no_task():
+    future = await_(whoami()).get_loop().create_future()
+    future.get_loop().call_soon(lambda: future.set_result(asyncio.current_task()))
+    assert await_(future) is None
+
+
+@in_task
+def test_tools_can_describe_it():
+    var = contextvars.ContextVar("var")
+    var.set("mine")
+    me = await_(whoami())
+    assert me.get_context()[var] == "mine"
+    assert (me.get_coro().__qualname__, me.get_stack()) == (me.get_name(), [])
+    assert me.get_name() in repr(me)
+    with tasks.nursery() as n:
+        n.start_soon(await_, asyncio.sleep(0))
+        tasks.checkpoint()
+        assert "waits for a turn of asyncio's loop" in debug.dump()
+
+
+@in_task
+def test_cancelling_it_from_asyncio_cancels_that_task_alone():
+    def victim():
+        found.append(await_(whoami()))
+        try:
+            tasks.Event().wait()
+        except asyncio.CancelledError as error:
+            found.append(error.args)
+            raise
+
+    found = []
+    with tasks.nursery() as n:
+        doomed, other = n.start_soon(victim), n.start_soon(after_sleep, 2, "spared")
+        tasks.sleep(1)
+        assert found[0].cancel("why")
+        await_(asyncio.wait([found[0]]))
+    assert (doomed.cancelled, found[0].cancelled(), found[1]) == (True, True, ("why",))
+    assert other.result() == "spared"
+
+
+@in_task
+def test_a_cancellation_that_is_due_reaches_the_next_awaitable_and_dies_with_the_task():
+    async def begins():
+        log.append("began")
+        await asyncio.sleep(3600)
+
+    log = []
+    await_(whoami()).cancel()
+    with pytest.raises(asyncio.CancelledError):
+        await_(begins())
+    assert (log, asyncio.current_task().uncancel()) == (["began"], 0)
+    assert tasks.gather(lambda: asyncio.current_task().cancel()) == [True]
+    tasks.checkpoint()
+
+
+@in_task
+def test_its_failure_is_the_tasks():
+    def fail():
+        found.append(await_(whoami()))
+        raise KeyError
+
+    found = []
+    with pytest.raises(ExceptionGroup) as caught:
+        tasks.gather(fail)
+    assert (kinds(caught.value), type(found[0].exception())) == ([KeyError], KeyError)
+
+
+async def in_a_group():
+    try:
+        await asyncio.sleep(3600)
+    except asyncio.CancelledError as error:
+        raise BaseExceptionGroup("wrapped", [error]) from None
+
+
+async def busy():
+    while True:
+        await asyncio.sleep(0)
+
+
+@pytest.mark.parametrize(
+    "awaitable",
+    [
+        lambda: asyncio.gather(asyncio.sleep(3600), asyncio.sleep(3600)),
+        lambda: asyncio.gather(asyncio.sleep(3600), return_exceptions=True),
+        lambda: asyncio.wait_for(asyncio.sleep(3600), 1800),
+        lambda: asyncio.shield(asyncio.sleep(3600)),
+        lambda: asyncio.ensure_future(asyncio.sleep(3600)),
+        in_a_group,
+        busy,
+    ],
+)
+@in_task
+def test_a_time_out_absorbs_its_own_cancellation_however_it_is_reported(awaitable):
+    with move_on_after(0.005) as scope:
+        await_(awaitable())
+    assert (scope.cancelled_caught, asyncio.current_task().cancelling()) == (True, 0)
+
+
+@in_task
+def test_a_time_out_absorbs_nobody_elses():
+    async def cancelled_in_clean_up():
+        try:
+            await asyncio.sleep(3600)
+        finally:
+            asyncio.current_task().cancel()
+            await asyncio.sleep(3600)
+
+    with pytest.raises(asyncio.CancelledError), move_on_after(0.005) as scope:
+        await_(cancelled_in_clean_up())
+    assert (scope.cancelled_caught, asyncio.current_task().uncancel()) == (False, 0)
+
+
+@in_task
+def test_what_no_asyncio_task_could_await_is_refused():
+    class Foreign:
+        def __await__(self):
+            yield "another framework's request"
+
+    for awaitable in (Foreign(), await_(whoami())):
+        with pytest.raises(CoroutineError, match="could await"):
+            await_(awaitable)
+
+
+@pytest.mark.parametrize("direct", [False, True], ids=["coroutine", "future"])
+def test_an_error_leaves_no_cycle(no_gc, direct):
+    class Failure(Exception):
+        pass
+
+    async def fail():
+        await asyncio.sleep(0)
+        raise Failure
+
+    def main():
+        try:
+            await_(asyncio.ensure_future(fail()) if direct else fail())
+        except Failure as error:
+            seen = weakref.ref(error)
+        await_(asyncio.sleep(0))
+        return seen()
+
+    assert tasks.run(main) is None
