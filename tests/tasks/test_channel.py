@@ -113,3 +113,11 @@ def test_a_channel_passes_to_another_loop_once_its_own_has_ended():
 def test_a_bad_capacity_is_refused(capacity, kind):
     with pytest.raises(kind, match="capacity"):
         Channel(capacity)
+
+
+@in_task
+def test_a_with_block_closes_it_however_it_ends_and_keeps_what_was_sent():
+    with pytest.raises(KeyError), Channel(2) as channel:
+        channel.send("sent")
+        raise KeyError
+    assert list(channel) == ["sent"]

@@ -38,7 +38,7 @@ END: Final[Any] = object()  # marks the end inside the library, since CLOSED may
 
 @uninterruptible
 class Channel(Owned, Generic[T]):
-    """A queue between tasks, first in and first out.
+    """A queue between tasks, first in and first out. A `with` block closes it at the end.
 
     :param capacity: How many items it holds before senders wait: 0, a whole number or
         `math.inf`. With 0, a send finishes only as a receive takes the item.
@@ -62,6 +62,12 @@ class Channel(Owned, Generic[T]):
     def __repr__(self) -> str:
         state = ", closed" * self._closed
         return f"<Channel {len(self._items)}/{self._capacity}{state} at {id(self):#x}>"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
 
     def __iter__(self) -> Self:
         return self
