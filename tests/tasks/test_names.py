@@ -11,7 +11,7 @@ PUBLIC = {
     "ThreadHost TkHost WouldBlock after await_ checkpoint current_task "
     "current_time fail_after fail_at gather move_on_after move_on_at "
     "next_step nursery produce race run select sleep supervisor suspend tick "
-    "to_thread",
+    "to_thread from_thread RLock",
 }
 
 

@@ -1,12 +1,15 @@
 import contextvars
 import threading
 import time
+import traceback
+import weakref
+from unittest import mock
 
 import pytest
 
 from stackful import CoroutineError, Generator, tasks, yield_
-from stackful.tasks import move_on_after, sleep, to_thread
-from tests.support import counting, in_task, run_script
+from stackful.tasks import _workers, from_thread, move_on_after, sleep, to_thread
+from tests.support import counting, in_task, on_thread, run_script
 
 
 @in_task
@@ -53,6 +56,207 @@ def test_a_limiter_takes_the_place_of_the_shared_limit():
     limiter, together = tasks.Semaphore(50), threading.Barrier(50, timeout=30)
     places = tasks.gather(*[lambda: to_thread(together.wait, limiter=limiter)] * 50)
     assert (sorted(places), limiter.value) == (list(range(50)), 50)
+
+
+@in_task
+def test_calls_take_turns_at_a_limiter_and_one_cancelled_in_line_never_runs():
+    limiter, log = tasks.Semaphore(1), []
+
+    def work(name):
+        log.append(name)
+        time.sleep(0.005)
+        log.append(name)
+        raise KeyError
+
+    def call(name):
+        with pytest.raises(KeyError):
+            to_thread(work, name, limiter=limiter)
+
+    with tasks.nursery() as n:
+        limiter.acquire()
+        jobs = [n.start_soon(call, name) for name in "abc"]
+        tasks.checkpoint()
+        jobs[1].cancel()
+        limiter.release()
+    assert ("".join(log), limiter.value) == ("aacc", 1)
+
+
+@in_task
+def test_a_limiter_that_no_thread_could_free_is_a_deadlock():
+    with pytest.raises(tasks.Deadlock, match="Semaphore with 0 free"):
+        to_thread(pytest.fail, limiter=tasks.Semaphore(0))
+    with pytest.raises(TypeError, match=r"must be a tasks\.Semaphore"):
+        to_thread(pytest.fail, limiter=threading.Semaphore())
+
+
+def abandon(fn, *args, **options):
+    """Start a call, and cancel it."""
+    with tasks.nursery() as n:
+        task = n.start_soon(lambda: to_thread(fn, *args, abandon_on_cancel=True, **options))
+        tasks.checkpoint()
+        n.cancel()
+    assert task.cancelled
+
+
+@pytest.mark.parametrize("waits", [True, False])
+def test_a_permit_comes_back_from_an_abandoned_thread_that_outlasts_its_loop(waits):
+    limiter, release = tasks.Semaphore(1), threading.Event()
+    tasks.run(lambda: abandon(release.wait, limiter=limiter))
+    assert limiter.value == 0
+    timer = threading.Timer(0.02, release.set)
+    timer.start()
+    while not (waits or limiter.value):
+        time.sleep(0.001)
+    tasks.run(limiter.acquire)
+    timer.join()
+    assert limiter.value == 0
+
+
+@in_task
+def test_a_thread_that_cannot_start_costs_no_permit():
+    limiter = tasks.Semaphore(1)
+    broken = mock.patch.object(_workers, "start", side_effect=RuntimeError("no threads"))
+    with broken, pytest.raises(RuntimeError, match="no threads"):
+        to_thread(pytest.fail, limiter=limiter)
+    assert (to_thread(str, 1, limiter=limiter), limiter.value) == ("1", 1)
+
+
+@in_task
+def test_nothing_of_a_call_is_kept_once_it_returns(no_gc):
+    class Thing:
+        def __call__(self, argument):
+            return Thing()
+
+    fn, argument = Thing(), Thing()
+    refs = [weakref.ref(each) for each in (fn, argument, to_thread(fn, argument))]
+    del fn, argument
+    assert [ref() for ref in refs] == [None] * 3
+
+
+@in_task
+def test_from_thread_runs_as_the_waiting_task_and_may_wait():
+    var, channel = contextvars.ContextVar("var"), tasks.Channel()
+
+    def work():
+        from_thread(var.set, "set by the task")
+        from_thread(sleep, 3600)
+        for i in range(3):
+            from_thread(channel.send, i)
+        from_thread(channel.close)
+        return from_thread(tasks.current_task), var.get("unset")
+
+    with tasks.nursery() as n:
+        items = n.start_soon(list, channel)
+        assert to_thread(work) == (tasks.current_task(), "unset")
+    assert (items.result(), var.get()) == ([0, 1, 2], "set by the task")
+
+
+def test_an_error_crosses_both_ways_with_the_users_frames():
+    def fail():
+        raise KeyError
+
+    def work():
+        with pytest.raises(StopIteration):
+            from_thread(next, iter(()))
+        from_thread(fail)
+
+    with pytest.raises(KeyError) as caught, tasks.fail_after(30):
+        to_thread(work)
+    names = [frame.name for frame in traceback.extract_tb(caught.tb)]
+    assert (names[-1], "work" in names) == ("fail", True)
+
+
+@pytest.mark.parametrize("in_the_wait", [True, False])
+@in_task
+def test_the_tasks_cancellation_is_raised_in_the_thread(in_the_wait):
+    def work():
+        try:
+            from_thread(lambda: scope.cancel() or (in_the_wait and sleep(1)))
+            log.append("went on")
+            from_thread(pytest.fail)
+        except tasks.Cancelled:
+            log.append("cancelled")
+            raise
+
+    log = []
+    with tasks.CancelScope() as scope:
+        to_thread(work)
+    assert (log, scope.cancelled_caught) == (["went on", "cancelled"][in_the_wait:], True)
+
+
+@pytest.mark.parametrize("loop_ends", [True, False])
+def test_from_thread_raises_cancelled_in_a_thread_that_was_abandoned(loop_ends):
+    go_on, told = threading.Event(), threading.Event()
+
+    def work():
+        go_on.wait(30)
+        for _ in range(2):
+            with pytest.raises(tasks.Cancelled):
+                from_thread(pytest.fail)
+        told.set()
+
+    def hear():
+        go_on.set()
+        return told.wait(30)
+
+    assert tasks.run(lambda: abandon(work) or loop_ends or hear()) and hear()
+
+
+@in_task
+def test_calls_inside_from_thread_do_not_wait_for_the_permits_of_the_outer_ones():
+    together = threading.Barrier(40, timeout=30)
+
+    def outer():
+        together.wait()
+        return from_thread(to_thread, from_thread, str, 1)
+
+    with tasks.fail_after(30):
+        assert tasks.gather(*[lambda: to_thread(outer)] * 40) == ["1"] * 40
+
+
+@in_task
+def test_a_task_that_outlives_the_from_thread_that_started_it_shares_the_usual_limit(monkeypatch):
+    monkeypatch.setattr("stackful.tasks._threads.MAX_THREADS", 1)
+
+    def late():
+        go.wait()
+        with move_on_after(0.02) as scope:
+            to_thread(pytest.fail)
+        return scope.cancelled_caught
+
+    go, release = tasks.Event(), threading.Event()
+    with tasks.nursery() as n:
+        task = to_thread(from_thread, n.start_soon, late)
+        n.start_soon(lambda: go.set() or to_thread(release.wait, 30))
+        task.wait()
+        release.set()
+    assert task.result()
+
+
+@in_task
+def test_from_thread_is_refused_where_no_task_waits_and_may_not_yield():
+    for call in (from_thread, lambda fn: to_thread(on_thread, from_thread, fn)):
+        with pytest.raises(CoroutineError, match=r"Scheduler\.submit"):
+            call(pytest.fail)
+    with pytest.raises(CoroutineError, match="through a Channel"):
+        next(Generator(to_thread, from_thread, yield_))
+
+
+def test_exit_closes_a_task_that_waits_under_from_thread():
+    assert run_script("""
+        import threading
+        from stackful import tasks
+        def wait():
+            try:
+                began.set()
+                tasks.sleep(1000)
+            finally:
+                print("unwound")
+        began, game = threading.Event(), tasks.Scheduler()
+        game.start_soon(tasks.to_thread, tasks.from_thread, wait)
+        while not began.wait(0.001):
+            game.step(0)
+    """) == ["unwound"]
 
 
 def test_an_abandoned_thread_does_not_hold_up_exit():

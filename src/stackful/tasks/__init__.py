@@ -30,16 +30,15 @@ from ._produce import produce
 from ._select import select
 from ._supervisor import supervisor
 from ._suspend import Continuation, suspend
-from ._sync import Event, Lock, Semaphore
-from ._threads import to_thread
+from ._sync import Event, Lock, RLock, Semaphore
+from ._threads import from_thread, to_thread
 from ._time import after, current_time, sleep, tick
 
 __all__ = [
     "CLOSED", "CancelScope", "Cancelled", "Channel", "ChannelClosed", "Continuation", "Deadlock",
-    "Event", "Host", "Lock", "Nursery", "Scheduler", "Semaphore", "Task", "TaskCancelled",
-    "ThreadHost", "TkHost", "WouldBlock", "after", "async_for", "async_with",
-    "await_", "checkpoint", "current_task",
-    "current_time", "fail_after", "fail_at", "gather", "move_on_after", "move_on_at", "next_step",
-    "nursery", "produce", "race", "run", "select", "sleep", "supervisor", "suspend", "tick",
-    "to_thread",
+    "Event", "Host", "Lock", "Nursery", "RLock", "Scheduler", "Semaphore", "Task", "TaskCancelled",
+    "ThreadHost", "TkHost", "WouldBlock", "after", "async_for", "async_with", "await_",
+    "checkpoint", "current_task", "current_time", "fail_after", "fail_at", "from_thread", "gather",
+    "move_on_after", "move_on_at", "next_step", "nursery", "produce", "race", "run", "select",
+    "sleep", "supervisor", "suspend", "tick", "to_thread",
 ]  # fmt: skip

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import operator
 from collections import OrderedDict
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
-from .._base import NOTHING, CoroutineError, uninterruptible
+from .._base import NOTHING, CoroutineError, thread_ident, uninterruptible
 from .._core import Fiber, running
 from ._kernel import (
+    Engine,
     Owned,
     Queue,
     Runner,
@@ -82,20 +86,22 @@ class _Permit(Owned):
     def acquire(self) -> None:
         """Take it, waiting until it is free."""
         runner = begin_wait(self)
-        taker = _holder(runner)
-        if not self._try(taker):
-            runner.spare.park(self._waiters, "the release of", self, taker)
+        if not self._try(runner):
+            self._wait(runner)
 
     def acquire_nowait(self) -> None:
         """Take it, or raise `WouldBlock`."""
         self._check_thread()
-        if not self._try(_holder(runner_of(running()))):
+        if not self._try(runner_of(running())):
             raise WouldBlock(f"{self!r} is not free; acquire() would wait")
 
     def release(self) -> None:
         raise NotImplementedError
 
-    def _try(self, taker: Holder) -> bool:
+    def _try(self, runner: Runner | None) -> bool:
+        raise NotImplementedError
+
+    def _wait(self, runner: Runner) -> None:
         raise NotImplementedError
 
 
@@ -107,18 +113,22 @@ def _holder(runner: Runner | None) -> Holder:
 
 @uninterruptible
 class Lock(_Permit):
-    """Held by one task at a time, which alone may release it. Use it in a `with` block."""
+    """Held by one task at a time, which alone may release it. Use it in a `with` block.
 
-    __slots__ = ("_owner",)
+    If that task ends without releasing it, waiting for it is a `CoroutineError`.
+    """
+
+    __slots__ = ("_owner", "_runner")
     __module__ = "stackful.tasks"
 
     def __init__(self) -> None:
         super().__init__()
         self._owner: Holder | None = None
+        self._runner: Runner | None = None  # the owner's
 
     def __repr__(self) -> str:
         state = "free" if self._owner is None else f"held by {self._owner.name}"
-        return f"<Lock {state} at {id(self):#x}>"
+        return f"<{type(self).__name__} {state} at {id(self):#x}>"
 
     def locked(self) -> bool:
         """Tell whether it is held."""
@@ -134,21 +144,76 @@ class Lock(_Permit):
                 f"cannot release {self!r}: only the task that acquired it may; "
                 "use a Semaphore(1) to pass it between tasks"
             )
-        self._owner = wake_first(self._waiters) if self._waiters else None
+        self._let_go()
 
-    def _try(self, taker: Holder) -> bool:
+    def _let_go(self) -> None:
+        if self._runner is not None and self._runner.at_end:
+            self._runner.at_end.pop(self._fail_waiters, None)
+        self._owner, self._runner = wake_first(self._waiters) if self._waiters else (None, None)
+        if self._waiters:
+            self._watch_owner()
+
+    def _try(self, runner: Runner | None) -> bool:
+        taker = _holder(runner)
         if self._owner is taker:
-            raise CoroutineError(f"this task already holds {self!r}; release it first")
-        if self._owner is None:
-            self._owner = taker
+            self._take_again()
+        elif self._owner is None:
+            self._owner, self._runner = taker, runner
         return self._owner is taker
+
+    def _take_again(self) -> None:
+        raise CoroutineError(f"this task already holds {self!r}; release it first, or use an RLock")
+
+    def _wait(self, runner: Runner) -> None:
+        owner = self._owner
+        assert owner is not None
+        if owner.done if isinstance(owner, Task) else owner.thread.ended:
+            raise self._orphaned()
+        self._watch_owner()
+        runner.spare.park(self._waiters, "the release of", self, (_holder(runner), runner))
+
+    def _watch_owner(self) -> None:
+        # Plain code outlives its loop, and may release the lock afterwards.
+        if self._runner is not None and not self._runner.plain:
+            self._runner.at_end[self._fail_waiters] = None
+
+    def _fail_waiters(self) -> None:
+        while self._waiters:
+            next(iter(self._waiters)).fail(self._orphaned())
+
+    def _orphaned(self) -> CoroutineError:
+        return CoroutineError(
+            f"cannot wait for {self!r}: its owner has ended without releasing it; "
+            "hold it in a `with` block, or use a Semaphore(1) to pass it between tasks"
+        )
+
+
+@uninterruptible
+class RLock(Lock):
+    """A `Lock` that its owner may take again. It is free once each of those is released."""
+
+    __slots__ = ("_repeats",)
+    __module__ = "stackful.tasks"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._repeats = 0
+
+    def _take_again(self) -> None:
+        self._repeats += 1
+
+    def _let_go(self) -> None:
+        if self._repeats:
+            self._repeats -= 1
+        else:
+            super()._let_go()
 
 
 @uninterruptible
 class Semaphore(_Permit):
     """Held by at most `value` tasks at a time. Any task may release it."""
 
-    __slots__ = ("_value",)
+    __slots__ = ("_returned", "_threads", "_value")
     __module__ = "stackful.tasks"
 
     def __init__(self, value: int = 1) -> None:
@@ -156,14 +221,16 @@ class Semaphore(_Permit):
             raise ValueError(f"a Semaphore's value must be 0 or more, not {value}")
         super().__init__()
         self._value = value
+        self._threads = 0  # calls of to_thread that hold a permit, or wait for one
+        self._returned: list[None] = []  # permits that threads have given up, not yet collected
 
     def __repr__(self) -> str:
-        return f"<Semaphore with {self._value} free at {id(self):#x}>"
+        return f"<Semaphore with {self.value} free at {id(self):#x}>"
 
     @property
     def value(self) -> int:
         """How many more may acquire it without waiting."""
-        return self._value
+        return self._value + max(len(self._returned) - len(self._waiters), 0)
 
     def release(self) -> None:
         """Let one more task have it."""
@@ -173,7 +240,44 @@ class Semaphore(_Permit):
         else:
             self._value += 1
 
-    def _try(self, taker: Holder) -> bool:
+    def _try(self, runner: Runner | None) -> bool:
+        if self._returned:
+            self._collect()
         free = self._value > 0
         self._value -= free
         return free
+
+    def _wait(self, runner: Runner, for_thread: bool = False) -> None:
+        # A thread that was abandoned has no task waiting for it, yet it will free its permit.
+        with runner.engine.outside_work if self._threads > for_thread else nullcontext():
+            runner.spare.park(self._waiters, "the release of", self)
+
+    def _acquire_for_thread(self) -> None:
+        runner = begin_wait(self)
+        self._threads += 1
+        try:
+            if not self._try(runner):
+                self._wait(runner, for_thread=True)
+        except BaseException:
+            self._threads -= 1
+            raise
+
+    def _release_from_thread(
+        self, engine: Engine, then: Callable[[], object] = lambda: None
+    ) -> None:
+        """Give up a permit from any thread, and have `engine` call `then`.
+
+        An abandoned thread can outlast that engine, so the next one to use this is told too.
+        """
+        self._returned.append(None)
+        if not engine.closed:
+            engine.post(partial(self._collect, then))
+        if (latest := self._engine) is not None and latest is not engine and not latest.closed:
+            latest.post(self._collect)
+
+    def _collect(self, then: Callable[[], object] = lambda: None) -> None:
+        while self._returned and self._thread == thread_ident():
+            self._returned.pop()
+            self._threads -= 1
+            self.release()
+        then()
