@@ -1,3 +1,7 @@
+import contextlib
+import gc
+import weakref
+
 import pytest
 
 from stackful import tasks
@@ -89,3 +93,23 @@ def test_a_handler_that_is_cancelled_has_not_taken_the_failure():
             sleep(2)
             s.cancel()
     assert (kinds(caught.value), current_time()) == ([KeyError], 2)
+
+
+@pytest.mark.parametrize("taker", ["result", "exception", "on_error"])
+@in_task
+def test_a_failure_is_let_go_once_it_has_been_taken(taker):
+    class Failure(Exception):
+        pass
+
+    def fail():
+        alive.add(failure := Failure())
+        raise failure
+
+    alive = weakref.WeakSet()
+    with tasks.supervisor(on_error=id if taker == "on_error" else None) as s:
+        for _ in range(10):
+            with contextlib.suppress(Failure):
+                getattr(s.start_soon(fail), taker.replace("on_error", "wait"))()
+        tasks.checkpoint()
+        gc.collect()
+        assert not alive
