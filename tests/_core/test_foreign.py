@@ -83,9 +83,9 @@ def test_a_run_is_noticed_anywhere_in_a_held_chain(hold):
 
 
 def test_a_transfer_out_of_turn_is_refused():
-    with started(Coroutine(area, yield_)) as older, run():
-        with pytest.raises(CoroutineError, match="QUADPACK"):
-            Coroutine(transfer, older).resume()
+    older = started(Coroutine(area, yield_))
+    with older, run(), pytest.raises(CoroutineError, match="QUADPACK"):
+        Coroutine(transfer, older).resume()
 
 
 def test_a_drop_waits_its_turn():

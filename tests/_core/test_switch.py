@@ -320,3 +320,18 @@ def test_a_tracer_sees_a_whole_chain():
     finally:
         sys.settrace(previous)
     assert (values, "counting" in names) == ([0, 1], True)
+
+
+@pytest.mark.parametrize("start", ["sys.settrace(lambda *_: None)", "cProfile.Profile().enable()"])
+def test_a_tool_that_starts_late_does_not_upset_a_suspended_body(start):
+    assert run_script(f"""
+        import cProfile, sys
+        from stackful import *
+        def body():
+            try: yield_()
+            finally: print("closed")
+        g = Generator(body)
+        next(g)
+        {start}
+        g.close()
+    """) == ["closed"]

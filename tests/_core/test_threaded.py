@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -171,6 +172,7 @@ def test_exit_spares_one_that_another_thread_is_still_reading():
     """) == ["1 2"]
 
 
+@pytest.mark.stress
 def test_exit_does_not_hang_on_a_body_that_never_unwinds():
     assert run_script("""
         import threading
@@ -261,3 +263,44 @@ def test_a_body_that_ignores_its_drop_is_reported_once_and_told_again(unraisable
     started(Generator(stubborn, thread=True))
     assert log == [0, 1, 2, 3]
     assert [str(report.exc_value) for report in unraisable] == ["generator ignored GeneratorExit"]
+
+
+def test_a_body_ends_without_a_traceback_from_its_thread(monkeypatch):
+    errors = []
+    monkeypatch.setattr(threading, "excepthook", errors.append)
+    assert (list(Generator(yield_, 1, thread=True)), errors) == ([1], [])
+
+
+def test_a_close_from_another_thread_gets_the_next_turn():
+    def push(emit):
+        for n in range(200):
+            if n == 5:
+                closer.start()
+                while len(g._fiber._line) < 2:  # until the closer has joined the line
+                    time.sleep(0.001)
+            emit(n)
+
+    g = pull(push, thread=True)
+    closer = threading.Thread(target=g.close)
+    assert list(g) == [0, 1, 2, 3, 4, 5]
+    closer.join()
+
+
+def test_a_yield_on_a_worker_is_told_to_use_emit():
+    with pytest.raises(CoroutineError, match=r"emit of a pull.*thread=True"):
+        list(Generator(fan_out, yield_, thread=True))
+
+
+def test_the_body_cannot_resume_itself_while_a_worker_has_yielded():
+    def push(emit):
+        worker = threading.Thread(target=emit, args=("from the worker",))
+        worker.start()
+        while not g.gi_suspended:
+            time.sleep(0.001)
+        with pytest.raises(ValueError, match="already executing"):
+            next(g)
+        tried.set()
+        worker.join()
+
+    g, tried = pull(push, thread=True), threading.Event()
+    assert (next(g), tried.wait(30), list(g)) == ("from the worker", True, [])

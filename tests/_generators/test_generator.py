@@ -1,6 +1,7 @@
 """CPython's generator protocol, corner by corner."""
 
 import collections.abc
+import contextvars
 import inspect
 import sys
 import traceback
@@ -10,7 +11,7 @@ from functools import partial
 
 import pytest
 
-from stackful import CoroutineError, Generator, no_yield, yield_, yield_from
+from stackful import CoroutineError, Generator, generator, no_yield, pull, yield_, yield_from
 from tests.support import SEES_STACKS, counting, started
 
 NEW = sys.version_info >= (3, 12)
@@ -464,3 +465,31 @@ def test_a_native_generator_delegates_to_ours(make):
 
     g = outer()
     assert (next(g), g.send(2)) == (1, 3)
+
+
+def test_it_has_its_bodys_names_and_they_can_be_changed():
+    def body():
+        pass
+
+    for g in (Generator(body), Generator(partial(body)), generator(body)(), pull(body, prefetch=1)):
+        assert (g.__name__, g.__qualname__) == (body.__name__, body.__qualname__)
+        g.__name__ = g.__qualname__ = "other"
+        assert (g.__name__, g.__qualname__) == ("other", "other")
+
+
+@pytest.mark.parametrize("decorate", [False, True])
+def test_prefetch_and_isolate_work_as_on_pull(thread, decorate):
+    def body(log):
+        var.set("inside")
+        for n in range(5):
+            log.append(n)
+            yield_(n)
+        return var.get()
+
+    var, log = contextvars.ContextVar("var", default="outside"), []
+    options = {"prefetch": 3, "isolate": True, "thread": thread}
+    g = generator(**options)(body)(log=log) if decorate else Generator(body, log, **options)
+    assert (next(g), log[:], list(g)) == (0, [0, 1, 2], [1, 2, 3, 4])
+    assert (g.result(), var.get()) == ("inside", "outside")
+    with pytest.raises(ValueError, match="prefetch"):
+        generator(prefetch=-1) if decorate else Generator(body, prefetch=-1)

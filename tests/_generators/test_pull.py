@@ -1,7 +1,9 @@
 import ast
+import contextvars
 import dataclasses
 import itertools
 import sqlite3
+import traceback
 import xml.sax
 from contextlib import closing, suppress
 from functools import partial
@@ -10,7 +12,7 @@ import pytest
 
 import stackful
 from stackful import CoroutineError, Generator, yield_, yield_from
-from tests.support import started
+from tests.support import items_before, on_thread, started
 
 
 @pytest.fixture
@@ -198,3 +200,71 @@ def test_frozen_exceptions_serve_as_a_stop_and_as_an_error(pull):
     assert started(pull(push, stop=Frozen())).close() is None
     with pytest.raises(Frozen):
         started(pull(push, stop=None)).close()
+
+
+def swallowing(emit):
+    for n in range(3):
+        with suppress(Exception):
+            emit(n)
+    return "as if whole"
+
+
+@pytest.mark.parametrize("prefetch", [0, 2])
+def test_an_item_that_was_not_made_ends_the_pull_with_its_error(pull, prefetch):
+    g = pull(swallowing, item=lambda n: 2 // (n - 1), prefetch=prefetch)
+    assert items_before(ZeroDivisionError, "by zero", g) == [-2, 2]
+    with pytest.raises(CoroutineError, match="no result"):
+        g.result()
+
+
+def test_an_early_close_raises_the_error_that_was_swallowed(pull):
+    with pytest.raises(ZeroDivisionError):
+        started(pull(swallowing, item=lambda n: 1 // n)).close()
+
+
+def test_a_refusal_that_a_worker_swallowed_reaches_the_consumer():
+    with pytest.raises(CoroutineError, match="thread=True"):
+        list(stackful.pull(lambda emit: on_thread(swallowing, emit)))
+
+
+def test_a_refusal_between_two_items_reaches_the_consumer():
+    g = stackful.pull(lambda emit: emit(emit))
+    on_thread(swallowing, next(g))
+    with pytest.raises(CoroutineError, match="thread=True"):
+        next(g)
+
+
+def select_through(emit):
+    with closing(sqlite3.connect(":memory:")) as db:
+        db.create_function("f", 1, emit)
+        db.execute("select f(1)").fetchall()
+
+
+def test_an_error_that_c_code_replaced_is_the_cause(pull):
+    with pytest.raises(sqlite3.OperationalError) as replaced:
+        list(pull(select_through, item=lambda n: n / 0))
+    assert type(replaced.value.__cause__) is ZeroDivisionError
+
+
+@pytest.mark.parametrize("manager", [closing, lambda g: g])
+def test_the_blocks_error_stays_in_the_traceback_when_closing_fails_too(pull, manager):
+    with pytest.raises(sqlite3.OperationalError) as caught, manager(pull(select_through)) as g:
+        raise KeyError(next(g), "of the " + "block")
+    assert "of the block" in "".join(traceback.format_exception(caught.value))
+
+
+def test_an_isolated_producer_keeps_its_settings_and_resets_them_anywhere(pull):
+    def push(emit):
+        token = var.set(var.get() + " and inside")
+        try:
+            while True:
+                emit(var.get())
+        finally:
+            var.reset(token)
+
+    var = contextvars.ContextVar("var", default="unset")
+    g, first = pull(push, isolate=True), contextvars.Context()
+    first.run(var.set, "first")
+    assert (first.run(next, g), first[var]) == ("first and inside", "first")
+    assert (next(g), var.get()) == ("first and inside", "unset")
+    assert contextvars.Context().run(g.close) is None

@@ -28,6 +28,11 @@ else:
     Stack = greenlet.greenlet  # greenlet switches its own type faster than a subclass
     getcurrent = greenlet.getcurrent
 
+if sys.version_info >= (3, 15):
+    # When tracing starts, CPython prepares only the code that is running, which leaves out parked
+    # stacks, and 3.15 then crashes at an exception in one. After this all code is prepared.
+    sys.monitoring.restart_events()
+
 # To a fiber that is being resumed, to the resumer, and to a fiber that takes the caller's place.
 # Only the C twin tells them apart, to show each body the exception that its resumer handles.
 switch_in: Callable[[Stack], Any]

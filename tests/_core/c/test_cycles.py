@@ -3,13 +3,24 @@
 import contextlib
 import functools
 import gc
+import os
 import sys
 import weakref
 import zipfile
 
 import pytest
 
-from stackful import Coroutine, Feeder, Generator, current, generator, pull, transfer, yield_
+from stackful import (
+    Coroutine,
+    Feeder,
+    Generator,
+    current,
+    generator,
+    pull,
+    transfer,
+    yield_,
+    yield_from,
+)
 from stackful._core.c import speedups
 from stackful.lua import coroutine, pcall
 from tests.support import ROOT, SEES_STACKS, run_python, started
@@ -52,7 +63,9 @@ BODIES = {
 
 
 def test_the_view_is_built_on_the_tested_versions():
-    assert (speedups is not None and (3, 11, 1) <= sys.version_info < (3, 16)) == SEES_STACKS
+    known = (3, 11, 1) <= sys.version_info < (3, 16)
+    known = known and "STACKFUL_NO_LAYOUT" not in os.environ.get("CFLAGS", "")
+    assert (speedups is not None and known) == SEES_STACKS
 
 
 @collects
@@ -138,6 +151,7 @@ def holding_an_inner_generator(self):
         under_a_running_native_generator,
         in_a_with_block,
         after_locals,
+        lambda self: yield_from(Generator(self.update)),
         holding_an_inner_generator,
         lambda self: yield_(self),
         lambda self: (lambda me: yield_())(current()),
@@ -150,6 +164,8 @@ def test_shapes_that_are_collected(body):
 @collects
 def test_options_and_keywords_that_lead_back_to_the_owner_are_seen():
     assert is_collected(Entity.update, lambda body, self: generator(body)(self=self))
+    assert is_collected(Entity.update, lambda f, self: Coroutine(functools.partial(f, self=self)))
+    assert is_collected(None, lambda _, self: pull(lambda emit: emit(self, self)))
     assert is_collected(None, lambda _, self: pull(lambda emit: emit(self), reply=self))
     assert is_collected(None, lambda _, self: pull(lambda emit: emit(), item=lambda: id(self)))
 
@@ -274,6 +290,7 @@ def test_an_owner_whose_finaliser_closes_it():
 
 
 @collects
+@pytest.mark.stress
 def test_under_stress():
     process = run_python("-X", "dev", ROOT / "tests" / "_core" / "c" / "stress_cycles.py", 1500)
     assert (process.returncode, process.stderr, process.stdout) == (0, "", "closed 6000 once\n")

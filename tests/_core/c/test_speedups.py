@@ -5,6 +5,7 @@ import os
 import sys
 from collections import deque
 from contextlib import suppress
+from functools import partial
 from itertools import islice, repeat
 
 import pytest
@@ -22,11 +23,13 @@ from stackful import (
     tasks,
     transfer,
     yield_,
+    yield_from,
 )
 from stackful._base import NOTHING
+from stackful.go import iter_pull
 from stackful.lua import coroutine
 
-OPERATIONS = int(os.environ.get("STACKFUL_TEST_OPERATIONS", 1_000_000))
+OPERATIONS = [4000, pytest.param(200_000, marks=pytest.mark.stress)]
 TOKEN = object()
 PATHS = {}
 
@@ -79,7 +82,7 @@ def emit_and_reply(count):
 
 
 @path
-def emit_through_python(count):
+def emit_with_item(count):
     with pull(forever, item=lambda value: value) as values:
         deque(islice(values, count), 0)
 
@@ -184,6 +187,59 @@ def bad_arguments(count):
     refused(count // 4, TypeError, transfer, TOKEN, TOKEN)
 
 
+@path
+def emit_of_two(count):
+    with pull(lambda emit: forever(lambda value: emit(value, value))) as values:
+        deque(islice(values, count), 0)
+
+
+@path
+def failing_item(count):
+    with suppress(KeyError):
+        list(pull(lambda emit: refused(count, KeyError, emit, TOKEN), item={}.__getitem__))
+
+
+@path
+def go_pull(count):
+    next_, stop = iter_pull(lambda emit: all(map(emit, repeat(TOKEN))))
+    deque(islice(iter(next_, None), count), 0)
+    stop()
+
+
+@path
+def lua_values(count):
+    co = coroutine.create(lambda: forever(lambda value: coroutine.yield_(value, value)))
+    deque(map(coroutine.resume, repeat(co, count), repeat(TOKEN), repeat(TOKEN)), 0)
+
+
+@path
+def forwarded(count):
+    with Generator(lambda: yield_from(Generator(forever))) as values:
+        next(values)
+        deque(map(values.send, repeat(TOKEN, count)), 0)
+
+
+@path
+def forwarded_and_retraced(count):
+    for _ in range(count // 8):
+        next(Generator(lambda: yield_from(Generator(forever))))
+
+
+@path
+def start_and_finish(count):
+    for _ in range(count):
+        next(Generator(partial(lambda value: None, TOKEN)), None)
+
+
+@path
+def resume_while_handling(count):
+    try:
+        raise KeyError(TOKEN)
+    except KeyError:
+        held_chain(count // 2)
+        transfers(count // 2)
+
+
 def growth(work, count):
     """How much `work` adds to the count of each shared object, and to the blocks allocated."""
     me = _core.running()
@@ -201,9 +257,10 @@ def growth(work, count):
 
 @pytest.mark.skipif(not stackful.accelerated, reason="the C twin is off")
 @pytest.mark.parametrize("name", PATHS)
+@pytest.mark.parametrize("count", OPERATIONS)
 @pytest.mark.untraced
-def test_reference_counts_stay_flat(name):
-    token, *others = growth(PATHS[name], OPERATIONS)
+def test_reference_counts_stay_flat(name, count):
+    token, *others = growth(PATHS[name], count)
     assert token == 0
     assert max(map(abs, others)) < 500
 

@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from stackful import CoroutineError, Generator, yield_
-from tests.support import counting, run_script, started
+from tests.support import ROOT, counting, run_python, run_script, started
 
 
 class Garbage:
@@ -101,3 +101,39 @@ def test_a_put_off_close_runs_though_another_collector_callback_follows_ours(no_
     gc.callbacks.remove(theirs)
     gc.collect()
     assert log == ["closed", "closed", "stop", "start", "stop"]
+
+
+@pytest.mark.parametrize("removal", ["clear()", "__setitem__(slice(None), [lambda *_: 0])"])
+def test_finalisers_are_still_guarded_once_our_callbacks_have_been_removed(removal):
+    assert run_script(f"""
+        import gc
+        from stackful import *
+        def body():
+            try:
+                while True: yield_()
+            finally:
+                print("closed")
+        class Garbage:
+            def __del__(self):
+                try: next(g)
+                except CoroutineError: print("refused")
+        g, kept = Generator(body), gc.callbacks[:]
+        next(g)
+        for _ in "ab":
+            gc.callbacks.{removal}
+            garbage = Garbage()
+            garbage.cycle, garbage.own = garbage, Generator(body)
+            next(garbage.own)
+            gc.callbacks.{removal}
+            del garbage
+            gc.collect()
+        print(next(g))
+    """) == ["refused", "closed", "refused", "closed", "None", "closed"]
+
+
+@pytest.mark.untraced
+@pytest.mark.timeout(400)
+@pytest.mark.parametrize("stride", [29, pytest.param(1, marks=pytest.mark.stress)])
+def test_a_collection_at_each_line_of_the_library(stride):
+    process = run_python(ROOT / "tests/_core/collect_at_each_line.py", stride, timeout=400)
+    assert (process.returncode, process.stderr, process.stdout) == (0, "", "True\n")

@@ -6,9 +6,9 @@ import sys
 import greenlet
 import pytest
 
-from stackful import Coroutine, Generator, accelerated, yield_
+from stackful import Coroutine, Generator, yield_
 from stackful._core.lifetime.pool import MAX_IDLE
-from tests.support import on_thread, run_script, started
+from tests.support import SEES_STACKS, on_thread, run_script, started
 
 CHAIN = """
     import sys, threading
@@ -94,7 +94,7 @@ def nested(depth):
 
 
 # Python code cannot give back the frames that the library itself spends.
-SLACK = 0 if accelerated else 12
+SLACK = 0 if SEES_STACKS else 12
 
 
 def test_nesting_uses_no_recursion_budget():
@@ -174,3 +174,9 @@ def test_a_first_use_at_the_recursion_limit_is_an_error_and_not_a_hang():
 
     limit = sys.getrecursionlimit()
     assert {on_thread(program, depth)[0] for depth in range(limit - 60, limit)} == {1, 2}
+
+
+@pytest.mark.skipif(not SEES_STACKS, reason="only the C twin can give frames back")
+def test_a_threads_first_generator_has_the_whole_limit_though_it_starts_deep():
+    first = on_thread(at_depth, 700, lambda: Coroutine(headroom).resume())
+    assert first > sys.getrecursionlimit() - 10

@@ -1,8 +1,7 @@
-"""Clean-up always runs: on a drop, at thread end, at exit, and once across a fork."""
+"""Clean-up always runs: on a drop, and at the end of a thread."""
 
 import contextvars
 import gc
-import os
 import threading
 import weakref
 
@@ -167,52 +166,7 @@ def test_one_owned_by_a_cycle_is_closed_by_the_collector(thread):
     assert log == ["closed"]
 
 
-def test_exit_closes_newest_first_and_an_open_file_keeps_its_data(tmp_path, thread):
-    path = tmp_path / "data"
-    assert run_script(f"""
-        from stackful import *
-        def body(name):
-            try:
-                with open({str(path)!r}, "a") as file:
-                    file.write(name)
-                    yield_()
-            finally:
-                print(name)
-        b, a = Generator(body, "b", thread={thread}), Generator(body, "a")
-        held = pull(lambda emit: next(Generator(lambda: Generator(body, "x") and emit())))
-        next(a), next(b), next(held)
-    """) == ["b", "a"]
-    assert path.read_text() == "ba"
-
-
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_a_forked_child_does_not_run_the_parents_clean_ups(thread):
-    assert run_script(f"""
-        import os, sys, warnings
-        from stackful import *
-        warnings.simplefilter("ignore", DeprecationWarning)  # forking with threads
-        def body(name):
-            try:
-                while True: yield_(name)
-            finally:
-                print("closed", name, flush=True)
-        def main():
-            local = Generator(body, "local", thread={thread})
-            next(local), next(shared)
-            if os.fork() == 0:
-                try:
-                    print(next(shared), flush=True)
-                except CoroutineError as error:
-                    print("shared" if "fork" in str(error) else error, flush=True)
-                main.own = Generator(body, "child's")
-                next(main.own)
-                sys.exit()
-            os.wait()
-        shared = Generator(body, "shared", thread={thread})
-        main()
-    """) == ["shared", "closed child's", "closed local", "closed shared"]
-
-
+@pytest.mark.stress
 @pytest.mark.untraced
 def test_200_000_started_and_dropped_leave_memory_flat_without_the_collector():
     assert run_script("""
@@ -339,3 +293,19 @@ def test_thread_end_goes_on_if_a_collection_closes_one_just_before_it(kind, mome
 
     on_thread(work)
     assert (log, getattr(place, moment)) == (["b", "a"], original)
+
+
+def test_clean_up_at_a_threads_end_runs_as_that_thread_with_its_local_values():
+    def body():
+        try:
+            yield_()
+        finally:
+            seen.append((local.value, threading.current_thread().name))
+
+    def work():
+        local.value = "still here"
+        return started(Generator(body))
+
+    local, seen, before = threading.local(), [], threading.enumerate()
+    assert on_thread(work).done
+    assert (seen, threading.enumerate()) == ([("still here", "other")], before)

@@ -89,28 +89,39 @@ stackful_call_apart(Record *fiber, PyObject *callable, PyObject *const *args, si
 }
 
 /* Deep in a deallocation CPython puts objects aside, with no references left, to free later. From
-   3.13 greenlet takes a reference to the first of them at a switch, and so frees it twice. */
-static inline PyObject *
-hide_trash(PyThreadState *tstate)
+   3.13 greenlet takes a reference to the first of them at a switch, and so frees it twice. A
+   shelter hides them, and on 3.13 lends enough C recursion that no more are put aside. */
+typedef struct {
+    PyObject *trash;
+    int loan;
+} Shelter;
+
+static inline Shelter
+enter_shelter(PyThreadState *tstate)
 {
+    Shelter shelter = {NULL, 0};
 #if SINCE(13)
-    PyObject *trash = tstate->delete_later;
+    shelter.trash = tstate->delete_later;
     tstate->delete_later = NULL;
-    return trash;
-#else
-    return NULL;
 #endif
+#if PY_MINOR_VERSION == 13
+    shelter.loan = tstate->c_recursion_remaining < 120 ? 200 : 0;
+    tstate->c_recursion_remaining += shelter.loan;
+#endif
+    return shelter;
 }
 
 static inline void
-restore_trash(PyThreadState *tstate, PyObject *trash)
+leave_shelter(PyThreadState *tstate, Shelter shelter)
 {
 #if SINCE(13)
-    if (trash == NULL)
-        return;
-    if (tstate->delete_later)
+    if (shelter.trash && tstate->delete_later)
         _PyTrash_thread_destroy_chain(tstate);
-    tstate->delete_later = trash;
+    if (shelter.trash)
+        tstate->delete_later = shelter.trash;
+#endif
+#if PY_MINOR_VERSION == 13
+    tstate->c_recursion_remaining -= shelter.loan;
 #endif
 }
 
@@ -118,16 +129,9 @@ PyObject *
 stackful_sheltered(PyObject *callable, PyObject *const *args, size_t count)
 {
     PyThreadState *tstate = PyThreadState_Get();
-    PyObject *trash = hide_trash(tstate);
-#if PY_MINOR_VERSION == 13 /* where a deallocation uses up all but 50 levels of C recursion */
-    int loan = tstate->c_recursion_remaining < 100 ? 200 : 0;
-    tstate->c_recursion_remaining += loan;
-#endif
+    Shelter shelter = enter_shelter(tstate);
     PyObject *result = PyObject_Vectorcall(callable, args, count, NULL);
-#if PY_MINOR_VERSION == 13
-    tstate->c_recursion_remaining -= loan;
-#endif
-    restore_trash(tstate, trash);
+    leave_shelter(tstate, shelter);
     return result;
 }
 
@@ -244,7 +248,7 @@ stackful_switch(Record *me, PyObject *stack)
     Frame *current = CURRENT_FRAME(tstate), *top = skip_entries(current);
     Frame *unlinked = unlink_entries(tstate, top);
     Frame *interrupted = me ? me->top : NULL; /* greenlet's trace function may switch too */
-    PyObject *trash = hide_trash(tstate);
+    Shelter shelter = enter_shelter(tstate);
     if (me)
         me->top = top;
     if (SINCE(12) || top == NULL) /* greenlet takes a stack with no frame for running */
@@ -254,7 +258,7 @@ stackful_switch(Record *me, PyObject *stack)
     relink_entries(unlinked);
     if (me)
         me->top = interrupted;
-    restore_trash(tstate, trash);
+    leave_shelter(tstate, shelter);
     return woke;
 }
 

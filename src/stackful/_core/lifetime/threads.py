@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import sys
 from collections.abc import Callable, Iterable
-from functools import reduce
 from operator import attrgetter
 from typing import Final, cast
 
@@ -19,13 +18,13 @@ from ..._base import (
     thread_local,
     uninterruptible,
 )
-from ..c import speedups
 from ..fiber import Fiber
 from ..foreign import Run, out_of_turn
 from ..message import CLOSE, Signal
 from ..record import DONE, RUNNING, SUSPENDED
 from ..stack import Stack, getcurrent
 from .collector import after_collection, collection
+from .deallocation import in_deep_deallocation
 from .pool import Pool
 
 UNATTENDED: Final = (
@@ -72,7 +71,7 @@ class ThreadRecord:
         if not _is_finalizing() and thread_ident() == self.ident:
             if collection():
                 after_collection(self.attend)
-            elif running().inbox is not NOTHING and not _in_deep_deallocation():
+            elif running().inbox is not NOTHING and not in_deep_deallocation():
                 self.drain()
 
     def drain(self) -> None:
@@ -135,29 +134,6 @@ def finalize(fiber: Fiber) -> None:
         fiber.thread.live.pop(fiber, None)
         stranded.append(fiber)
         report_unraisable(handle._ignored_close(), handle)
-
-
-def _in_deep_deallocation() -> bool:
-    """Tell whether CPython 3.13 may have put off freeing some objects, for lack of C stack.
-
-    greenlet would free those twice at a switch. The C twin sets them aside instead.
-    """
-    if _PROBES is None:
-        return False
-    try:
-        return _PROBES[0] != _PROBES[1]  # they are equal, but comparing them takes C stack
-    except RecursionError:
-        return True
-
-
-def _nested(depth: int) -> list[object]:
-    return reduce(lambda inner, _: [inner], range(depth), list[object]())
-
-
-# CPython frees what it has put off as soon as 100 levels of C recursion are left.
-_PROBES: Final = (
-    (_nested(110), _nested(110)) if sys.version_info[:2] == (3, 13) and not speedups else None
-)
 
 
 def running() -> Fiber:
