@@ -65,7 +65,7 @@ def test_isyieldable():
         ("status", ("co",), "thread expected, got string"),
         ("close", (print,), "thread expected, got function"),
         ("isyieldable", (None,), "thread expected, got nil"),
-        ("traceback", (True,), "thread expected, got boolean"),
+        ("status", (True,), "thread expected, got boolean"),
     ],
 )
 def test_a_bad_argument_raises(name, args, complaint):

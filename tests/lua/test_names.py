@@ -5,9 +5,10 @@ import pytest
 from tests.support import public_names
 
 PUBLIC = {
-    "stackful.lua": "LuaError Result assert_ coroutine error pcall xpcall",
+    "stackful.lua": "LuaError Result Values assert_ coroutine error pcall tostring type_ unpack"
+    " xpcall",
     "stackful.lua.coroutine": "close create isyieldable resume running status traceback wrap"
-    " yield_",
+    " yield_ yield_all",
 }
 
 

@@ -1,6 +1,11 @@
 """Lua 5.4's coroutine library and protected calls, line for line."""
 
 from . import coroutine
-from ._errors import LuaError, Result, assert_, error, pcall, xpcall
+from ._errors import assert_, error, pcall, xpcall
+from ._types import LuaError, tostring, type_
+from ._values import Result, Values, unpack
 
-__all__ = ["LuaError", "Result", "assert_", "coroutine", "error", "pcall", "xpcall"]
+__all__ = [
+    "LuaError", "Result", "Values", "assert_", "coroutine", "error", "pcall", "tostring", "type_",
+    "unpack", "xpcall",
+]  # fmt: skip

@@ -1,55 +1,93 @@
-"""Python values as Lua sees them: type names, and the fitting of arguments to parameters."""
+"""Several values in one Python object, and how their number is kept."""
 
-import inspect
-from collections.abc import Callable
-from types import FunctionType
-from typing import Any
+from __future__ import annotations
 
-from .._base import NOTHING
-from .._core import Coroutine
+from typing import Any, NamedTuple, Self
+
+from .._base import pack
 
 
-class Main:
-    """What `coroutine.running()` gives outside all coroutines."""
+class Values(tuple[Any, ...]):
+    """Exactly these values, for a body or a protected call to return."""
 
     __slots__ = ()
+    __module__ = "stackful.lua"
+
+    def __new__(cls, *values: Any) -> Self:
+        return super().__new__(cls, values)
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return tuple(self)
 
     def __repr__(self) -> str:
-        return "<main coroutine>"
+        return f"Values({', '.join(map(repr, self))})"
 
 
-MAIN = Main()
-
-_TYPE_NAMES: tuple[tuple[Any, str], ...] = (
-    (type(None), "nil"),
-    (bool, "boolean"),
-    ((int, float), "number"),
-    ((str, bytes), "string"),
-    ((dict, list, tuple, set), "table"),
-    ((Coroutine, Main), "thread"),
-    (Callable, "function"),
-)
+class _Pair(NamedTuple):
+    ok: bool
+    value: Any = None
 
 
-def type_name(value: object) -> str:
-    """Return the word that Lua's messages use for the type of `value`."""
-    if value is NOTHING:
-        return "no value"
-    return next((name for kind, name in _TYPE_NAMES if isinstance(value, kind)), "userdata")
+class Result(_Pair):
+    """The `ok, value` of a resume or a protected call. Its truth is `ok`."""
+
+    __module__ = "stackful.lua"
+
+    _exact: tuple[Any, ...] | None = None  # set where `value` alone may not tell the values
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    @property
+    def values(self) -> tuple[Any, ...]:
+        """Just what was yielded or returned, or else the one error value."""
+        if self._exact is not None:
+            return tuple(self._exact)
+        return spread(self.value) if self.ok else (self.value,)
+
+    def unpack(self, n: int) -> tuple[Any, ...]:
+        """Return `n` values as a Lua assignment would: `ok` first, padded with None.
+
+        A tuple that was yielded counts as several values here, as it does in `value`.
+        """
+        if self.ok and type(self.value) is tuple and not isinstance(self._exact, Values):
+            return unpack((self.ok, *self.value), n)
+        return unpack(self, n)
 
 
-def fit(fn: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Drop the arguments that `fn` has no place for, and give None for those that it lacks."""
-    if type(fn) is FunctionType and not fn.__dict__:  # a signature takes far longer to build
-        most = fn.__code__.co_argcount
-        least = most - len(fn.__defaults__ or ())
-        variadic = bool(fn.__code__.co_flags & inspect.CO_VARARGS)
-    else:
-        try:
-            parameters = inspect.signature(fn).parameters.values()
-        except ValueError:
-            return args
-        places = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-        most, least = len(places), sum(p.default is p.empty for p in places)
-        variadic = any(p.kind is p.VAR_POSITIONAL for p in parameters)
-    return (args if variadic else args[:most]) + (None,) * (least - len(args))
+def unpack(v: Any, n: int, *_: Any) -> tuple[Any, ...]:
+    """Return `n` values from what a call gave, padded with None."""
+    if n < 0:
+        raise ValueError(f"unpack() takes the number of values wanted, not {n}")
+    return (*spread(v), *(None,) * n)[:n]
+
+
+def spread(v: Any) -> tuple[Any, ...]:
+    """Return the values that a call's result stands for. A named tuple is one, like any object."""
+    if isinstance(v, Result):
+        return v.ok, *v.values
+    if type(v) is tuple or isinstance(v, Values):
+        return tuple(v)
+    return () if v is None else (v,)
+
+
+def bare(v: Any) -> Any:
+    """Give a `Values` the form that a yield of those values has. Leave all else as it is."""
+    return pack(tuple(v)) if isinstance(v, Values) else v
+
+
+def yielded(values: tuple[Any, ...]) -> Result:
+    """Make the result of a resume that ended at a yield."""
+    result = Result(True, pack(values))
+    if len(values) == 1:
+        result._exact = values
+    return result
+
+
+def returned(v: Any) -> Result:
+    """Make the result of a call that returned."""
+    if not isinstance(v, Values):
+        return Result(True, v)
+    result = Result(True, bare(v))
+    result._exact = v
+    return result

@@ -1,23 +1,26 @@
 """Lua 5.4's `coroutine` table.
 
-Several values travel as a tuple, one as itself, and none as None.
+Several values travel as a tuple, one as itself, and none as None. `yield_all`, `Result.values`
+and `Values` keep their exact number.
 """
 
 from __future__ import annotations
 
-import functools
-import traceback as _traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from .. import _core
-from .._base import NOTHING, CoroutineError, is_users, pack, reraise, user_traceback
-from .._core import Coroutine, State
-from ._errors import BOUNDARY, LuaError, Result, bad_argument, error_value
-from ._values import MAIN, Main, fit
+from .._base import NOTHING, CoroutineError, pack, reraise, user_traceback
+from .._core import Coroutine, Signal, State
+from ._calls import Variadic, fit
+from ._errors import BOUNDARY, error_value
+from ._traceback import traceback
+from ._types import MAIN, LuaError, Main, bad_argument
+from ._values import Result, bare, returned, yielded
 
 __all__ = [
     "close", "create", "isyieldable", "resume", "running", "status", "traceback", "wrap", "yield_",
+    "yield_all",
 ]  # fmt: skip
 
 _STATUS = {
@@ -29,33 +32,55 @@ _STATUS = {
 }
 
 
-def create(f: Callable[..., Any] = NOTHING, /) -> Coroutine[Any, Any, Any]:
+def create(f: Callable[..., Any] = NOTHING, /, *_: Any) -> Coroutine[Any, Any, Any]:
     """Make a suspended coroutine. The first resume's arguments go to `f`."""
-    return _create(f, "coroutine.create")
+    return Coroutine(_check_function(f, "create"))
+
+
+def _result(co: Coroutine[Any, Any, Any], outcome: tuple[Any, ...] | Signal | Exception) -> Result:
+    """Make the result of a resume from the values yielded, the return or the error."""
+    if isinstance(outcome, tuple):
+        return yielded(outcome)
+    if isinstance(outcome, Signal):
+        return returned(outcome.take())
+    if co.done:
+        # The fiber keeps the error, so its traceback must not keep `co` through our frames.
+        co._fiber.keep_failure(outcome.with_traceback(user_traceback(outcome)))
+    return Result(False, error_value(outcome))
 
 
 def resume(co: Any = NOTHING, /, *values: Any) -> Result:
     """Run `co`, and return `(True, what it yields or returns)` or `(False, error value)`."""
     if refusal := _refusal(_check(co, "resume")):
         return Result(False, refusal)
-    fiber, me = co._fiber, _core.running()
+    me = _core.running()
     was_closing = me.closing
     try:
-        return Result(True, _enter(co, values))
+        return _result(co, _enter(co, values))
     except Exception as exc:
-        if (me.closing and not was_closing) or fiber.thread not in (None, me.thread):
+        if (me.closing and not was_closing) or co._fiber.thread not in (None, me.thread):
             raise
-        if co.done:
-            # The fiber keeps the error, so its traceback must not keep `co` through this frame.
-            fiber.keep_failure(exc.with_traceback(user_traceback(exc)))
-        return Result(False, error_value(exc))
+        return _result(co, exc)
 
 
 @_core.yield_or
 def yield_(*values: Any) -> Any:
     """Suspend the running coroutine, and return the arguments of the next resume."""
+    return _yield(values, False)
+
+
+def yield_all(*values: Any) -> tuple[Any, ...]:
+    """Like `yield_`, but return the tuple of the next resume's arguments, however many."""
+    sent: tuple[Any, ...] = _yield(values, True)
+    return sent
+
+
+yield_all = _core.yield_or(yield_all, True)
+
+
+def _yield(values: tuple[Any, ...], exact: bool) -> Any:
     try:
-        return _core.yield_values(values, False)
+        return _core.yield_values(values, exact)
     except CoroutineError as refusal:
         fiber = _core.running()
         if _core.obstacle(fiber) is None:
@@ -65,15 +90,28 @@ def yield_(*values: Any) -> Any:
         raise LuaError(BOUNDARY) from refusal
 
 
+class _Wrapped(Coroutine[Any, Any, Any]):
+    """The coroutine of a `wrap`, whose fast path hands the body's return straight to the caller."""
+
+    __slots__ = ()
+
+    def _settle(self, signal: Signal) -> Any:
+        return bare(super()._settle(signal))
+
+
+_Wrapped.__name__ = "Coroutine"  # for messages
+
+
 def _call_wrapped(co: Coroutine[Any, Any, Any], /, *values: Any) -> Any:
     if co._fiber.failure is not None:  # it failed under a plain resume
         reraise(_take_failure(co))
     if refusal := _refusal(co):
         raise LuaError(refusal)
-    return _enter(co, values)
+    answer = _enter(co, values)
+    return bare(answer.take()) if isinstance(answer, Signal) else pack(answer)
 
 
-class _Wrap(functools.partial[Any]):
+class _Wrap(Variadic):
     """Resumes its coroutine when called. Iteration stops at the first None, like Lua's `for`."""
 
     __slots__ = ()
@@ -88,35 +126,35 @@ class _Wrap(functools.partial[Any]):
             yield value
 
 
-def wrap(f: Callable[..., Any] = NOTHING, /) -> _Wrap:
+def wrap(f: Callable[..., Any] = NOTHING, /, *_: Any) -> _Wrap:
     """Make a coroutine, and return a function that resumes it and lets its errors through.
 
     The function is also iterable, until the first None.
     """
-    return _Wrap(_core.resume_or, _call_wrapped, _create(f, "coroutine.wrap"))
+    return _Wrap(_core.resume_or, _call_wrapped, _Wrapped(_check_function(f, "wrap")))
 
 
-def status(co: Any = NOTHING, /) -> str:
+def status(co: Any = NOTHING, /, *_: Any) -> str:
     """Return `"suspended"`, `"running"`, `"normal"` or `"dead"`."""
     if _check(co, "status") is MAIN:
         return "running" if _core.current() is None else "normal"
     return _STATUS[co.state]
 
 
-def running() -> tuple[Any, bool]:
+def running(*_: Any) -> tuple[Any, bool]:
     """Return the running coroutine, and whether that is the main one."""
     co = _core.current()
     return (MAIN, True) if co is None else (co, False)
 
 
-def isyieldable(co: Any = NOTHING, /) -> bool:
+def isyieldable(co: Any = NOTHING, /, *_: Any) -> bool:
     """Tell whether `co`, or else the running code, is in a place where it could yield."""
     if co is NOTHING:
         return _core.obstacle(_core.running()) is None
     return _check(co, "isyieldable") is not MAIN and not co._fiber.no_yields
 
 
-def close(co: Any = NOTHING, /) -> Result:
+def close(co: Any = NOTHING, /, *_: Any) -> Result:
     """Unwind a suspended or dead coroutine.
 
     Returns `(True, None)`, or `(False, error value)` if a clean-up fails or, once, if the
@@ -139,30 +177,10 @@ def close(co: Any = NOTHING, /) -> Result:
     return Result(True)
 
 
-def traceback(co: Any = NOTHING, /) -> str:
-    """Describe the stack of `co`, or of the caller, innermost call first.
-
-    That of a coroutine which died of an error stays readable until it is closed.
-    """
-    if co is NOTHING:
-        fiber = _core.running()
-    else:
-        fiber = _core.running().root() if _check(co, "traceback") is MAIN else co._fiber
-    if fiber.failure is None:
-        places = [(frame, frame.f_lineno) for frame in fiber.frames()]
-    else:
-        walked = _traceback.walk_tb(fiber.failure.__traceback__)
-        places = [(frame, line) for frame, line in walked if is_users(frame)]
-    return "stack traceback:" + "".join(
-        f"\n\t{frame.f_code.co_filename}:{line}: in function '{frame.f_code.co_name}'"
-        for frame, line in reversed(places)
-    )
-
-
-def _create(f: Any, caller: str) -> Coroutine[Any, Any, Any]:
+def _check_function(f: Callable[..., Any], caller: str) -> Callable[..., Any]:
     if not callable(f):
-        raise bad_argument(1, caller, "function", f)
-    return Coroutine(f)
+        raise bad_argument(1, f"coroutine.{caller}", "function", f)
+    return f
 
 
 def _check(co: Any, caller: str) -> Any:
@@ -178,11 +196,10 @@ def _refusal(co: Any) -> str | None:
     return f"cannot resume {'dead' if state == 'dead' else 'non-suspended'} coroutine"
 
 
-def _enter(co: Coroutine[Any, Any, Any], values: tuple[Any, ...]) -> Any:
+def _enter(co: Coroutine[Any, Any, Any], values: tuple[Any, ...]) -> tuple[Any, ...] | Signal:
     if co.state is State.CREATED:
-        values = fit(co._fiber.fn, co._fiber.args + values)
-    answer = _core.resume_values(co, values)
-    return answer.take() if isinstance(answer, _core.Signal) else pack(answer)
+        values = fit(co._fiber.fn, co._fiber.args + values, unwrap=True)
+    return _core.resume_values(co, values)
 
 
 def _take_failure(co: Coroutine[Any, Any, Any]) -> Any:
