@@ -1,3 +1,5 @@
+import asyncio
+
 import pytest
 
 from stackful import tasks, yield_
@@ -62,3 +64,13 @@ def test_a_producer_that_is_stopped_does_not_look_finished():
         shielded = tasks.CancelScope(shield=True)
         with shielded, pytest.raises(tasks.TaskCancelled):
             next(items)
+
+
+@in_task
+def test_a_callback_of_an_awaited_coroutine_may_emit():
+    async def download(on_chunk):
+        for chunk in "abc":
+            on_chunk(await asyncio.sleep(0, chunk))
+
+    with tasks.produce(lambda emit: tasks.await_(download(emit))) as chunks:
+        assert list(chunks) == ["a", "b", "c"]

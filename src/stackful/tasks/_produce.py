@@ -15,6 +15,7 @@ from ._kernel import (
     Rules,
     TaskCancelled,
     call_user,
+    call_waiting,
     divert_yields,
     fail_nursery,
     is_failure,
@@ -62,7 +63,7 @@ class _Production:
             self._error = None
 
     def _emit(self, *args: Any) -> None:
-        self._items.send(pack(args))
+        call_waiting(self._items.send, pack(args))
 
     def _produce(self, push: Callable[..., object], emit: Callable[..., None]) -> None:
         divert_yields(emit)
