@@ -2,6 +2,7 @@ import asyncio
 import contextlib
 import contextvars
 import gc
+import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -10,7 +11,7 @@ import pytest
 
 from stackful import CoroutineError, tasks
 from stackful.tasks import Scheduler, ThreadHost, TkHost
-from tests.support import after_sleep, failing_clean_up, on_thread, sleeper
+from tests.support import after_sleep, failing_clean_up, on_thread, run_script, sleeper
 
 
 def test_submit_from_several_threads_gives_futures():
@@ -70,6 +71,21 @@ def test_a_dropped_host_ends_its_thread():
     del scheduler
     gc.collect()
     assert not thread.is_alive()
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_that_closes_a_host_leaves_the_parents_alone():
+    assert run_script("""
+        import os, warnings
+        from stackful import tasks
+        warnings.simplefilter("ignore")  # of a fork with threads
+        host = tasks.ThreadHost()
+        if child := os.fork():
+            print(os.waitpid(child, 0)[1])
+            with tasks.Scheduler(host) as scheduler:
+                print(scheduler.submit(abs, -7).result(30))
+        host.close()
+    """) == ["0", "7"]
 
 
 def test_a_tasks_exit_does_not_end_the_host(caplog):

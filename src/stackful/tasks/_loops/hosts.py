@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import math
+import os
 import socket
 import threading
 import weakref
@@ -14,12 +15,17 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Final, Self
 
 from ..._base import thread_ident, uninterruptible
+from ..._core import Fiber, running
 
 if TYPE_CHECKING:
     from .scheduler import Scheduler
 
 _TCL_READABLE: Final = 2
 _POLL_MS: Final = 10
+_INSIDE_TCL: Final = (
+    "this is a Tk callback under a task's own call to Tk, which cannot be suspended; "
+    "have the callback start a task, with the Scheduler's start_soon()"
+)
 
 
 class OwnHost:
@@ -33,9 +39,26 @@ class OwnHost:
         """Hear of a new scheduler that runs on it."""
 
 
+def refuse_inside_tk(task: Fiber) -> str | None:
+    """Say why the running task may not wait, if it is inside a call to Tk.
+
+    Tcl keeps one list of unfinished calls, and points into their C stacks. The callback that
+    gave the task its turn would return first, try to finish the task's call as its own, and crash.
+    """
+    for link in running().chain():
+        if any(frame.f_globals.get("__name__") == "tkinter" for frame in link.frames()):
+            return _INSIDE_TCL
+        if link is task:
+            break
+    return None
+
+
 @uninterruptible
 class TkHost(OwnHost):
-    """Runs a `Scheduler` inside the main loop of the Tk window `root`. Make it on Tk's thread."""
+    """Runs a `Scheduler` inside the main loop of the Tk window `root`. Make it on Tk's thread.
+
+    A task may not wait inside a callback that its own call to Tk has triggered.
+    """
 
     __module__ = "stackful.tasks"
 
@@ -45,6 +68,7 @@ class TkHost(OwnHost):
         self._calls: deque[Callable[[], Any]] = deque()
         self._pending: set[str] = set()
         self._closed = False
+        self._depth = math.inf  # how many Tcl scripts were running as the present turn began
         # Tk must not be called from other threads, so they wake it through a socket.
         self._reader, self._writer = socket.socketpair()
         self._writer.setblocking(False)
@@ -67,7 +91,11 @@ class TkHost(OwnHost):
 
         def fire() -> None:
             self._pending.discard(name)
-            fn()
+            outer, self._depth = self._depth, self._tcl_depth()
+            try:
+                fn()
+            finally:
+                self._depth = outer
 
         def cancel() -> None:
             if name in self._pending:
@@ -78,6 +106,17 @@ class TkHost(OwnHost):
         name = "" if self._closed else self._root.after(max(math.ceil(delay * 1000), 1), fire)
         self._pending.update(filter(None, [name]))
         return SimpleNamespace(cancel=cancel)
+
+    def _adopt(self, scheduler: Scheduler) -> None:
+        scheduler._engine.veto = self._veto
+
+    def _veto(self, task: Fiber) -> str | None:
+        # A script may reach a command from `createcommand` through no frame of tkinter's.
+        return _INSIDE_TCL if self._tcl_depth() > self._depth else refuse_inside_tk(task)
+
+    def _tcl_depth(self) -> int:
+        call = getattr(self._root.tk, "call", None)
+        return int(call("info", "frame")) if call else 0
 
     def _take_calls(self, *_: object) -> None:
         with suppress(BlockingIOError):
@@ -123,7 +162,7 @@ class ThreadHost(OwnHost):
         )
         thread.start()
         self._thread_ident = thread.ident
-        self._stop = weakref.finalize(self, _stop, thread, stop)
+        self._stop = weakref.finalize(self, _stop, thread, stop, os.getpid())
 
     def __enter__(self) -> Self:
         return self
@@ -164,7 +203,9 @@ def _serve(
 
 
 @uninterruptible
-def _stop(thread: threading.Thread, stop: asyncio.Future[None]) -> None:
+def _stop(thread: threading.Thread, stop: asyncio.Future[None], pid: int) -> None:
+    if pid != os.getpid():  # the thread and its loop stayed with the parent of a fork
+        return
     stop.get_loop().call_soon_threadsafe(stop.set_result, None)
     if thread is not threading.current_thread():
         thread.join(3)  # a task that blocks the thread must not hang exit
