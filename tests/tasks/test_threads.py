@@ -1,4 +1,7 @@
+import asyncio
 import contextvars
+import os
+import signal
 import threading
 import time
 import traceback
@@ -257,6 +260,54 @@ def test_exit_closes_a_task_that_waits_under_from_thread():
         while not began.wait(0.001):
             game.step(0)
     """) == ["unwound"]
+
+
+def test_asyncios_cancellation_is_raised_in_the_thread():
+    def poll():
+        try:
+            while True:
+                from_thread(sleep, 0.001)
+        except asyncio.CancelledError:
+            log.append("told")
+            raise
+
+    def main():
+        with pytest.raises(TimeoutError), tasks.async_with(asyncio.timeout(None)) as limit:
+            to_thread(lambda: (from_thread(limit.reschedule, 0), poll()))
+
+    log = []
+    tasks.run(main)
+    assert log == ["told"]
+
+
+def test_control_c_reaches_a_thread_that_calls_back():
+    def poll():
+        try:
+            from_thread(signal.raise_signal, signal.SIGINT)
+            from_thread(sleep, 30)
+        finally:
+            log.append("unwound")
+
+    log = []
+    with pytest.raises(KeyboardInterrupt):
+        tasks.run(to_thread, poll)
+    assert log == ["unwound"]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_process_that_a_worker_forks_has_no_task_to_call():
+    assert run_script("""
+        import multiprocessing, warnings
+        from stackful import CoroutineError, tasks
+        warnings.simplefilter("ignore")  # of a fork with threads
+        def child():
+            try:
+                tasks.from_thread(print, "reached the parent's task")
+            except CoroutineError:
+                print(tasks.run(tasks.to_thread, tasks.from_thread, abs, -7))
+        process = multiprocessing.get_context("fork").Process(target=child)
+        tasks.run(tasks.to_thread, lambda: (process.start(), process.join()))
+    """) == ["7"]
 
 
 def test_an_abandoned_thread_does_not_hold_up_exit():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -14,11 +15,11 @@ from .._base import CoroutineError, check_body, reraise, uninterruptible, user_t
 from .._core import Fiber, running, task_waits
 from . import _workers
 from ._kernel import (
-    Cancelled,
     Engine,
     Runner,
     Waiter,
     call_user,
+    cancelled,
     may_suspend,
     refuse,
     require_runner,
@@ -50,6 +51,9 @@ class _Here(threading.local):
 
 
 _here: Final = _Here()
+
+if hasattr(os, "register_at_fork"):  # a worker that forks has no task in the child
+    os.register_at_fork(after_in_child=partial(setattr, _here, "call", None))
 
 
 @uninterruptible
@@ -131,7 +135,7 @@ class _Call:
                 value: T = reply.take()
                 return value
             self._replies.put(None)  # for the next request
-        raise Cancelled.__new__(Cancelled)
+        raise cancelled()
 
 
 @uninterruptible
