@@ -24,6 +24,7 @@ EXPECTED = {
         0 1 1 2 3 5 8 13 21 34
         quit
     """,
+    "graceful_server": "draining\nSTILL SERVED\nstopped",
     "game_script": """
         0.50 thief: picks the lock
         1.00 guard: who goes there?

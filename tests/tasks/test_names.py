@@ -5,7 +5,7 @@ import pytest
 from tests.support import public_names
 
 PUBLIC = {
-    "stackful.tasks": "async_for async_with "
+    "stackful.tasks": "async_for async_with signals "
     "CLOSED CancelScope Cancelled Channel ChannelClosed Continuation Deadlock"
     " Event Host Lock Nursery Scheduler Semaphore Task TaskCancelled "
     "ThreadHost TkHost WouldBlock after await_ checkpoint current_task "

@@ -28,6 +28,7 @@ from ._loops.own import run
 from ._loops.scheduler import Scheduler
 from ._produce import produce
 from ._select import select
+from ._signals import signals
 from ._supervisor import supervisor
 from ._suspend import Continuation, suspend
 from ._sync import Event, Lock, RLock, Semaphore
@@ -40,5 +41,5 @@ __all__ = [
     "ThreadHost", "TkHost", "WouldBlock", "after", "async_for", "async_with", "await_",
     "checkpoint", "current_task", "current_time", "fail_after", "fail_at", "from_thread", "gather",
     "move_on_after", "move_on_at", "next_step", "nursery", "produce", "race", "run", "select",
-    "sleep", "supervisor", "suspend", "tick", "to_thread",
+    "signals", "sleep", "supervisor", "suspend", "tick", "to_thread",
 ]  # fmt: skip

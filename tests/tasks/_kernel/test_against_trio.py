@@ -2,7 +2,9 @@
 
 import contextlib
 import random
+from types import SimpleNamespace
 
+import pytest
 import trio
 import trio.testing
 
@@ -14,27 +16,31 @@ class Boom(Exception):
     pass
 
 
-def generate(rng, depth):
-    """Durations are large random integers, so that unrelated events never tie."""
+def generate(rng, depth, busy):
+    """Durations are large random integers, so that unrelated events never tie.
+
+    In a `busy` program time also passes between operations. That could wake several tasks at
+    once, in an order that Trio leaves open, so there only one task at a time has work.
+    """
 
     def time():
         return rng.randrange(10**6, 10**9)
 
     def node():
-        leaves = ["sleep"] * 3 + ["fail", "cancel", "shield", "deadline"]
+        leaves = ["sleep"] * 3 + ["fail", "cancel", "shield", "deadline"] + ["busy"] * 8 * busy
         branches = ["scope"] * 4 + ["nursery"] * 4 + ["finally", "catch"] * 2
         kind, name = rng.choice(leaves + branches * (depth > 0)), rng.randrange(10**9)
         if kind == "scope":
             options = time() * 2, rng.random() < 0.25, rng.random() < 0.25
-            return kind, name, options, generate(rng, depth - 1)
+            return kind, name, options, generate(rng, depth - 1, busy)
         if kind == "nursery":
             children = [
-                (rng.random() < 0.2 and time(), generate(rng, depth - 1))
-                for _ in range(rng.randint(1, 3))
+                (rng.random() < 0.2 and time(), generate(rng, depth - 1, busy))
+                for _ in range(1 if busy else rng.randint(1, 3))
             ]
-            return kind, name, children, generate(rng, depth - 1)
+            return kind, name, children, [] if busy else generate(rng, depth - 1, busy)
         if kind in branches:
-            return kind, name, (time(), rng.random() < 0.3), generate(rng, depth - 1)
+            return kind, name, (time(), rng.random() < 0.3), generate(rng, depth - 1, busy)
         return kind, name, (time(), rng.randrange(100), time()), []
 
     return [node() for _ in range(rng.randint(1, 3))]
@@ -88,6 +94,12 @@ async def step(lib, kind, name, options, body, scopes, log):
         except BaseException as error:
             if shape(error) is None:
                 raise
+    elif kind == "busy":
+        lib.lowlevel.current_clock().jump(options[0])
+        if options[1] % 3 == 1:
+            await lib.sleep(0)
+        elif options[1] % 3 == 2:
+            await wait_for_what_is_ready(lib)
     else:
         await lib.sleep(options[0])
         target = scopes[options[1] % len(scopes)]
@@ -99,6 +111,12 @@ async def step(lib, kind, name, options, body, scopes, log):
             target.shield = not target.shield
         elif kind == "deadline":
             target.deadline = lib.current_time() + options[2]
+
+
+async def wait_for_what_is_ready(lib):
+    event = lib.Event()
+    event.set()
+    await event.wait() if lib is trio else event.wait()
 
 
 async def announce(lib, delay, program, scopes, log, task_status):
@@ -119,8 +137,16 @@ def finish(fn, *args, **kwargs):
         fn(*args, **kwargs).send(None)
 
 
+class JumpingClock(VirtualClock):
+    def jump(self, seconds):
+        self._skip_to(self.now() + seconds)
+
+
 class Ours:
     """Our tasks, spelled as Trio."""
+
+    def __init__(self, clock):
+        self.lowlevel = SimpleNamespace(current_clock=lambda: clock)
 
     def __getattr__(self, name):
         return getattr(tasks, name)
@@ -142,12 +168,14 @@ class Ours:
             yield Nursery()
 
 
-def test_the_same_events_at_the_same_times_with_the_same_errors():
+@pytest.mark.parametrize("busy", [False, True], ids=["waiting", "busy"])
+def test_the_same_events_at_the_same_times_with_the_same_errors(busy):
     outcomes = set()
     for seed in range(500):
-        program, theirs, ours = generate(random.Random(seed), 3), [], []
+        program, theirs, ours = generate(random.Random(seed), 3, busy), [], []
         trio.run(main, trio, program, theirs, clock=trio.testing.MockClock(autojump_threshold=0))
-        tasks.run(finish, main, Ours(), program, ours, clock=VirtualClock())
+        clock = JumpingClock()
+        tasks.run(finish, main, Ours(clock), program, ours, clock=clock)
         assert sorted(ours) == sorted(theirs), f"seed {seed}"
         outcomes.update(event[2][:8] for event in ours)
     assert {"done", "None", "timeout", "caught T", "caught F"} <= outcomes

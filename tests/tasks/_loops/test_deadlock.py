@@ -101,3 +101,17 @@ def test_an_error_from_a_signal_handler_unwinds_the_tasks():
     finally:
         signal.signal(signal.SIGUSR1, previous)
     assert log == ["unwound"]
+
+
+def test_it_is_off_for_as_long_as_a_thread_may_submit():
+    def main():
+        channel = Channel()
+        with tasks.Scheduler(asyncio.get_running_loop()) as portal:
+            threading.Timer(0.02, portal.submit, [channel.send, "item"]).start()
+            log.append(channel.receive())
+        channel.receive()
+
+    log = []
+    with pytest.raises(Deadlock):
+        tasks.run(main)
+    assert log == ["item"]

@@ -1,5 +1,6 @@
 """The kernel of tasks. All that is built on it imports from here, and only what is here."""
 
+from . import fork as _fork  # noqa: F401  (it registers its hook)
 from .bridge import StandIn, call_waiting, join_asyncio, step
 from .cancel import CancelScope, fail_after, fail_at, groups_of, move_on_after, move_on_at
 from .clock import REAL_TIME, TOLERANCE, Clock, Timer, check_time
@@ -28,6 +29,7 @@ from .errors import (
     without_cancelled,
 )
 from .internals import (
+    abandon_loop,
     accept_future,
     hook_async_generators,
     remove_signal_handlers,
@@ -35,7 +37,7 @@ from .internals import (
     swap_current,
     take_executor,
 )
-from .interrupts import Protection, call_user
+from .interrupts import Protection, call_user, on_main_thread, unguarded
 from .nurseries import Nursery, Rules, allow_restart, fail_nursery, nursery
 from .plain import PlainEngine, apart
 from .runner import Group, Runner, runner_of
@@ -48,13 +50,13 @@ __all__ = [
     "REAL_TIME", "TOLERANCE", "CancelScope", "Cancelled", "ChannelClosed", "Clock", "Deadlock",
     "Engine", "Failures", "Forever", "Group", "Host", "Nursery", "Owned", "PlainEngine",
     "Protection", "Queue", "Rules", "Runner", "Source", "StandIn", "Task", "TaskCancelled", "Timer",
-    "Waiter", "WouldBlock", "accept_future", "add_listener", "allow_restart", "apart", "begin_wait",
-    "call_user", "call_waiting", "can_wait", "cancelled", "check_time", "checkpoint", "combine",
-    "current_clock", "current_task", "deadlock_error", "divert_yields", "fail_after", "fail_at",
-    "fail_nursery", "find_runner", "groups_of", "hook_async_generators", "interrupt_leaves",
-    "is_failure", "is_stuck", "join_asyncio", "may_suspend", "move_on_after", "move_on_at",
-    "nursery", "plain_loops", "refuse", "remove_signal_handlers", "require_runner", "runner_of",
-    "running_loop", "spawn", "step", "swap_current", "take_error", "take_executor", "unstarted",
-    "uses_asyncio", "value_of", "wait_for_any", "wake_all", "wake_first", "without_cancelled",
-    "wrong_thread",
+    "Waiter", "WouldBlock", "abandon_loop", "accept_future", "add_listener", "allow_restart",
+    "apart", "begin_wait", "call_user", "call_waiting", "can_wait", "cancelled", "check_time",
+    "checkpoint", "combine", "current_clock", "current_task", "deadlock_error", "divert_yields",
+    "fail_after", "fail_at", "fail_nursery", "find_runner", "groups_of", "hook_async_generators",
+    "interrupt_leaves", "is_failure", "is_stuck", "join_asyncio", "may_suspend", "move_on_after",
+    "move_on_at", "nursery", "on_main_thread", "plain_loops", "refuse", "remove_signal_handlers",
+    "require_runner", "runner_of", "running_loop", "spawn", "step", "swap_current", "take_error",
+    "take_executor", "unguarded", "unstarted", "uses_asyncio", "value_of", "wait_for_any",
+    "wake_all", "wake_first", "without_cancelled", "wrong_thread",
 ]  # fmt: skip

@@ -179,8 +179,7 @@ def step(runner: Runner, advance: Callable[[Any], T], argument: object) -> T:
     try:
         if not runner.plain:
             return advance(argument)
-        with cast("PlainEngine", runner.engine).stepping():
-            return advance(argument)
+        return cast("PlainEngine", runner.engine).stepping.call(runner, advance, argument)
     finally:
         here.no_waits = before
         del argument  # it may be an error, whose traceback will own this frame
@@ -191,9 +190,14 @@ def call_waiting(fn: Callable[[T], object], argument: T) -> None:
     """Call `fn(argument)`, and let it wait even if an awaited coroutine has called back."""
     barred = [(link, link.no_waits) for link in running().chain() if link.no_waits]
     for link, reasons in barred:
-        link.no_waits = tuple(reason for reason in reasons if reason is not _IN_ASYNC_CODE)
+        link.no_waits = without_async_bar(reasons)
     try:
         fn(argument)
     finally:
         for link, reasons in barred:
             link.no_waits = reasons
+
+
+def without_async_bar(reasons: tuple[str, ...]) -> tuple[str, ...]:
+    """Return a fiber's reasons against waiting, less the one that `step` adds."""
+    return tuple(reason for reason in reasons if reason is not _IN_ASYNC_CODE)

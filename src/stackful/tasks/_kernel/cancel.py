@@ -14,7 +14,7 @@ from .clock import Timer, check_time
 from .current import current_clock
 from .engine import Engine, wrong_thread
 from .errors import without_cancelled
-from .runner import Group, is_cancelled, refresh, runner_of, scopes_of
+from .runner import Group, is_cancelled, refresh_inside, runner_of, scopes_of
 
 if TYPE_CHECKING:
     from .plain import PlainEngine
@@ -45,7 +45,8 @@ class CancelScope:
 
     __slots__ = (
         "_cancelled", "_caught", "_deadline", "_engine", "_fails", "_fiber", "_group", "_held",
-        "_on_abandon", "_outer", "_reason", "_shield", "_stage", "_timeout", "_timer",
+        "_inner", "_on_abandon", "_outer", "_outermost", "_reason", "_shield", "_stage", "_timeout",
+        "_timer", "_verdict",
     )  # fmt: skip
     __module__ = "stackful.tasks"
 
@@ -58,8 +59,12 @@ class CancelScope:
         self._cancelled = self._caught = False
         self._reason: str | None = None
         self._fiber: Fiber | None = None  # set while it is open
-        self._outer: CancelScope | None = None  # on the same fiber
-        self._engine: Engine | None = None  # the one that has been given the deadline
+        self._outer: CancelScope | None = None  # these three are on the same fiber
+        self._inner: CancelScope | None = None
+        self._outermost: CancelScope | None = None
+        # Whether the block is cancelled; None if no scope on this fiber is cancelled or shielded.
+        self._verdict: bool | None = None
+        self._engine: Engine | None = None  # it has been given this deadline, and the outer ones
         self._timer: Timer | None = None
         self._group: Group | None = None  # a nursery's tasks
         self._on_abandon: Callable[[Fiber], None] | None = None
@@ -78,9 +83,13 @@ class CancelScope:
         if self._timeout is not None:
             self._deadline, self._timeout = current_clock().now() + self._timeout, None
         fiber = self._fiber = running()
-        self._outer, fiber.scope = fiber.scope, self
+        outer = self._outer = fiber.scope
+        fiber.scope = self._outermost = self
+        if outer is not None:
+            outer._inner, self._outermost = self, outer._outermost
         if self._deadline != math.inf and self._deadline <= current_clock().now():
             self._cancelled = True
+        self._verdict = self._judge()
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
@@ -110,10 +119,15 @@ class CancelScope:
     def deadline(self, deadline: float) -> None:
         self._check_thread()
         self._deadline, self._timeout = check_time(deadline, "a deadline", signed=True), None
-        self._disarm()
+        if self._fiber is None:
+            return
         if (runner := runner_of(self._fiber)) is not None:
+            is_cancelled(self._fiber, self._fiber.scope, runner.engine)  # arms all the fiber's
             self._arm(runner.engine)
             runner.engine.rouse()
+        else:
+            for scope in scopes_of(self._fiber):  # the next task to wait here arms them again
+                scope._disarm()
 
     @property
     def shield(self) -> bool:
@@ -153,9 +167,24 @@ class CancelScope:
         if self._fiber is not None and self._fiber.thread.ident != thread_ident():
             raise wrong_thread("change a cancel scope")
 
+    def _judge(self) -> bool | None:
+        if self._cancelled or self._shield:
+            return self._cancelled
+        return None if self._outer is None else self._outer._verdict
+
     def _refresh(self) -> None:
-        if (runner := runner_of(self._fiber)) is not None:
-            refresh(runner)
+        """Pass a change of its own on to the scopes, tasks and waits inside it."""
+        if self._fiber is not None and self._judge() is not self._verdict:
+            scope: CancelScope | None = self
+            while scope is not None and (verdict := scope._judge()) is not scope._verdict:
+                scope._verdict, scope = verdict, scope._inner
+            refresh_inside(self, self._fiber)
+
+    def _arm_outwards(self, engine: Engine) -> None:
+        scope: CancelScope | None = self
+        while scope is not None and scope._engine is not engine:
+            scope._arm(engine)
+            scope = scope._outer
 
     def _arm(self, engine: Engine) -> None:
         self._disarm()
@@ -205,7 +234,9 @@ class CancelScope:
         self._stage = stage
         self._disarm()
         held, self._held = self._held, ()
-        self._fiber = self._outer = self._group = self._on_abandon = None
+        if self._outer is not None:
+            self._outer._inner = None
+        self._fiber = self._outer = self._outermost = self._group = self._on_abandon = None
         for engine in held:
             engine.release(self)
 

@@ -63,6 +63,10 @@ class OutsideWaits:
         if self._clock is not REAL_TIME:
             self._clock._follow_real_time(-1)
 
+    def pop(self, waiter: object, default: None) -> None:
+        """End a wait. The signature lets a waiter leave this as it leaves a queue."""
+        self.__exit__(None, None, None)
+
 
 class Timer:
     """A callback that is due at some time."""

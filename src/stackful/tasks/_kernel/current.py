@@ -83,7 +83,11 @@ def begin_wait(on: Owned | None = None) -> Runner:
         runner = require_runner()
         runner.check()
     elif (
-        here.scope is not None or runner.group.cancelled or runner.cancel_called or runner.interrupt
+        here.scope is not None
+        or runner.group.cancelled
+        or runner.cancel_called
+        or runner.interrupt
+        or (runner.engine.timers.heap and runner.engine.timer_is_due())
     ):
         runner.check()
     runner.budget -= 1
@@ -107,7 +111,12 @@ def checkpoint() -> None:
         runner.check()
     else:
         runner.pause(True)
-        if runner.group.cancelled or runner.cancel_called or runner.interrupt:
+        if (
+            runner.group.cancelled
+            or runner.cancel_called
+            or runner.interrupt
+            or (runner.engine.timers.heap and runner.engine.timer_is_due())
+        ):
             runner.check()
 
 
@@ -148,9 +157,7 @@ def outermost_scope() -> CancelScope | None:
     found = None
     for link in running().chain():
         found = link.scope or found
-    while found is not None and found._outer is not None:
-        found = found._outer
-    return found
+    return found and found._outermost
 
 
 def _may_drive() -> bool:

@@ -34,7 +34,8 @@ def _is_an_engines(callback: object) -> bool:
     owner = getattr(callback, "__self__", None)
     # An engine's alarm outlives the timer that it was set for.
     return isinstance(owner, Engine) and (
-        owner.closed or not (owner.has_work or owner.timers.earliest() < math.inf)
+        owner.closed
+        or not (owner.has_work or owner.waits_outside or owner.timers.earliest() < math.inf)
     )
 
 
@@ -50,7 +51,14 @@ def interrupt_leaves(engine: Engine, error: BaseException) -> None:
     """Raise an error like this in every task that waits for anything but its own children."""
     for runner in _begun(engine):
         if runner.waiter is not None and not isinstance(runner.waiter, Joiner):
-            runner.waiter.abort(copy.copy(error))
+            runner.waiter.abort(_copy(error))
+
+
+def _copy(error: BaseException) -> BaseException:
+    try:
+        return copy.copy(error)
+    except Exception:  # its class takes other arguments than it keeps
+        return error
 
 
 def _begun(engine: Engine) -> list[Runner]:

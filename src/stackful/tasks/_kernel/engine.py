@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, Any, Final, Protocol, TypeVar, runtime_checkab
 from ..._base import CoroutineError, thread_ident, uninterruptible
 from .clock import REAL_TIME, Clock, OutsideWaits, Timers
 from .internals import Current, swap_current
-from .turns import engines, listeners, take_watched_turn
+from .interrupts import guard_new_handlers
+from .turns import listeners, open_engines, register, take_watched_turn
 
 if TYPE_CHECKING:
     from ..._core import Fiber
@@ -68,6 +69,7 @@ class Engine:
         self.thread: int | None = None  # known once it has run
         self.phase = IDLE
         self.closed = False
+        self.inherited = False  # from the parent process; it is closed as well
         self.ready: deque[Runner | Task[Any]] = deque()  # a Task stands here until it begins
         self.slice_end = 0.0  # until then, a task that waits may pass the turn straight on
         self.tasks: dict[Task[Any], None] = {}  # all that have not finished
@@ -78,16 +80,17 @@ class Engine:
         self.open_world = False  # asyncio may wake a task in ways that cannot be counted
         self.bridged = False  # asyncio is shown which task is running
         self.displaced: Current | None = None  # what asyncio saw before, until the slice ends
-        self.interrupt: BaseException | None = None  # a control-C that has been put off
+        self.interrupt: BaseException | None = None  # raised by a signal handler that was put off
         self.at_close: dict[Callable[[], object], None] = {}  # called if a loop of our own ends
         self.doorbell: Callable[[], object] | None = None  # rung by `nudge` in place of the host
         # A host may refuse waits: given the running task's fiber, this returns a reason or None.
         self.veto: Callable[[Fiber], str | None] | None = None
         self._shared: dict[object, Any] = {}
         self._posted: deque[Callable[[], object]] = deque()
+        self._next_scan = 0.0  # for new signal handlers
         self._alarm: _Cancellable | None = None
         self._alarm_time = math.inf
-        engines.add(self)
+        register(self)
 
     @property
     def running(self) -> bool:
@@ -103,6 +106,10 @@ class Engine:
     def waits_outside(self) -> bool:
         """Whether a task waits for something beyond the tasks and timers."""
         return bool(self.outside_work.count or self.outside_callback.count)
+
+    def timer_is_due(self) -> bool:
+        """Tell whether the time of the first timer, which must exist, has passed."""
+        return self.timers.heap[0][0] <= self.clock.now()
 
     def shared(self, make: Callable[[], T]) -> T:
         """Return what `make` made for this engine, calling it the first time."""
@@ -139,12 +146,15 @@ class Engine:
             with suppress(RuntimeError):  # the host has closed
                 self.host.call_soon_threadsafe(self.tick)
 
-    def rouse(self) -> None:
-        """Ask the host for a turn, unless one is coming."""
+    def rouse(self, *, awake: bool = False) -> None:
+        """Ask the host for a turn, unless one is coming.
+
+        Unless it is known to be `awake`, the caller may be a signal handler inside its poll.
+        """
         if self.host is not None and self.phase is IDLE:
             self.phase = DUE
             with suppress(RuntimeError):  # the host has closed
-                if self.loop is not None and self.thread == thread_ident():
+                if awake and self.loop is not None:
                     self.loop.call_soon(self.tick)
                 else:
                     self.host.call_soon_threadsafe(self.tick)
@@ -202,6 +212,9 @@ class Engine:
     def _run_slice(self) -> bool:
         """Return True on reaching plain code, which can go on only once `run` has returned."""
         ready, until = self.ready, monotonic() + _SLICE
+        if until > self._next_scan:
+            self._next_scan = until + _SLICE
+            guard_new_handlers(self)
         watched = self.bridged or bool(listeners)
         self.slice_end = 0.0 if watched else until
         try:
@@ -228,17 +241,21 @@ class Engine:
         self.closed = True
         self._cancel_alarm()
 
+    def neighbours(self) -> list[Engine]:
+        """Return the other engines that are open on its asyncio loop."""
+        return [e for e in open_engines() if e is not self and e.loop is self.loop is not None]
+
     def _plan(self) -> None:
         if self.phase is PAUSED or self.closed:
             return
         if self.ready or self._posted:
-            self.rouse()
+            self.rouse(awake=True)
         elif not self.timers.heap or (when := self.timers.earliest()) == math.inf:
             if not (self.open_world or self.waits_outside):
                 self.on_idle()
         elif self.clock._skip_to(when):
             self._cancel_alarm()  # it was set for a time that has been skipped
-            self.rouse()
+            self.rouse(awake=True)
         elif when < self._alarm_time and self.host is not None:
             self._cancel_alarm()
             delay = min(max(when - self.clock.now(), 0.0), _LONGEST_DELAY)

@@ -39,12 +39,26 @@ class ChannelClosed(Exception):
 
 
 # These stop a program rather than report a fault, so they leave bare. The first outranks the rest.
-STOPS: Final = (KeyboardInterrupt, SystemExit, Deadlock, GeneratorExit)
+_STOPS: Final = (KeyboardInterrupt, SystemExit, Deadlock, GeneratorExit)
+_SIGNALLED: Final = "_stackful_signalled"
+
+
+def mark_signalled(error: BaseException) -> None:
+    """Make what a signal handler has raised a stop, which ranks with control-C."""
+    if not isinstance(error, _STOPS):
+        vars(error)[_SIGNALLED] = True
+
+
+def _rank(error: BaseException) -> int | None:
+    """Return the error's place among the stops, or None if it is a fault."""
+    if _SIGNALLED in vars(error):
+        return 0
+    return next((at for at, kind in enumerate(_STOPS) if isinstance(error, kind)), None)
 
 
 def is_failure(error: BaseException) -> bool:
     """Tell an ordinary error from one that must stop everything."""
-    return isinstance(error, Exception) and not isinstance(error, STOPS)
+    return isinstance(error, Exception) and _rank(error) is None
 
 
 def cancelled() -> Cancelled:
@@ -62,11 +76,13 @@ def without_cancelled(error: BaseException) -> BaseException | None:
 
 def combine(errors: list[BaseException], *, unwrap: bool = False) -> BaseException | None:
     """Make the one exception that leaves for `errors`, none of which holds a `Cancelled`."""
-    real = [error for error in errors if not isinstance(error, STOPS)]
-    stops = [error for kind in STOPS for error in errors if isinstance(error, kind)]
+    if not errors:
+        return None
+    real = [error for error in errors if _rank(error) is None]
+    stops = [error for at in range(len(_STOPS)) for error in errors if _rank(error) == at]
     if not real and len(stops) < 2:
-        return stops[0] if stops else None
-    if stops and isinstance(stops[0], (KeyboardInterrupt, Deadlock)):
+        return stops[0]
+    if stops and not isinstance(stops[0], (SystemExit, GeneratorExit)):
         # A traceback prints the cause, so these can leave bare and still show the real errors.
         real = [stop.__cause__ for stop in stops if stop.__cause__] + real
         if real:

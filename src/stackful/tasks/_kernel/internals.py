@@ -1,10 +1,13 @@
-"""Every private name of asyncio that tasks use, with what happens if it is missing."""
+"""Every private name of CPython that tasks use, with what happens if it is missing."""
 
 from __future__ import annotations
 
 import asyncio
+import signal
+import sys
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 Loop: TypeAlias = asyncio.AbstractEventLoop
@@ -31,6 +34,10 @@ _enter_task = getattr(asyncio, "_enter_task", _do_without)
 _leave_task = getattr(asyncio, "_leave_task", _do_without)
 register_task = getattr(asyncio, "_register_task", _do_without)
 
+# Without these, each turn is slower: the public ones turn numbers into enums.
+get_handler: Callable[[int], Any] = sys.modules.get("_signal", signal).getsignal
+set_handler: Callable[[int, Any], Any] = sys.modules.get("_signal", signal).signal
+
 
 def swap_current(loop: Loop | None, task: asyncio.Task[Any] | None) -> Current:
     """Make these the running loop and the current task, and return the ones that were."""
@@ -44,6 +51,31 @@ def swap_current(loop: Loop | None, task: asyncio.Task[Any] | None) -> Current:
     return old_loop, old_task
 
 
+def forget_current(loop: Loop | None) -> None:
+    """Leave no running loop and no current task, in a child that forked on `loop`."""
+    if loop is not None:
+        _set_running_loop(loop)  # asyncio has forgotten the loop, but may still know the task
+        swap_current(None, None)
+
+
+def abandon_loop(loop: Any) -> None:
+    """Mark a parent's loop closed. Really to close it would empty the poller that they share.
+
+    If this cannot be done, the child must not close the loop.
+    """
+    with suppress(AttributeError):
+        for descriptor in loop._selector, loop._ssock, loop._csock:
+            descriptor.close()
+        loop._closed = True
+        loop._signal_handlers.clear()
+
+
+def wakeup_descriptor(loop: Any) -> int | None:
+    """Return the descriptor that wakes the loop. Without it, a signal can find the loop asleep."""
+    sender = getattr(loop, "_csock", None)
+    return None if sender is None else int(sender.fileno())
+
+
 def accept_future(yielded: Any) -> bool:
     """Tell whether an awaitable has yielded a future, and let that be awaited again."""
     if not asyncio.isfuture(yielded):
@@ -55,9 +87,9 @@ def accept_future(yielded: Any) -> bool:
 def has_business(loop: Any, own_callback: Callable[[object], bool]) -> bool:
     """Tell whether the loop has work besides its `own_callback`s. If in doubt, it has."""
     try:
-        handles = [*loop._ready, *loop._scheduled]
+        due = [each._callback for each in (*loop._ready, *loop._scheduled) if not each.cancelled()]
         return bool(
-            any(not (each.cancelled() or own_callback(each._callback)) for each in handles)
+            any(not (own_callback(each) or each == loop._read_from_self) for each in due)
             or asyncio.all_tasks(loop)
             or loop._signal_handlers
             or loop._default_executor

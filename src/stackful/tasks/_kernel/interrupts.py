@@ -1,4 +1,7 @@
-"""Control-C: raised on the spot in users' code, and put off inside the scheduler."""
+"""Signal handlers, control-C's among them: run on the spot in users' code, put off in ours.
+
+While an engine is protected, each Python handler is wrapped in a `Guard`.
+"""
 
 from __future__ import annotations
 
@@ -8,20 +11,34 @@ import signal
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from types import FrameType
-from typing import TYPE_CHECKING, TypeVar, TypeVarTuple
+from typing import TYPE_CHECKING, Any, Final, TypeVar, TypeVarTuple
 
-from ..._base import is_uninterruptible, is_users, uninterruptible
+from ..._base import is_uninterruptible, is_users, report_unraisable, thread_ident, uninterruptible
 from ..._core import call_body, collection, running
+from .errors import mark_signalled
+from .internals import get_handler, set_handler
 
 if TYPE_CHECKING:
     from .engine import Engine
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
+Handler = Callable[[int, FrameType | None], object]
 
-_engines: list[Engine] = []  # those that are protected, innermost last; all on the main thread
-_retrying = False
+_NUMBERS: Final = [int(number) for number in sorted(signal.valid_signals())]
+_SAFE_ANYWHERE: Final = ("asyncio", "uvloop", "stackful")  # their handlers only leave a note
+_RETRY: Final = 0.01  # seconds after which a signal that was put off is sent again
+_MOST_RETRIES: Final = 100  # then our code must be blocked, and the handler may be the way out
+
+# All this belongs to the main thread.
+_engines: list[Engine] = []  # those that are protected, innermost last
+_guarded: set[int] = set()
+_scanned: list[object] = []  # every signal's handler, at the latest look ...
+_found: dict[int, Handler] = {}  # ... and those of them that need a guard or have one
+_put_off: dict[int, Callable[[], object]] = {}
+_resent: set[int] = set()
 
 
 def call_user(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
@@ -30,28 +47,98 @@ def call_user(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
     return fn(*args) if args else fn()  # type: ignore[call-arg]
 
 
+def on_main_thread() -> bool:
+    """Tell whether this is the thread that runs signal handlers, whatever gevent has patched."""
+    try:
+        set_handler(signal.SIGINT, None)  # never valid, and the thread is checked first
+    except (TypeError, ValueError) as refusal:
+        return type(refusal) is TypeError
+    raise AssertionError("None was taken for a handler")
+
+
 @uninterruptible
 def protect(engine: Engine) -> None:
-    """Take over control-C for `engine`, if this is the main thread and nobody else has."""
-    handler = signal.getsignal(signal.SIGINT)
-    if handler is signal.default_int_handler or handler is _on_sigint:
-        with suppress(ValueError):  # not the main thread
-            signal.signal(signal.SIGINT, _on_sigint)
-            _engines.append(engine)
+    """Guard the handlers for `engine`, if this is the main thread, and make it the innermost."""
+    if engine in _engines:
+        _engines.append(engine)
+        _engines.remove(engine)
+        _guard_all()
+    elif on_main_thread():
+        _guard_all()
+        _engines.append(engine)
+
+
+@uninterruptible
+def guard_new_handlers(engine: Engine) -> None:
+    """Guard any handler that has been installed since `protect`. Python gives no notice of one."""
+    if _engines and _engines[-1] is engine:
+        _guard_all()
 
 
 @uninterruptible
 def unprotect(engine: Engine) -> None:
-    """Undo `protect`."""
+    """Undo `protect`, and run the handlers that are still put off."""
     if engine in _engines:
+        _run_put_off(engine)
         _engines.remove(engine)
-        if not _engines and signal.getsignal(signal.SIGINT) is _on_sigint:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+        if not _engines:
+            _unguard_all()
+            _run_put_off(engine)
+
+
+def forget_protection() -> None:
+    """Put every handler back, in a forked child."""
+    _engines.clear()
+    _put_off.clear()
+    _resent.clear()
+    _unguard_all()
+
+
+def users_handlers(engine: Engine) -> dict[int, Handler]:
+    """Return the handlers that might wake one of the engine's tasks."""
+    if engine not in _engines:
+        return {}
+    _guard_all()
+    handlers = {number: unguarded(handler) for number, handler in _found.items()}
+    return {n: each for n, each in handlers.items() if each is not signal.default_int_handler}
+
+
+def unguarded(handler: Any) -> Any:
+    """Return the handler that was installed, given what `signal.signal` has returned."""
+    return handler.handler if type(handler) is Guard else handler
+
+
+def _guard_all() -> None:
+    if (handlers := list(map(get_handler, _NUMBERS))) != _scanned:
+        _found.clear()
+        _found.update(
+            pair for pair in zip(_NUMBERS, handlers, strict=True) if _needs_guard(pair[1])
+        )
+        _scanned[:] = handlers
+    for number, handler in _found.items():
+        _guarded.add(number)
+        if type(handler) is not Guard:
+            set_handler(number, Guard(handler))
+
+
+def _unguard_all() -> None:
+    while _guarded:
+        if type(guard := get_handler(number := _guarded.pop())) is Guard:
+            set_handler(number, guard.handler)
+
+
+def _needs_guard(handler: object) -> bool:
+    if isinstance(handler, Guard) or not callable(handler):
+        return isinstance(handler, Guard)
+    module = getattr(handler.func if isinstance(handler, partial) else handler, "__module__", "")
+    return str(module).partition(".")[0] not in _SAFE_ANYWHERE
 
 
 @uninterruptible
 class Protection:
-    """A block under `protect`. A control-C that was put off is raised at its end."""
+    """A block under `protect`. What a handler that was put off has raised is raised at its end."""
+
+    __slots__ = ("_engine",)
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
@@ -59,7 +146,7 @@ class Protection:
     def __enter__(self) -> None:
         protect(self._engine)
 
-    def __exit__(self, *exc_info: object) -> None:
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
         unprotect(self._engine)
         interrupt, self._engine.interrupt = self._engine.interrupt, None
         if interrupt is not None:
@@ -67,33 +154,68 @@ class Protection:
 
 
 @uninterruptible
-def _on_sigint(signum: int, frame: FrameType | None) -> None:
-    global _retrying
-    retry, _retrying = _retrying, False
-    engine = _engines[-1] if _engines else None
-    if retry and (engine is None or engine.interrupt is None):
-        return
-    if engine is None or not _is_protected(frame, retry):
-        if retry and engine is not None:
-            engine.interrupt = None
-        raise KeyboardInterrupt
-    engine.interrupt = engine.interrupt or KeyboardInterrupt()
-    engine.nudge()
-    with suppress(RuntimeError):  # no threads can start during exit
-        _thread.start_new_thread(_retry, (engine,))
+class Guard:
+    """Stands in for a signal's handler. With no engine protected, it just calls that."""
+
+    __slots__ = ("_retries", "handler")
+
+    def __init__(self, handler: Handler) -> None:
+        self.handler = handler
+        self._retries = 0
+
+    def __repr__(self) -> str:
+        return f"<{self.handler!r}, guarded while tasks run>"
+
+    def __call__(self, number: int, frame: FrameType | None) -> None:
+        retry = number in _resent
+        _resent.discard(number)
+        if retry and number not in _put_off:
+            return
+        if not _engines or not _is_protected(frame, retry):
+            _put_off.pop(number, None)
+            self._handle(number, frame)
+            return
+        engine = _engines[-1]
+        if not retry and number in _put_off:  # as in the system, one stands for both
+            return
+        _put_off[number] = partial(self._handle, number, frame)
+        self._retries = self._retries + 1 if retry else 0
+        if self._retries >= _MOST_RETRIES:
+            _run_put_off(engine)
+        if not retry or number not in _put_off:
+            engine.post(partial(_run_put_off, engine))
+        with suppress(RuntimeError):  # no threads can start during exit
+            _thread.start_new_thread(self._resend, (number, thread_ident()))
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        try:
+            call_user(self.handler, number, frame)
+        except BaseException as error:
+            mark_signalled(error)
+            raise
+
+    def _resend(self, number: int, main: int) -> None:
+        """Try again shortly, since a busy or blocked task may never give the loop its turn."""
+        time.sleep(_RETRY)
+        if number in _put_off and get_handler(number) is self:
+            _resent.add(number)
+            if hasattr(signal, "pthread_kill"):  # only a real signal ends a blocking call
+                signal.pthread_kill(main, number)
+            else:
+                _thread.interrupt_main(signal.Signals(number))
 
 
-@uninterruptible
-def _retry(engine: Engine) -> None:
-    """Try again shortly, since a busy task may never give the loop its turn."""
-    global _retrying
-    time.sleep(0.01)
-    if engine.interrupt is not None and engine in _engines:
-        _retrying = True
-        _thread.interrupt_main()
+def _run_put_off(engine: Engine) -> None:
+    while _put_off:
+        try:
+            _put_off.pop(next(iter(_put_off)))()
+        except BaseException as error:
+            if engine.interrupt is None:
+                engine.interrupt = error
+            elif type(error) is not type(engine.interrupt):
+                report_unraisable(error, engine)
 
 
-@uninterruptible
 def _is_protected(frame: FrameType | None, retry: bool) -> bool:
     if frame is None or frame.f_code is call_user.__code__:
         return False
@@ -103,6 +225,6 @@ def _is_protected(frame: FrameType | None, retry: bool) -> bool:
         if is_uninterruptible(frame):
             return True
         if retry and frame.f_code.co_flags & inspect.CO_COROUTINE:
-            return False  # an `async def` under await_() is keeping the loop busy
+            return False  # an `async def` is keeping the loop busy
         frame = frame.f_back
     return any(link.dropped and link.closing for link in running().chain())

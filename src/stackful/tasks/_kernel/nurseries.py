@@ -20,6 +20,7 @@ from .bridge import is_asyncio_cancel
 from .cancel import ABANDONED, CancelScope
 from .current import begin_wait, require_runner
 from .errors import cancelled, combine, is_failure, without_cancelled
+from .interrupts import guard_new_handlers
 from .runner import Group, Runner, refresh
 from .task import Failures, Task, spawn
 from .waiter import Waiter
@@ -62,7 +63,7 @@ class Nursery:
 
     __slots__ = (
         "_asyncio_cancel", "_bare", "_busy", "_daemons", "_errors", "_group", "_joiner", "_kept",
-        "_open", "_runner", "_saw_cancel", "_scope", "_wrapper",
+        "_open", "_outermost", "_runner", "_saw_cancel", "_scope", "_wrapper",
     )  # fmt: skip
     __module__ = "stackful.tasks"
 
@@ -72,7 +73,7 @@ class Nursery:
     def __init__(self, rules: Rules = _PLAIN, /) -> None:
         self._bare, self._wrapper, self._kept = rules
         self._scope = CancelScope()
-        self._open = False
+        self._open = self._outermost = False
         self._busy = 0  # children other than daemons, and calls of `start` under way
         self._daemons: dict[Task[Any], None] = {}  # those not yet done or cancelled
         self._errors: list[BaseException] = []
@@ -148,7 +149,11 @@ class Nursery:
         self._group.cancelled = self._runner.is_cancelled()
         scope._group, self._open = self._group, True
         scope._on_abandon = self._on_abandon
-        scope._check_exit().bar(_NO_YIELD, waits=False)
+        fiber = scope._check_exit()
+        self._outermost = _NO_YIELD not in fiber.no_yields  # one bar serves those inside it too
+        if self._outermost:
+            fiber.bar(_NO_YIELD, waits=False)
+        guard_new_handlers(self._runner.engine)
         return self
 
     # With a plain `bool`, type checkers would doubt every name that is bound in the block.
@@ -180,19 +185,22 @@ class Nursery:
 
     def _shut(self, fiber: Fiber) -> None:
         self._open = False
-        fiber.unbar(_NO_YIELD)
+        if self._outermost:
+            fiber.unbar(_NO_YIELD)
         self._wrapper = None  # like `on_done`, it may refer back to this nursery
         if not self._group.children:
             self._group.on_done = None
 
     def _on_abandon(self, fiber: Fiber) -> None:
-        """Wind down with no exit to wait in or raise from: it was misnested."""
+        """Wind down with no exit to wait in or raise from: it was misnested, or forked."""
         self._group.cancel()
         self._shut(fiber)
-        if (error := self._outcome()) is not None:
+        if (error := self._outcome()) is not None and not self._group.engine.inherited:
             report_unraisable(error, self)
 
     def _check_open(self) -> None:
+        if hasattr(self, "_group") and self._group.engine.inherited:
+            raise CoroutineError("this nursery belongs to the parent process; open a new one")
         if not self._open:
             raise CoroutineError(
                 "this nursery is not open; start tasks inside its `with` block, "
@@ -265,6 +273,7 @@ class Nursery:
                 return
             waiter = self._joiner = Joiner(runner, "the tasks of", self)
             waiter.shielded = True
+            guard_new_handlers(runner.engine)
             self._wake_joiner()
             try:
                 waiter.park_unchecked()

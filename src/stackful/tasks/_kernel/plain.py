@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import asyncio
-import sys
+import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Final
@@ -13,20 +13,19 @@ from ..._base import reraise, uninterruptible
 from ..._core import Fiber, running
 from .cancel import CancelScope
 from .clock import Clock
-from .current import outermost_scope
 from .deadlock import deadlock_error, interrupt_leaves, is_stuck
 from .engine import IDLE, PAUSED, Engine
-from .internals import Current, swap_current
-from .interrupts import protect, unprotect
+from .errors import mark_signalled
+from .internals import swap_current, wakeup_descriptor
+from .interrupts import on_main_thread, protect, unprotect, users_handlers
 from .nurseries import Joiner
-from .runner import BUDGET, Group, Runner, refresh
+from .runner import BUDGET, Group, Runner
+from .stepping import Hooks, Stepping
 from .task import Task
 from .waiter import Forever
 
-_IN_A_CELL: Final = (
-    "that would leave a notebook's loop hidden by the one of this await_(); open the cancel "
-    "scope around the code that takes the items, or use tasks.produce()"
-)
+# A handler for one of these that is older than the block is a watchdog's or a profiler's.
+_TIMERS: Final = [getattr(signal, name, 0) for name in ("SIGALRM", "SIGPROF", "SIGVTALRM")]
 
 
 @uninterruptible
@@ -66,17 +65,20 @@ class PlainEngine(Engine, abc.ABC):
 
     loop: asyncio.AbstractEventLoop
 
-    def __init__(self, root: Fiber, loop: asyncio.AbstractEventLoop, clock: Clock) -> None:
+    def __init__(
+        self, root: Fiber, loop: asyncio.AbstractEventLoop, clock: Clock, hooks: Hooks
+    ) -> None:
         super().__init__(loop, loop, clock)
         self.thread = root.thread.ident
         self.phase = PAUSED
         self.main_task: Task[Any] | None = None  # that of run()
         self._holders: set[CancelScope] = set()
         self._earlier = root.runner  # of a loop that a suspended generator's scope holds
-        self._steps = 0  # of awaitables; one may be suspended in a callback that yielded
-        self._before_steps: tuple[Current, Any] | None = None
-        self.runner = PlainRunner(root, self)
+        self.stepping = Stepping(hooks)
         protect(self)
+        self.runner = PlainRunner(root, self)
+        self._watchdogs = [each for n, each in users_handlers(self).items() if n in _TIMERS]
+        self._wakeup = wakeup_descriptor(loop) if on_main_thread() else None
 
     @abc.abstractmethod
     def wind_up(self) -> None:
@@ -86,54 +88,36 @@ class PlainEngine(Engine, abc.ABC):
     def give_up_loop(self, *, whole: bool) -> None:
         """Let go of the asyncio loop, which is `whole` unless winding up failed."""
 
-    @abc.abstractmethod
-    def hook_async_generators(self) -> None:
-        """Set the hooks for async generators that the loop has when it runs."""
-
-    @contextmanager
-    def stepping(self) -> Iterator[None]:
-        """Show asyncio the loop as running, and the plain code as its task."""
-        if self._before_steps is None:
-            hooks = sys.get_asyncgen_hooks()
-            self._before_steps = swap_current(self.loop, self.runner.stand_in), hooks
-            self.hook_async_generators()
-        scope = outermost_scope() if self._before_steps[0][0] else None
-        owner = scope and scope._fiber
-        if owner:
-            owner.bar(_IN_A_CELL, waits=False)
-        self._steps += 1
-        try:
-            yield
-        finally:
-            self._steps -= 1
-            if owner:
-                owner.unbar(_IN_A_CELL)
-            if not self._steps:
-                self._stop_stepping()
-
-    def _stop_stepping(self) -> None:
-        if self._before_steps is not None:
-            (current, hooks), self._before_steps = self._before_steps, None
-            swap_current(*current)
-            sys.set_asyncgen_hooks(*hooks)
-
     def drive(self) -> None:
         """Run the loop until it is the plain code's turn."""
+        protect(self)
         self.phase = IDLE
-        self.rouse()
+        self.rouse(awake=True)
         outer = swap_current(None, None)
         try:
+            self._listen()
             while self.phase is not PAUSED:
                 try:
                     self.loop.run_forever()
                 except BaseException as stop:  # from a signal handler, or an asyncio callback
                     if self.loop.is_closed() or self.loop.is_running():
                         raise
+                    mark_signalled(stop)
                     self.interrupt = stop
                     self.nudge()
         finally:
             self.phase = PAUSED
+            self._stop_listening()
             swap_current(*outer)
+
+    def _listen(self) -> None:
+        """Have a signal wake the loop even if it lands on another thread, or before the poll."""
+        if self._wakeup is not None and (theirs := _set_wakeup(self._wakeup)) != -1:
+            _set_wakeup(theirs)
+
+    def _stop_listening(self) -> None:
+        if self._wakeup is not None and (theirs := _set_wakeup(-1)) not in (-1, self._wakeup):
+            _set_wakeup(theirs)
 
     def pass_on_interrupt(self) -> bool:
         error, self.interrupt = self.interrupt, None
@@ -143,7 +127,9 @@ class PlainEngine(Engine, abc.ABC):
 
     def on_idle(self) -> None:
         main = self._main()
-        if isinstance(main.waiter, Forever):
+        if isinstance(main.waiter, Forever) or self.neighbours():  # a thread may submit to one
+            return
+        if any(each not in self._watchdogs for each in users_handlers(self).values()):
             return
         if is_stuck(self):
             self._stop_main(deadlock_error(self, main) if main.plain else deadlock_error(self))
@@ -172,32 +158,40 @@ class PlainEngine(Engine, abc.ABC):
     def release(self, scope: CancelScope) -> None:
         """Close, if `scope` was the last to hold it."""
         self._holders.discard(scope)
-        if self._holders:
+        if self._holders or self.inherited:
             return
-        self._stop_stepping()
+        self.stepping.stop()
         outer, whole = swap_current(None, None), False
         try:
-            self._finish_tasks()
-            unprotect(self)  # asyncio may wait here for its threads, however long
+            try:
+                self._finish_tasks()
+            finally:
+                self._retire()
             self.wind_up()
             whole = True
         finally:
             swap_current(*outer)
-            self.close()
-            root, earlier = self.runner._fiber, self._earlier
-            if root.runner is self.runner:
-                root.runner = earlier if earlier and not earlier.engine.closed else None
-            unprotect(self)
             self.give_up_loop(whole=whole)
         if (error := self.interrupt or self.runner.interrupt) is not None:
             self.interrupt = self.runner.interrupt = None
             reraise(error)
+
+    def _retire(self) -> None:
+        self.close()
+        root, earlier = self.runner._fiber, self._earlier
+        if root.runner is self.runner:
+            root.runner = earlier if earlier and not earlier.engine.closed else None
+        unprotect(self)  # before winding up, in which asyncio may wait long for its threads
 
     def _finish_tasks(self) -> None:
         while self.tasks:  # the cancelled children of a misnested nursery
             next(iter(self.tasks))._join(self.runner)
         for hook in [*self.runner.at_end, *self.at_close]:
             hook()
+
+
+def _set_wakeup(descriptor: int) -> int:
+    return signal.set_wakeup_fd(descriptor, warn_on_full_buffer=False)
 
 
 @uninterruptible
@@ -214,5 +208,6 @@ def apart() -> Iterator[None]:
         for link, scope in hidden:
             link.scope = scope
         swap_current(*outer)
-        if (driver := hidden[-1][0].runner) is not None:
-            refresh(driver)  # one of its scopes may have been cancelled meanwhile
+        driver = hidden[-1][0].runner  # one of its scopes may have been cancelled meanwhile
+        if driver is not None and driver.waiter is not None and driver.is_cancelled():
+            driver.cancel_wait()

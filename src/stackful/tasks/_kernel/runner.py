@@ -111,8 +111,10 @@ class Runner(Handle):
 
     def is_cancelled(self) -> bool:
         """Tell whether this task, which is running, is in a cancelled scope."""
-        here = running()
-        return is_cancelled(here, here.scope, self.engine)
+        here, engine = running(), self.engine
+        if engine.timers.heap and engine.timer_is_due():
+            engine.timers.fire(engine.clock.now())  # a busy task may have outrun a deadline
+        return is_cancelled(here, here.scope, engine)
 
     def check(self) -> None:
         """Raise whatever should stop this task, which is running."""
@@ -121,21 +123,18 @@ class Runner(Handle):
                 raise self.interrupt
             finally:
                 self.interrupt = None
-        here = running()
-        if is_cancelled(here, here.scope, self.engine):
+        if self.is_cancelled():
             raise cancelled()
+
+    def cancel_wait(self) -> None:
+        """End its wait with `Cancelled`, if it has one that allows that."""
+        if self.waiter is not None and not self.waiter.shielded:
+            self.waiter.abort(cancelled())
 
     def interrupt_wait(self, waiter: Waiter | None) -> None:
         """End a wait with the pending interrupt, if there is one and the wait allows it."""
         if self.interrupt is not None and waiter is not None and waiter.abort(self.interrupt):
             self.interrupt = None
-
-    def scopes(self) -> Iterator[CancelScope]:
-        """Yield the open scopes of its coroutine and of those it has resumed, outermost first."""
-        link: Fiber | None = self._fiber
-        while link is not None and link.runner in (None, self):
-            yield from reversed(list(scopes_of(link)))
-            link = link.child
 
     def _as_runner(self) -> Runner:
         return self
@@ -168,12 +167,11 @@ def is_cancelled(link: Fiber, scope: CancelScope | None, engine: Engine | None =
     """
     verdict = None
     while True:
-        while scope is not None:
+        if scope is not None:
             if engine is not None and scope._engine is not engine:
-                scope._arm(engine)
-            if verdict is None and (scope._cancelled or scope._shield):
-                verdict = scope._cancelled
-            scope = scope._outer
+                scope._arm_outwards(engine)
+            if verdict is None:
+                verdict = scope._verdict
         if link.runner is not None or link.parent is None:
             break
         link = link.parent
@@ -189,10 +187,44 @@ def refresh(*runners: Runner) -> None:
     while work:
         runner = work.popleft()
         state = runner.cancel_called or runner.group.cancelled
-        for scope in runner.scopes():
-            state = scope._cancelled or (state and not scope._shield)
-            if scope._group is not None and scope._group.cancelled != state:
-                scope._group.cancelled = state
-                work.extend(scope._group.runners())
-        if state and runner.waiter is not None and not runner.waiter.shielded:
-            runner.waiter.abort(cancelled())
+        _spread(runner, runner._fiber, _outermost(runner._fiber), state, work)
+
+
+def refresh_inside(scope: CancelScope, fiber: Fiber) -> None:
+    """Like `refresh`, from one open scope."""
+    if (runner := runner_of(fiber)) is not None:
+        state = is_cancelled(fiber, scope)
+        work: deque[Runner] = deque()
+        _tell_group(scope, state, work)
+        _spread(runner, fiber, scope._inner, state, work)
+        refresh(*work)
+
+
+def _spread(
+    runner: Runner, link: Fiber, scope: CancelScope | None, state: bool, work: deque[Runner]
+) -> None:
+    """Go inwards from `scope` on `link`, until a scope decides for itself or the wait is met."""
+    if runner.engine.inherited:
+        return
+    while True:
+        while scope is not None:
+            if scope._cancelled or scope._shield:
+                return
+            _tell_group(scope, state, work)
+            scope = scope._inner
+        if link.child is None or link.child.runner is not None:
+            break
+        link = link.child
+        scope = _outermost(link)
+    if state:
+        runner.cancel_wait()
+
+
+def _tell_group(scope: CancelScope, state: bool, work: deque[Runner]) -> None:
+    if scope._group is not None and scope._group.cancelled != state:
+        scope._group.cancelled = state
+        work.extend(scope._group.runners())
+
+
+def _outermost(fiber: Fiber) -> CancelScope | None:
+    return fiber.scope and fiber.scope._outermost

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
-from weakref import WeakSet
+from weakref import ref
 
 from ..._base import report_unraisable, uninterruptible
 from .bridge import show_to_asyncio
@@ -15,14 +15,24 @@ if TYPE_CHECKING:
     from .runner import Runner
     from .task import Task
 
-engines: WeakSet[Engine] = WeakSet()  # on all threads
+_engines: set[ref[Engine]] = set()  # not a WeakSet, which cannot be read as other threads add
 listeners: list[Callable[[str, Task[Any]], object]] = []
+
+
+def register(engine: Engine) -> None:
+    """List a new engine, for as long as it exists."""
+    _engines.add(ref(engine, _engines.discard))
+
+
+def open_engines() -> list[Engine]:
+    """Return the engines of all threads that have not closed."""
+    return [engine for each in _engines.copy() if (engine := each()) and not engine.closed]
 
 
 def add_listener(listener: Callable[[str, Task[Any]], object]) -> Callable[[], None]:
     """Tell `listener` of every turn from now on. Return the function that ends that."""
     listeners.append(listener)
-    for engine in list(engines):
+    for engine in open_engines():
         engine.slice_end = 0.0  # tasks that pass the turn among themselves cannot be watched
     return partial(listeners.remove, listener)
 

@@ -29,17 +29,8 @@ class Waiter:
     """
 
     __slots__ = (
-        "claimed",
-        "error",
-        "places",
-        "queue",
-        "runner",
-        "shielded",
-        "source",
-        "subject",
-        "value",
-        "verb",
-        "withdraw",
+        "claimed", "error", "places", "queue", "runner", "shielded", "source", "subject", "value",
+        "verb", "withdraw",
     )  # fmt: skip
 
     value: Any  # these two are set when it is claimed
@@ -70,6 +61,11 @@ class Waiter:
         """Have it woken, with no value and no source, unless it is claimed within `seconds`."""
         engine = self.runner.engine
         self.places.append(engine.timers.add(engine.clock.now() + seconds, self.wake))
+
+    def expect_callback(self) -> None:
+        """Count it, until it is claimed, as a wait that something outside may end."""
+        self.runner.engine.outside_callback.__enter__()
+        self.places.append(self.runner.engine.outside_callback)
 
     def wake(self, value: Any = None, source: object = None) -> bool:
         """Claim it, so that the wait returns `value`."""

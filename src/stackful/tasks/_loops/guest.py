@@ -14,3 +14,8 @@ class Guest(Engine):
         if not self.running:
             with Protection(self):
                 super().tick()
+
+    def close(self) -> None:
+        super().close()
+        for engine in self.neighbours():
+            engine.nudge()  # it may now be deadlocked

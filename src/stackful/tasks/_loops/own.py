@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import atexit
 import math
+import os
 import sys
 from collections.abc import Callable
 from typing import TypeVar, TypeVarTuple
@@ -17,6 +18,7 @@ from .._kernel import (
     Nursery,
     PlainEngine,
     Rules,
+    abandon_loop,
     apart,
     can_wait,
     hook_async_generators,
@@ -32,16 +34,19 @@ Ts = TypeVarTuple("Ts")
 
 _thread = thread_local()  # its `idle` is the loop that plain code keeps, while no block uses it
 _exiting = False
+_inherited: list[object] = []  # a parent process's loops, which it would harm to free
 
 
 class _Loop:
     """An asyncio loop that closes when this is dropped, as it is when its thread ends."""
 
     def __init__(self, factory: Callable[[], asyncio.AbstractEventLoop] | None = None) -> None:
+        self._process = os.getpid()
         self.loop = (factory or asyncio.new_event_loop)()
         self.loop.slow_callback_duration = math.inf  # all the tasks are one callback to asyncio
         self.generators = AsyncGenerators(self.loop)
-        hook_async_generators(self.loop, self.generators.begun.add, self.generators.on_drop)
+        self.hooks = self.generators.begun.add, self.generators.on_drop
+        hook_async_generators(self.loop, *self.hooks)
 
     def tidy(self) -> None:
         """End what has been started on it."""
@@ -51,10 +56,17 @@ class _Loop:
         finally:
             swap_current(*outer)
 
-    def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
-        if hasattr(self, "generators") and not (self.loop.is_closed() or self.loop.is_running()):
+    def __del__(
+        self, getpid: Callable[[], int] = os.getpid, ending: Callable[[], bool] = sys.is_finalizing
+    ) -> None:
+        if not hasattr(self, "generators") or self.loop.is_closed():
+            return
+        if self._process != getpid():
+            abandon_loop(self.loop)
+            _inherited.append(self.loop)
+        elif not self.loop.is_running():
             try:
-                if not is_finalizing() and has_clean_ups(self.loop):
+                if not ending() and has_clean_ups(self.loop):
                     self.tidy()
             finally:
                 self.loop.close()
@@ -66,10 +78,7 @@ class OwnLoop(PlainEngine):
 
     def __init__(self, root: Fiber, own: _Loop, clock: Clock) -> None:
         self._own, self.generators = own, own.generators
-        super().__init__(root, own.loop, clock)
-
-    def hook_async_generators(self) -> None:
-        sys.set_asyncgen_hooks(self.generators.begun.add, self.generators.on_drop)
+        super().__init__(root, own.loop, clock, own.hooks)
 
     def wind_up(self) -> None:
         if uses_asyncio(self) or self.generators.begun:
@@ -112,6 +121,10 @@ def _close_idle_loop() -> None:
     global _exiting
     _exiting = True
     vars(_thread).clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: vars(_thread).clear())
 
 
 @uninterruptible

@@ -98,6 +98,7 @@ class Scheduler:
         """Make a task of `fn(*args)` from any thread. Cancelling the future cancels the task."""
         check_body(fn)
         future: TaskFuture[T] = TaskFuture()
+        self._check_open()  # first without the lock, which a fork may have left held
         with self._lock:
             self._check_open()
             self._submitted.add(future)
@@ -128,6 +129,8 @@ class Scheduler:
         clean-up that itself waits finishes later: on the host, or in a further `close`.
         """
         engine, here = self._engine, self._on_own_thread()
+        if engine.inherited:
+            return
         if not here and engine.host is None and engine.tasks:
             raise wrong_thread("close this Scheduler")
         self._stop_taking()
@@ -167,6 +170,8 @@ class Scheduler:
         self._engine.run()
 
     def _check_open(self) -> None:
+        if self._engine.inherited:
+            raise CoroutineError("this Scheduler belongs to the parent process; make a new one")
         if self._closing or (self._engine.loop is not None and self._engine.loop.is_closed()):
             raise CoroutineError("this Scheduler or its host has closed; make a new one")
 
@@ -189,7 +194,7 @@ class Scheduler:
             with Protection(self._engine):
                 for part in work:
                     part()
-        except KeyboardInterrupt as interrupt:
+        except (KeyboardInterrupt, SystemExit) as interrupt:
             self._failures.add(interrupt)
         self._raise_failures()
 

@@ -1,0 +1,145 @@
+"""`signals`: the process's signals, as a source of numbers."""
+
+from __future__ import annotations
+
+import os
+import signal
+from collections import OrderedDict, deque
+from types import FrameType
+from typing import Any, Self
+
+from .._base import NOTHING, CoroutineError, uninterruptible
+from ._channel import END
+from ._kernel import (
+    CancelScope,
+    ChannelClosed,
+    Owned,
+    Queue,
+    Runner,
+    Waiter,
+    on_main_thread,
+    unguarded,
+    wait_for_any,
+    wake_all,
+    wake_first,
+)
+
+_open: list[Signals] = []
+
+
+@uninterruptible
+class Signals(Owned):
+    """What `signals` returns: a `with` block, and inside that a source for `select`."""
+
+    __slots__ = ("_arrived", "_closed", "_earlier", "_numbers", "_waiters")
+
+    def __init__(self, numbers: list[int]) -> None:
+        super().__init__()
+        self._numbers = numbers
+        self._earlier: dict[int, Any] = {}  # the handlers to put back
+        self._arrived: deque[int] = deque()
+        self._waiters: Queue = OrderedDict()
+        self._closed = False
+
+    def __repr__(self) -> str:
+        return f"signals({', '.join(str(getattr(_named(n), 'name', n)) for n in self._numbers)})"
+
+    def __enter__(self) -> Self:
+        if not on_main_thread():
+            raise CoroutineError(
+                "Python runs signal handlers only on the main thread; "
+                "use signals() there, and reach this thread's tasks with Scheduler.submit()"
+            )
+        if self._closed or self._earlier:
+            raise CoroutineError("a signals() block can be entered only once; make a new one")
+        _open.append(self)
+        try:
+            for number in self._numbers:
+                self._earlier[number] = unguarded(signal.signal(number, self._note))
+        except BaseException:
+            self._put_back()
+            raise
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        if self in _open:  # a fork has already done this for the child
+            self._put_back()
+            self._deliver()
+            wake_all(self._waiters, END)
+            while self._arrived:
+                signal.raise_signal(self._arrived.popleft())
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> int:
+        try:
+            return self.receive()
+        except ChannelClosed:
+            raise StopIteration from None
+
+    def receive(self) -> int:
+        """Return the next signal, waiting for one. After the block it raises `ChannelClosed`."""
+        with CancelScope():  # in plain code, that starts a loop
+            number: int = wait_for_any([self], float("inf"), "one of", self)[1]
+        if number is END:
+            raise ChannelClosed("the signals() block has ended")
+        return number
+
+    def _put_back(self) -> None:
+        _open.remove(self)
+        self._closed = True
+        for number, handler in self._earlier.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        """Be the handler. It can run between any two lines, so it leaves the waking for later."""
+        self._arrived.append(_named(number))
+        if self._engine is not None and not self._engine.closed:
+            self._engine.post(self._deliver)
+
+    def _deliver(self) -> None:
+        while self._arrived and self._waiters:
+            wake_first(self._waiters, self._arrived.popleft())
+
+    def _poll(self, runner: Runner) -> Any:
+        if not (self._earlier or self._closed):
+            raise CoroutineError(f"{self!r} is not listening; enter it in a `with` statement")
+        self._bind(runner.engine)
+        self._deliver()
+        return self._arrived.popleft() if self._arrived else END if self._closed else NOTHING
+
+    def _enlist(self, waiter: Waiter) -> None:
+        waiter.join(self._waiters, self)
+        waiter.expect_callback()
+
+
+def signals(*numbers: int) -> Signals:
+    """Return a `with` block that takes over these signals, and gives a source of their numbers.
+
+    The source has `receive` and iteration, and `select` takes it. The exit puts the earlier
+    handlers back, and passes on to them any signal that nobody has received.
+    """
+    if not numbers:
+        raise ValueError("signals() needs at least one number, such as signal.SIGTERM")
+    for number in numbers:
+        if number not in signal.valid_signals():
+            raise ValueError(f"{number!r} is no signal; pass one such as signal.SIGTERM")
+    return Signals(list(dict.fromkeys(numbers)))
+
+
+def _named(number: int) -> int:
+    try:
+        return signal.Signals(number)
+    except ValueError:  # a real-time signal
+        return number
+
+
+def _after_fork() -> None:
+    while _open:
+        _open[-1]._arrived.clear()
+        _open[-1]._put_back()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

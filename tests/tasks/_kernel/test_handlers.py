@@ -1,0 +1,194 @@
+"""A handler for any signal has the protection that control-C has."""
+
+import asyncio
+import os
+import signal
+import sys
+import threading
+import time
+
+import pytest
+import uvloop
+
+from stackful import aio, tasks
+from tests.support import failing_clean_up, kinds, run_script, sleeper
+
+
+@pytest.fixture(autouse=True)
+def _put_the_handler_back():
+    yield
+    signal.signal(signal.SIGUSR1, signal.SIG_DFL)
+
+
+def handle(fn):
+    signal.signal(signal.SIGUSR1, lambda *_: fn())
+
+
+def send_soon(delay=0.02):
+    threading.Timer(delay, os.kill, [os.getpid(), signal.SIGUSR1]).start()
+
+
+class Count:
+    """A number that calls `fn` from inside our code, as `Semaphore` reads it."""
+
+    def __init__(self, fn):
+        self.fn = fn
+
+    def __index__(self):
+        self.fn()
+        return 1
+
+
+def in_plain_code(fn):
+    with tasks.CancelScope():
+        return fn()
+
+
+RUNS = {
+    "run": tasks.run,
+    "plain code": in_plain_code,
+    "uvloop": lambda fn: tasks.run(fn, loop_factory=uvloop.new_event_loop),
+    "aio.call": lambda fn: asyncio.run(aio.call(fn)),
+}
+
+
+@pytest.mark.parametrize("run", RUNS)
+@pytest.mark.parametrize("installed", ["before", "inside"])
+@pytest.mark.parametrize("action", ["cancel", "set"])
+def test_one_that_cancels_or_sets_wakes_an_idle_loop_which_is_no_deadlock(run, installed, action):
+    def main():
+        with scope:
+            if installed == "inside":
+                handle(act)
+            send_soon()
+            event.wait()
+        return scope.cancelled_caught
+
+    event, scope = tasks.Event(), tasks.CancelScope()
+    act = scope.cancel if action == "cancel" else event.set
+    if installed == "before":
+        handle(act)
+    assert RUNS[run](main) is (action == "cancel")
+
+
+def test_a_signal_that_lands_on_another_thread_wakes_the_loop():
+    event = tasks.Event()
+    handle(event.set)
+    threading.Timer(0.02, signal.raise_signal, [signal.SIGUSR1]).start()
+    tasks.run(event.wait)
+    assert (event.is_set(), signal.set_wakeup_fd(-1)) == (True, -1)
+
+
+def test_it_is_put_off_in_our_code_and_put_back_at_the_end():
+    def inside():
+        signal.raise_signal(signal.SIGUSR1)
+        log.append("ours went on")
+
+    def handler(number, frame):
+        log.append(number)
+
+    log = []
+    signal.signal(signal.SIGUSR1, handler)
+    tasks.run(tasks.Semaphore, Count(inside))
+    assert (log, signal.getsignal(signal.SIGUSR1)) == (["ours went on", signal.SIGUSR1], handler)
+
+
+class Shutdown(Exception):
+    def __init__(self, *, why="asked"):
+        super().__init__("shutdown", why)
+
+
+def shut_down():
+    raise Shutdown
+
+
+def test_one_that_was_put_off_still_ends_a_blocking_call():
+    def main():
+        tasks.Semaphore(Count(lambda: signal.raise_signal(signal.SIGUSR1)))
+        time.sleep(3600)
+
+    handle(shut_down)
+    with pytest.raises(Shutdown):
+        tasks.run(main)
+
+
+def test_it_runs_in_the_end_where_our_own_code_is_blocked(monkeypatch):
+    def blocked():
+        send_soon(0)
+        return free.wait()
+
+    monkeypatch.setattr("stackful.tasks._kernel.interrupts._MOST_RETRIES", 3)
+    free = threading.Event()
+    handle(free.set)
+    tasks.run(tasks.Semaphore, Count(blocked))
+    assert free.is_set()
+
+
+def test_its_error_leaves_bare_past_a_supervisor_with_other_errors_as_its_cause():
+    handle(shut_down)
+    with pytest.raises(Shutdown) as caught, tasks.supervisor(restarts=3) as s:
+        s.start_soon(failing_clean_up, KeyError())
+        s.start_soon(tasks.gather, lambda: signal.raise_signal(signal.SIGUSR1))
+    assert kinds(caught.value.__cause__) == [KeyError]
+
+
+def test_a_second_one_reaches_shielded_tasks():
+    def shielded():
+        with tasks.CancelScope(shield=True):
+            send_soon(0.1), send_soon(0.3)
+            sleeper(log)
+
+    log = []
+    handle(shut_down)
+    with pytest.raises(Shutdown):
+        tasks.gather(shielded)
+    assert log == ["unwound"]
+
+
+def test_it_comes_out_of_a_games_step():
+    handle(lambda: sys.exit(3))
+    with tasks.Scheduler() as game, pytest.raises(SystemExit):
+        game.start_soon(signal.raise_signal, signal.SIGUSR1)
+        game.step(0)
+
+
+@pytest.mark.untraced
+@pytest.mark.parametrize("error", ["SystemExit", "LookupError"])
+@pytest.mark.parametrize("count", [60, pytest.param(1000, marks=pytest.mark.stress)])
+def test_at_random_instants_each_leaves_bare_with_every_finally_run(error, count):
+    assert run_script(f"""
+        import asyncio, random, signal
+        from stackful import aio, debug, tasks
+        random.seed(0)
+        def handler(*_):
+            raise {error}
+        def tracked(fn, *args):
+            global begun, ended
+            begun += 1  # no call lies between a count and its try
+            try:
+                while True:
+                    fn(*args)
+            finally:
+                ended += 1
+        def ping(channel):
+            with tasks.move_on_after(5):
+                channel.send(1)
+        def main():
+            signal.signal(signal.SIGALRM, handler)
+            with tasks.nursery() as n:
+                for channel in tasks.Channel(), tasks.Channel():
+                    n.start_soon(tracked, ping, channel)
+                    n.start_soon(tracked, channel.receive)
+                n.start_soon(tracked, tasks.race, tasks.checkpoint, tasks.Event().wait)
+                tasks.checkpoint()
+                signal.setitimer(signal.ITIMER_REAL, random.uniform(0.0001, 0.003))
+        bare = 0
+        for attempt in range({count}):
+            begun = ended = 0
+            try:
+                tasks.run(main) if attempt % 2 else main()
+            except {error} as error:
+                bare += error.__cause__ is None
+            assert begun == ended == 5 and not debug.live(), (attempt, begun, ended)
+        print(bare)
+    """) == [str(count)]
