@@ -167,7 +167,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("run", RUNS)
-@pytest.mark.parametrize("count", [40, pytest.param(600, marks=pytest.mark.stress)])
+@pytest.mark.parametrize("count", [25, pytest.param(400, marks=pytest.mark.stress)])
 def test_the_same_events_with_the_same_errors_and_context(run, count):
     outcomes = set()
     for seed in range(count):

@@ -169,9 +169,10 @@ class Ours:
 
 
 @pytest.mark.parametrize("busy", [False, True], ids=["waiting", "busy"])
-def test_the_same_events_at_the_same_times_with_the_same_errors(busy):
+@pytest.mark.parametrize("count", [100, pytest.param(1000, marks=pytest.mark.stress)])
+def test_the_same_events_at_the_same_times_with_the_same_errors(busy, count):
     outcomes = set()
-    for seed in range(500):
+    for seed in range(count):
         program, theirs, ours = generate(random.Random(seed), 3, busy), [], []
         trio.run(main, trio, program, theirs, clock=trio.testing.MockClock(autojump_threshold=0))
         clock = JumpingClock()

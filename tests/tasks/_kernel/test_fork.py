@@ -7,10 +7,11 @@ import pytest
 from tests.support import run_script
 
 PRELUDE = """
-import asyncio, multiprocessing, os, signal, socket, sys, threading, warnings
+import asyncio, logging, multiprocessing, os, signal, socket, sys, threading, warnings
 import uvloop
 from stackful import CoroutineError, aio, tasks
 warnings.filterwarnings("ignore", "This process .* is multi-threaded")
+logging.disable(logging.WARNING)  # asyncio speaks of slow callbacks in development mode
 parent = os.getpid()
 
 def say(*words):
@@ -35,10 +36,14 @@ def run(source):
     "start",
     [
         "tasks.run(main)",
-        "main()",
-        "tasks.run(main, loop_factory=uvloop.new_event_loop)",
+        pytest.param("main()", marks=pytest.mark.stress),
+        pytest.param(
+            "tasks.run(main, loop_factory=uvloop.new_event_loop)", marks=pytest.mark.stress
+        ),
         "asyncio.run(aio.call(main))",
-        "tasks.Scheduler(tasks.ThreadHost()).submit(main).result()",
+        pytest.param(
+            "tasks.Scheduler(tasks.ThreadHost()).submit(main).result()", marks=pytest.mark.stress
+        ),
     ],
 )
 def test_a_worker_uses_tasks_afresh_and_leaves_its_parents_alone(start):
@@ -88,7 +93,7 @@ def test_a_child_ends_with_the_task_that_forked(end, code):
     """) == ["child", "sibling", f"[{code}]", "the parent's clean-up"]
 
 
-@pytest.mark.parametrize("loop", ["asyncio", "uvloop"])
+@pytest.mark.parametrize("loop", ["asyncio", pytest.param("uvloop", marks=pytest.mark.stress)])
 def test_a_child_may_leave_its_parents_blocks_and_exit_in_the_usual_way(loop):
     assert (
         run(f"""

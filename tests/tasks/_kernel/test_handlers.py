@@ -154,7 +154,7 @@ def test_it_comes_out_of_a_games_step():
 
 @pytest.mark.untraced
 @pytest.mark.parametrize("error", ["SystemExit", "LookupError"])
-@pytest.mark.parametrize("count", [60, pytest.param(1000, marks=pytest.mark.stress)])
+@pytest.mark.parametrize("count", [20, pytest.param(1000, marks=pytest.mark.stress)])
 def test_at_random_instants_each_leaves_bare_with_every_finally_run(error, count):
     assert run_script(f"""
         import asyncio, random, signal

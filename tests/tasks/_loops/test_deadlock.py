@@ -115,3 +115,8 @@ def test_it_is_off_for_as_long_as_a_thread_may_submit():
     with pytest.raises(Deadlock):
         tasks.run(main)
     assert log == ["item"]
+
+
+def test_a_post_from_a_thread_does_not_hide_the_one_that_follows():
+    with pytest.raises(Deadlock):
+        tasks.run(lambda: (tasks.to_thread(threading.Event().wait, 0.01), Event().wait()))

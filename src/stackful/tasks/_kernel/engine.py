@@ -87,6 +87,7 @@ class Engine:
         self.veto: Callable[[Fiber], str | None] | None = None
         self._shared: dict[object, Any] = {}
         self._posted: deque[Callable[[], object]] = deque()
+        self._nudged = False  # for what has been posted
         self._next_scan = 0.0  # for new signal handlers
         self._alarm: _Cancellable | None = None
         self._alarm_time = math.inf
@@ -136,7 +137,9 @@ class Engine:
     def post(self, callback: Callable[[], object]) -> None:
         """Have the loop's thread call `callback`, which must not wait or raise."""
         self._posted.append(callback)
-        self.nudge()
+        if not self._nudged:
+            self._nudged = True
+            self.nudge()
 
     def nudge(self) -> None:
         """Have the host give a turn, even if it is asleep."""
@@ -197,6 +200,7 @@ class Engine:
         self.phase = RUNNING
         try:
             while True:
+                self._nudged = False  # first, or a post could slip in unannounced
                 while posted:
                     posted.popleft()()
                 if self.timers.heap:
