@@ -6,7 +6,7 @@ from tests.support import public_names
 
 PUBLIC = {
     "stackful": "Coroutine CoroutineError Feeder Generator Scope State accelerated chunks"
-    " consumer current generator no_yield pull transfer yield_ yield_from",
+    " consumer current generator no_yield pipe pull transfer yield_ yield_from",
     "stackful.aio": "call iterate",
     "stackful.steps": "Chain first",
     "stackful.debug": "dump listen live",

@@ -7,7 +7,7 @@ from ._generators.decorators import consumer, generator
 from ._generators.delegation import yield_from
 from ._generators.generator import Generator
 from ._generators.pull import pull
-from ._generators.streams import Feeder, chunks
+from ._generators.streams import Feeder, chunks, pipe
 from ._scope import Scope
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "current",
     "generator",
     "no_yield",
+    "pipe",
     "pull",
     "transfer",
     "yield_",

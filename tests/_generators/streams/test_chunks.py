@@ -1,17 +1,20 @@
 import array
 import csv
+import decimal
 import io
 import json
+import logging
 import random
 import tarfile
 import zipfile
+from contextlib import suppress
 from functools import partial
 
 import pytest
 
 import stackful
 from stackful import CoroutineError, Generator, no_yield, yield_
-from tests.support import started
+from tests.support import items_before, on_thread, started
 
 DATA = random.Random(0).randbytes(200_000)
 
@@ -149,8 +152,133 @@ def test_misuse_in_the_body_writes_nothing(chunks):
         ({"text": True, "encoding": "utf-8"}, ValueError, "not both"),
         ({"encoding": "nonesuch"}, LookupError, "unknown encoding"),
         ({"encoding": "base64"}, LookupError, "not a text encoding"),
+        ({"errors": "replace"}, ValueError, "pass encoding="),
+        ({"text": True, "errors": "replace"}, ValueError, "pass encoding="),
+        ({"encoding": "utf-8", "errors": "nonesuch"}, LookupError, "error handler"),
+        ({"newline": ""}, ValueError, "text=True"),
+        ({"text": True, "newline": "x"}, ValueError, "newline must be"),
     ],
 )
 def test_bad_options_fail_at_the_call(options, kind, fix):
     with pytest.raises(kind, match=fix):
         stackful.chunks(print, **options)
+
+
+TEXT_MODES = [{"text": True}, {"encoding": "utf-8"}, {"encoding": "utf-16"}]
+
+
+@pytest.mark.parametrize("options", TEXT_MODES)
+def test_small_writes_are_cut_and_counted_exactly_and_no_later_than_is_due(chunks, options):
+    def write(file, rng, size, seen):
+        text = ""
+        for _ in range(40):
+            part = "".join(rng.choices("a\né😀", k=rng.choice([0, 1, 2, 3, 30])))
+            assert file.write(part) == len(part)
+            text += part or file.write("b") * "b"
+            whole = text.encode(options["encoding"]) if "encoding" in options else text
+            assert 0 <= len(whole) - sum(map(len, seen)) < size
+            if rng.random() < 0.2:
+                assert file.tell() == len(whole)
+            if rng.random() < 0.1:
+                file.flush()
+                assert sum(map(len, seen)) == len(whole)
+        return whole
+
+    for seed in range(10):
+        rng, seen = random.Random(seed), []
+        size = rng.randint(1, 25)
+        g = chunks(partial(write, rng=rng, size=size, seen=seen), size=size, **options)
+        for chunk in g:
+            seen.append(chunk)
+        assert (seen[0][:0].join(seen), max(map(len, seen))) == (g.result(), size)
+
+
+@pytest.mark.parametrize("newline", [None, "", "\n", "\r", "\r\n"])
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
+def test_errors_and_newline_are_those_of_open(chunks, tmp_path, encoding, newline):
+    text, options = "a\r\n日\n\r", {"encoding": encoding, "errors": "namereplace"}
+    (tmp_path / "file").write_text(text, newline=newline, **options)
+    expected = (tmp_path / "file").read_bytes()
+    g = chunks(lambda file: (file.write(text), file.errors), newline=newline, **options)
+    assert (b"".join(g), g.result()) == (expected, (len(text), "namereplace"))
+    as_text = "".join(chunks(lambda file: file.write(text), text=True, newline=newline))
+    assert as_text.encode(**options) == expected
+
+
+@pytest.mark.parametrize("options", TEXT_MODES)
+def test_a_small_write_is_refused_wherever_a_large_one_is(chunks, options):
+    files = []
+
+    def write(file):
+        files.append(file)
+        file.write("a")
+        with pytest.raises(TypeError, match="text="):
+            file.write(b"b")
+        with no_yield(), pytest.raises(CoroutineError):
+            file.write("b")
+        file.write("b")
+        try:
+            file.write("c" * 99)
+        finally:
+            with pytest.raises(GeneratorExit):
+                file.write("d")
+
+    with chunks(write, size=20, **options) as g:
+        first = next(g)
+        assert (first if "text" in options else first.decode(options["encoding"]))[:4] == "abcc"
+        with pytest.raises(CoroutineError, match="not running this code"):
+            files[0].write("e")
+
+
+def test_text_that_cannot_be_encoded_fails_at_its_own_write(chunks):
+    def write(file):
+        file.write("a")
+        with pytest.raises(UnicodeEncodeError):
+            file.write("bé")
+        file.write("c")
+
+    assert list(chunks(write, encoding="ascii")) == [b"ac"]
+    assert list(chunks(lambda file: file.write("\udc00"), text=True)) == ["\udc00"]
+
+
+@pytest.mark.parametrize("options", [{"text": True}, {"encoding": "utf-8"}])
+def test_a_swallowed_refusal_comes_after_the_data_and_its_remedy_works(options):
+    def write(file):
+        logger = logging.Logger("export")
+        logger.addHandler(handler := logging.StreamHandler(file))
+        handler.handleError = lambda record: None
+        logger.error("same")
+        on_thread(logger.error, "same")
+        logger.error("same")
+
+    assert len(items_before(CoroutineError, "thread=True", stackful.chunks(write, **options))) == 2
+    assert len(list(stackful.chunks(write, thread=True, **options))) == 3
+
+
+@pytest.mark.parametrize("refused", [[b"a"], [b"a", b"b"]])
+def test_a_refused_write_is_made_good_only_by_the_same_write(chunks, refused):
+    def write(file):
+        for data in refused:
+            with no_yield(), suppress(CoroutineError):
+                file.write(data)
+        file.write(b"b")
+
+    assert items_before(CoroutineError, "cannot write", chunks(write)) == [b"b"]
+
+
+def test_a_refused_flush_or_close_loses_nothing(chunks):
+    def write(file):
+        file.write("a")
+        with no_yield(), pytest.raises(CoroutineError):
+            file.close()
+
+    assert list(chunks(write, encoding="utf-8")) == [b"a"]
+
+
+def test_isolate_keeps_the_writers_settings_inside(chunks):
+    def write(file):
+        with decimal.localcontext(prec=3):
+            file.write(b"ab")
+
+    seen = [decimal.getcontext().prec for _ in chunks(write, size=1, isolate=True)]
+    assert seen == [28, 28]

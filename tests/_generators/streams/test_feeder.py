@@ -1,13 +1,17 @@
 import csv
+import decimal
 import gzip
 import io
 import pickle
 import random
 import tarfile
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pytest
 
-from stackful import CoroutineError, Feeder, Generator, yield_
+from stackful import CoroutineError, Feeder, Generator, no_yield, tasks, yield_
 from tests.support import on_thread
 
 
@@ -208,3 +212,85 @@ def test_a_refused_close_leaves_it_open():
             on_thread(feeder.close)
         feeder.feed(b"b"), feeder.finish()
     assert feeder.result() == b"ab"
+
+
+def test_a_large_piece_is_refused_whole_and_the_error_has_its_place():
+    data = "é".encode() * 50_000 + b"\xff"
+    with Feeder(lines, encoding="utf-8") as feeder:
+        feeder.feed(b"a" + data[:1])
+        with pytest.raises(UnicodeDecodeError, match="byte 0xff in position 100000"):
+            feeder.feed(data[1:])
+        assert (feeder.unused, feeder.feed(b"\xa9\n")) == (b"a\xc3", ["aé\n"])
+
+
+def test_a_swallowed_refusal_is_no_end_of_file_and_its_remedy_works():
+    def read(file):
+        with suppress(CoroutineError):
+            return on_thread(file.read)
+
+    with pytest.raises(CoroutineError, match="thread=True"):
+        Feeder(read).feed(b"a")
+    feeder = Feeder(read, thread=True)
+    assert (feeder.feed(b"a"), feeder.finish(), feeder.result()) == ([], [], b"a")
+
+
+@pytest.mark.parametrize("encoding", [None, "ascii"])
+def test_a_refused_read_consumes_nothing_and_may_be_tried_again(thread, encoding):
+    def read(file):
+        file.read(1)
+        with no_yield(), pytest.raises(CoroutineError):
+            file.readline()
+        return file.readline()
+
+    feeder = Feeder(read, encoding=encoding, thread=thread)
+    feeder.feed(b"ab"), feeder.feed(b"c\nd")
+    assert (feeder.result(), feeder.unused) == ("bc\n" if encoding else b"bc\n", b"d")
+
+
+def test_isolate_keeps_the_readers_settings_inside(thread):
+    def read(file):
+        with decimal.localcontext(prec=3):
+            file.read()
+
+    with Feeder(read, isolate=True, thread=thread) as feeder:
+        feeder.feed(b"a")
+        assert decimal.getcontext().prec == 28
+
+
+def test_with_a_thread_any_thread_may_feed_it_and_nothing_is_lost():
+    sent = [f"{n}é\n" for n in range(300)]
+    with Feeder(lines, encoding="utf-8", thread=True) as feeder, ThreadPoolExecutor(4) as pool:
+        batches = list(pool.map(feeder.feed, map(str.encode, sent)))
+        assert sorted(line for batch in batches for line in batch) == sorted(sent)
+        assert on_thread(feeder.finish) == []
+
+
+def test_with_a_thread_items_errors_and_refusals_keep_their_order():
+    def read(file):
+        with pytest.raises(CoroutineError, match="already on a chain"):
+            feeder.feed(b"x")
+        fail_after_two(file)
+
+    feeder = Feeder(read, thread=True)
+    assert (feeder.feed(b"abc"), feeder.unused) == ([b"a", b"b"], b"c")
+    with pytest.raises(KeyError):
+        feeder.result()
+
+
+def test_a_feed_that_is_cancelled_while_its_thread_works_has_been_fed():
+    go_on = threading.Event()
+
+    def read(file):
+        go_on.wait()
+        lines(file)
+
+    def main():
+        with Feeder(read, thread=True) as feeder:
+            for data in b"a\n", b"b\n":
+                with tasks.move_on_after(0.001) as scope:
+                    feeder.feed(data)
+                assert scope.cancelled_caught
+            go_on.set()
+            return feeder.feed(b"c") + feeder.finish()
+
+    assert tasks.run(main) == [b"a\n", b"b\n", b"c"]

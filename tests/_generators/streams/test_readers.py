@@ -34,6 +34,7 @@ def bytes_needed(read, data, **options):
         (lambda f: f.readline(2), {}, (2, b"ab")),
         (lambda f: f.readinto(bytearray(4)), {}, (4, 4)),
         (lambda f: f.read(3), {"min_read": 2, "encoding": "ascii"}, (2, "ab")),
+        (lambda f: f.read(0) + f.readline(0), {"encoding": "ascii"}, (0, "")),
     ],
 )
 def test_a_read_waits_for_no_more_than_it_needs(read, options, expected):
@@ -97,3 +98,63 @@ def test_the_file_is_a_real_one(options, kind):
 
     with pytest.raises(ValueError, match="closed file"):
         Feeder(read, **options).finish()
+
+
+NEWLINES = [None, "", "\n", "\r", "\r\n"]
+
+
+@pytest.mark.parametrize("newline", NEWLINES)
+@pytest.mark.parametrize("errors", ["strict", "replace", "ignore", "surrogateescape"])
+def test_errors_and_newline_are_those_of_open(errors, newline):
+    options = {"encoding": "utf-8", "errors": errors, "newline": newline}
+    atoms = [b"a", b"\r", b"\n", b"\r\n", "日".encode()]
+    atoms += [] if errors == "strict" else [b"\xff", b"\xe6\x97"]
+    for seed in range(40):
+        rng = random.Random(seed)
+        data = b"".join(rng.choices(atoms, k=50))
+        calls = [(rng.choice(["read", "readline"]), rng.randint(0, 9)) for _ in range(8)]
+
+        def read(file, calls=calls):
+            return [getattr(file, name)(size) for name, size in calls], list(file), file.errors
+
+        feeder, step = Feeder(read, **options), rng.randint(1, 20)
+        for at in range(0, len(data), step):
+            feeder.feed(data[at : at + step])
+        feeder.finish()
+        assert (feeder.result(), feeder.unused) == (
+            read(io.TextIOWrapper(io.BytesIO(data), **options)),
+            b"",
+        )
+
+
+@pytest.mark.parametrize(
+    ("first", "rest", "options", "line"),
+    [
+        (b"a\r\n", b"\r\nb", {"newline": None}, "a\n"),
+        (b"a\r", b"\xc3\xa9", {"newline": None}, "a\n"),
+        (b"a\r", b"\rb", {"newline": ""}, "a\r"),
+        (b"a\r", b"", {"newline": ""}, "a\r"),
+        (b"\n\r\r\n", b"b", {"newline": "\r\n"}, "\n\r\r\n"),
+        (b"\xff\xc3\n", b"\xffb", {"errors": "replace"}, "\ufffd\ufffd\n"),
+        (b"\xff\n", b"\xffb", {"errors": "ignore"}, "\n"),
+        (b"\xff\n", b"b", {"errors": "backslashreplace"}, "\\xff\n"),
+    ],
+)
+def test_unused_is_exact_whatever_was_translated(first, rest, options, line):
+    data = first + rest
+    for cut in range(len(data) + 1):
+        for read in (lambda f: f.readline(), lambda f: f.read(len(line))):
+            feeder = Feeder(read, encoding="utf-8", **options)
+            feeder.feed(data[:cut]), feeder.feed(data[cut:]), feeder.finish()
+            assert (feeder.result(), feeder.unused) == (line, rest)
+
+
+def test_unused_is_exact_deep_in_a_large_piece_and_after_the_file_is_closed():
+    def read(file):
+        with file:
+            return [next(file) for _ in range(30_000)][-1]
+
+    rows = [f"{n}é\n".encode() for n in range(50_000)]
+    feeder = Feeder(read, encoding="utf-8")
+    feeder.feed(b"".join(rows))
+    assert (feeder.result(), feeder.unused) == ("29999é\n", b"".join(rows[30_000:]))

@@ -1,162 +1,184 @@
-"""The files that a `Feeder` gives its reader."""
+"""The files that a `Feeder` gives its reader, and that `pipe` returns.
+
+Nothing is consumed until a read returns, and `unused` knows the rest to the byte. io's own
+readers cannot tell that, and lose what they have gathered if a read under them fails.
+"""
 
 from __future__ import annotations
 
-import codecs
 import io
 import sys
-from typing import Any
+from collections import deque
+from itertools import islice
+from typing import Any, Final
 
-from ..._base import CoroutineError
-from ..._core import Fiber, obstacle, yield_named
+from .inlet import Inlet, Piece, bytes_after
+from .options import ANY_STR, Codec
 
-
-class Inlet:
-    """What has been fed and not consumed. Nothing leaves it until a read returns."""
-
-    __slots__ = ("data", "ended", "fiber", "min_read")
-
-    def __init__(self, min_read: int) -> None:
-        self.data = bytearray()
-        self.ended = False
-        self.min_read = min_read
-        self.fiber: Any = None  # set while the reader runs
-
-    def more(self) -> bool:
-        """Wait for the next feed. Return False at the end of the file."""
-        fiber: Fiber | None = self.fiber
-        if fiber is not None and fiber.closing:
-            raise GeneratorExit
-        if not self.ended:
-            if fiber is None:
-                raise CoroutineError("cannot wait for more data: the Feeder's reader has returned")
-            if reason := obstacle(fiber):
-                raise CoroutineError(f"cannot wait for more data: {reason}")
-            data = yield_named(fiber, None)
-            if data is None:
-                self.ended = True
-            else:
-                self.data += data
-        return not self.ended
-
-    def wait_for(self, count: int) -> None:
-        """Wait until there are `count` bytes, or the file has ended."""
-        while len(self.data) < count and self.more():
-            pass
-
-    def take(self, count: int) -> bytes:
-        """Consume up to `count` bytes."""
-        with memoryview(self.data) as view:
-            taken = bytes(view[:count])
-        del self.data[:count]
-        return taken
-
-    def wanted(self, size: int | None) -> tuple[int, int]:
-        """Return the least and the most that `read(size)` gives before the end."""
-        if size is None or size < 0:
-            return sys.maxsize, sys.maxsize
-        return min(size, self.min_read), size
+ALL: Final = sys.maxsize
 
 
-class _Reader(io.IOBase):
-    _inlet: Inlet
+class Reader(io.IOBase):
+    """What the binary and the text file share."""
 
-    def _open_inlet(self) -> Inlet:
-        if self.closed:
-            raise ValueError("I/O operation on closed file")
-        return self._inlet
+    def __init__(self, inlet: Inlet, min_read: int) -> None:
+        self._inlet = inlet
+        self._min_read = min_read
 
     def readable(self) -> bool:
         return True
 
+    def _wanted(self, size: int | None) -> tuple[int, int]:
+        """Return the least and the most that `read(size)` gives before the end."""
+        if self.closed:
+            raise ValueError("I/O operation on closed file")
+        if size is None or size < 0:
+            return ALL, ALL
+        return min(size, self._min_read), size
 
-class BinaryReader(_Reader, io.BufferedIOBase):
-    """Bytes, with no read-ahead."""
+
+class BinaryReader(Reader, io.BufferedIOBase):
+    """Bytes."""
 
     mode = "rb"
 
-    def __init__(self, inlet: Inlet) -> None:
-        self._inlet = inlet
+    def __init__(self, inlet: Inlet, min_read: int) -> None:
+        super().__init__(inlet, min_read)
+        self._data = bytearray()
+
+    def _unused(self) -> bytes:
+        return bytes(self._data)
+
+    def _wait_for(self, count: int) -> bool:
+        """Wait until there are `count` bytes. Return False if no more will come."""
+        data = self._data
+        while len(data) < count:
+            piece = self._inlet.take(count - len(data), bool(data) and count < ALL)
+            if piece is None:
+                return False
+            data += piece.data
+        return True
+
+    def _take(self, count: int) -> bytes:
+        taken = self._data[:count]
+        del self._data[:count]
+        return bytes(taken)
 
     def read(self, size: int | None = -1, /) -> bytes:
-        inlet = self._open_inlet()
-        least, most = inlet.wanted(size)
-        inlet.wait_for(least)
-        return inlet.take(most)
+        least, most = self._wanted(size)
+        self._wait_for(least)
+        return self._take(most)
 
     def read1(self, size: int = -1, /) -> bytes:
-        inlet = self._open_inlet()
-        most = inlet.wanted(size)[1]
-        inlet.wait_for(min(most, 1))
-        return inlet.take(most)
+        most = self._wanted(size)[1]
+        self._wait_for(min(most, 1))
+        return self._take(most)
 
     def peek(self, size: int = 0, /) -> bytes:
-        inlet = self._open_inlet()
-        inlet.wait_for(1)
+        self._wait_for(self._wanted(1)[0])
         # Bounded, or a parser that peeks at every record would take quadratic time.
-        return bytes(inlet.data[: io.DEFAULT_BUFFER_SIZE])
+        return bytes(self._data[: io.DEFAULT_BUFFER_SIZE])
 
     def readline(self, size: int | None = -1, /) -> bytes:
-        inlet = self._open_inlet()
-        most, searched = inlet.wanted(size)[1], 0
-        while (at := inlet.data.find(b"\n", searched, most)) < 0:
-            searched = len(inlet.data)
-            if searched >= most or not inlet.more():
-                return inlet.take(most)
-        return inlet.take(at + 1)
+        most, searched = self._wanted(size)[1], 0
+        while (at := self._data.find(b"\n", searched, most)) < 0:
+            searched = len(self._data)
+            if searched >= most or not self._wait_for(searched + 1):
+                return self._take(most)
+        return self._take(at + 1)
 
 
-class TextReader(_Reader, io.TextIOBase):
-    """Text that decodes only the bytes it returns; `TextIOWrapper` would read ahead."""
+class TextReader(Reader, io.TextIOBase):
+    """Text. A read that its `StringIO` can answer in full goes no further."""
+
+    __slots__ = ("_end", "_text")
 
     mode = "r"
 
-    def __init__(self, inlet: Inlet, encoding: str, errors: str) -> None:
-        self._inlet = inlet
-        self._encoding = encoding
-        self._decoder = codecs.getincrementaldecoder(encoding)(errors)
-        # One byte of the encoded line feed: the last that is not padding.
-        self._line_feed = "\n".encode(encoding).rstrip(b"\0")[-1]
-        self._surplus = ""  # a few codecs give several characters for one byte
+    def __init__(self, inlet: Inlet, min_read: int, codec: Codec) -> None:
+        super().__init__(inlet, min_read)
+        self._codec = codec
+        self._end = codec.newline or "\n"  # the usual end of a line, which is quick to look for
+        self._ends = ("\n", "\r") if codec.newline == "" else (self._end,)
+        self._text: Any = io.StringIO()
+        self._taken: deque[Piece] = deque()  # from the one that holds the last character read
+        self._skipped = 0  # how many of their characters come before `_text`
 
     @property
     def encoding(self) -> str:  # type: ignore[override]
-        return self._encoding
+        return self._codec.encoding
 
-    def read(self, size: int | None = -1, /) -> str:
-        return self._decode(*self._open_inlet().wanted(size), line=False)
+    @property
+    def errors(self) -> str | None:  # type: ignore[override]
+        return None if self._codec[:2] == ANY_STR else self._codec.errors
+
+    def __next__(self) -> str:  # type: ignore[override]
+        line: str = self._text.readline()
+        if self._end in line or line.endswith(self._ends):
+            return line
+        if line := self._read_on(line, -1, line=True):
+            return line
+        raise StopIteration
 
     def readline(self, size: int | None = -1, /) -> str:  # type: ignore[override]
-        most = self._open_inlet().wanted(size)[1]
-        return self._decode(most, most, line=True)
+        line: str = self._text.readline(size)
+        if line.endswith(self._ends) or (line and len(line) == size):
+            return line
+        return self._read_on(line, size, line=True) if size != 0 or self.closed else ""
 
-    def _decode(self, least: int, most: int, *, line: bool) -> str:
-        data, decoder = self._inlet.data, self._decoder
-        parts, count, used, state = [self._surplus], len(self._surplus), 0, decoder.getstate()
+    def read(self, size: int | None = -1, /) -> str:
+        text: str = self._text.read(size)
+        if text and len(text) == size:
+            return text
+        return self._read_on(text, size, line=False) if size != 0 or self.closed else ""
+
+    def close(self) -> None:
+        self._load("")  # so that every read goes on to the check
+        super().close()
+
+    def _read_on(self, head: str, size: int | None, *, line: bool) -> str:
+        """Finish a read whose `head` was all that the buffer had left."""
+        least, most = self._wanted(size)
+        self._skipped -= len(head)
+        self._load("")
+        inlet, parts, count, last = self._inlet, [head], len(head), head[-1:]
+        ended = False
         try:
-            while count < most and not (line and "\n" in parts[-1]):
-                if used == len(data):
-                    if count >= least:
-                        break
-                    if not self._inlet.more():
-                        parts.append(decoder.decode(b"", True))
-                        break
-                end = min(len(data), used + most - count)  # no character is under one byte
-                if line and decoder.getstate()[0]:
-                    end = min(end, used + 1)  # inside a character, which may be the line feed
-                elif line:
-                    end = data.find(self._line_feed, used, end) + 1 or end
-                parts.append(decoder.decode(data[used:end]))
-                count, used = count + len(parts[-1]), end
+            while count < most and (line or count < least or inlet.pieces):
+                piece = inlet.take(1 if line else least - count, count > 0 and (line or most < ALL))
+                if ended := piece is None:
+                    break
+                self._taken.append(piece)
+                parts.append(piece.text)
+                count, last = count + len(piece.text), last[-1:] + piece.text
+                if line and any(end in last for end in self._ends):
+                    break
         except BaseException:
-            decoder.setstate(state)
+            self._load("".join(parts))
             raise
-        pending, flags = decoder.getstate()
-        if 0 < len(pending) <= used:  # half a character is not consumed
-            decoder.setstate((b"", flags))
-            used -= len(pending)
-        del data[:used]
         text = "".join(parts)
-        end = min(most, (line and text.find("\n") + 1) or most)
-        self._surplus = text[end:]
-        return text[:end]
+        if ended:  # bytes that made no character are consumed too
+            self._taken.clear()
+            self._skipped = 0
+            return text
+        if line:
+            self._load(text)
+            return self.readline(size)
+        self._skipped += min(most, count)
+        self._load(text[most:])
+        return text[:most]
+
+    def _load(self, text: str) -> None:
+        """Replace the rest of the buffer, and let go of the pieces that have been read."""
+        self._skipped += self._text.tell()
+        while self._taken and self._skipped > len(self._taken[0].text):
+            self._skipped -= len(self._taken.popleft().text)
+        # As unpickling does: the constructor would translate the line endings.
+        self._text.__setstate__((text, self._codec.newline, 0, None))
+
+    def _unused(self) -> bytes:
+        count, pieces = self._skipped + self._text.tell(), self._taken.copy()
+        while pieces and count > len(pieces[0].text):
+            count -= len(pieces.popleft().text)
+        first = bytes_after(pieces[0], count, self._codec) if pieces else b""
+        return first + b"".join(piece.data for piece in islice(pieces, 1, None))
