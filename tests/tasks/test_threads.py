@@ -1,6 +1,7 @@
 import asyncio
 import contextvars
 import os
+import random
 import signal
 import threading
 import time
@@ -12,7 +13,7 @@ import pytest
 
 from stackful import CoroutineError, Generator, tasks, yield_
 from stackful.tasks import _workers, from_thread, move_on_after, sleep, to_thread
-from tests.support import counting, in_task, on_thread, run_script
+from tests.support import after_sleep, counting, in_task, on_thread, run_script
 
 
 @in_task
@@ -260,6 +261,32 @@ def test_exit_closes_a_task_that_waits_under_from_thread():
         while not began.wait(0.001):
             game.step(0)
     """) == ["unwound"]
+
+
+@pytest.mark.parametrize("count", [200, pytest.param(5000, marks=pytest.mark.stress)])
+def test_under_random_cancellation_no_permit_or_reply_is_lost(count):
+    rng, limiter, inside, counts = random.Random(16), tasks.Semaphore(3), [], []
+
+    def work(requests):
+        inside.append(None)
+        try:
+            counts.append(len(inside))
+            return [from_thread(after_sleep, 0.0001, i) for i in range(requests)]
+        finally:
+            inside.pop()
+
+    def client():
+        for _ in range(count // 5):
+            requests, leave = rng.randrange(3), rng.random() < 0.5
+            with move_on_after(rng.random() * 0.004):
+                replies = to_thread(work, requests, abandon_on_cancel=leave, limiter=limiter)
+                assert replies == list(range(requests))
+
+    tasks.gather(*[client] * 5)
+    with tasks.fail_after(30):
+        for _ in range(3):
+            limiter.acquire()
+    assert (max(counts) <= 3, inside, limiter.value) == (True, [], 0)
 
 
 def test_asyncios_cancellation_is_raised_in_the_thread():

@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from stackful import Generator, tasks
+from stackful import Generator, no_yield, tasks
 from stackful.tasks import _workers, to_thread
 from tests.support import counting, in_task, run_script, started
 
@@ -52,8 +52,10 @@ def test_no_call_is_lost_to_a_thread_that_is_timing_out(idle_for):
         lambda: sys.settrace(lambda *_: None),
         lambda: sys.setprofile(lambda *_: None),
         lambda: setattr(threading.current_thread(), "name", "renamed"),
+        lambda: tasks.move_on_after(0).__enter__() and None,
+        lambda: no_yield().__enter__(),
     ],
-    ids=["trace", "profile", "name"],
+    ids=["trace", "profile", "name", "scope", "no_yield"],
 )
 @in_task
 def test_a_thread_that_a_call_has_changed_is_not_used_again(spoil, idle_for):

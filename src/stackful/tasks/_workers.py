@@ -15,7 +15,6 @@ from .._core import running
 
 IDLE_SECONDS: Final = 1.0
 _PATIENCE: Final = 0.25  # for a thread to end: its thread-local values may be slow to go
-_NAME: Final = "stackful: to_thread"
 
 
 class Job(Protocol):
@@ -43,19 +42,26 @@ def start(job: Job) -> None:
     if inbox is None:
         inbox = SimpleQueue()
         # A daemon, so that a call that was abandoned cannot hold up exit.
-        threading.Thread(target=_serve, args=(inbox,), name=_NAME, daemon=True).start()
+        threading.Thread(
+            target=_serve, args=(inbox,), name="stackful: to_thread", daemon=True
+        ).start()
     inbox.put(job)
 
 
 def _serve(inbox: SimpleQueue[Job | None]) -> None:
-    me, coroutines = threading.current_thread(), running().thread.live
-    as_new = _NAME, sys.gettrace(), sys.getprofile()
+    me, root = threading.current_thread(), running()
+
+    def state() -> object:
+        blocks = root.scope, root.no_yields  # a native generator can leave one open
+        return me.name, sys.gettrace(), sys.getprofile(), blocks, len(root.thread.live)
+
+    as_new = state()
     job = inbox.get()
     while job is not None:
         job.run()
         # The next call should not meet what this one left behind. Ending the thread also closes
         # the coroutines that are suspended on it, which no other thread could resume.
-        fit = not coroutines and (me.name, sys.gettrace(), sys.getprofile()) == as_new
+        fit = state() == as_new
         if fit:
             _idle[inbox] = me
         job.report()
