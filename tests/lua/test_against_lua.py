@@ -2,114 +2,181 @@
 
 import random
 import textwrap
+import types
 
+import pytest
 from lupa.lua54 import LuaRuntime
 
 from stackful import lua
 
 SLOTS = 4
+SIGNATURES = [(), ("a",), ("a", "b"), ("a", "..."), ("...",)]
 
 LUA_PRELUDE = """
-local log, co, wrapped, bodies = {}, {[0] = coroutine.running()}, {}, {}
+local log, co, wrapped, T = {}, {[0] = coroutine.running()}, {}, {}
 local function show(...)
     local parts = table.pack(...)
-    while parts.n > 0 and parts[parts.n] == nil do parts.n = parts.n - 1 end
-    for i = 1, parts.n do parts[i] = tostring(parts[i]) end
-    log[#log + 1] = table.concat(parts, " ", 1, parts.n)
+    for i = 1, parts.n do parts[i] = parts[i] == T and "T" or tostring(parts[i]) end
+    log[#log + 1] = parts.n .. ": " .. table.concat(parts, " ")
 end
+local function four(a, b, c, d) show(a, b, c, d) end
+local function handler(e, missing) show(e, missing) return "handled", "spare" end
+"""
+
+PYTHON_PRELUDE = """
+co, wrapped = {0: coroutine.running()[0]}, {}
+def show(*values):
+    log.append(f"{len(values)}: " + " ".join("T" if v == T else tostring(v) for v in values))
+def told(result):
+    show(result.ok, *result.values)
+def four(given):
+    show(*unpack(given, 4))
+def handler(e, missing):
+    show(e, missing)
+    return Values("handled", "spare")
 """
 
 
-def flatten(values):
-    for value in values:
-        yield from flatten(value) if isinstance(value, tuple) else [value]
+def in_python(text):
+    """Translate what differs only in spelling."""
+    for word, ours in ("nil", "None"), ("false", "False"), ("...", "*rest"):
+        text = text.replace(word, ours)
+    return text
 
 
-def shown(*values):
-    parts = list(flatten(values))
-    while parts and parts[-1] is None:
-        parts.pop()
-    words = {"None": "nil", "True": "true", "False": "false"}
-    return " ".join(words.get(str(part), str(part)) for part in parts)
+class Writer:
+    """Each method returns a piece of program, in Lua and in Python.
+
+    If `exact`, the table T is a tuple, and only the forms that keep the count are used.
+    """
+
+    def __init__(self, seed, exact):
+        self.rng, self.exact = random.Random(seed), exact
+
+    def arguments(self, scope, *first):
+        atoms = ["nil", "nil", "false", "T", "1.5", "'s'", str(self.rng.randrange(100))]
+        atoms += [name for name in scope if name != "..."]
+        chosen = self.rng.choices(atoms, k=self.rng.randint(0, 3))
+        rest = ["..."] if "..." in scope and self.rng.random() < 0.5 else []
+        return ", ".join([*first, *chosen, *rest])
+
+    def function(self, depth):
+        """Define f."""
+        scope = self.rng.choice(SIGNATURES)
+        names = ", ".join(scope)
+        pairs = [self.statement(depth, scope) for _ in range(self.rng.randint(1, 5))]
+        theirs, ours = map("\n".join, zip(*pairs, strict=True))
+        return (
+            f"local f = function({names})\nshow({names})\n{theirs}\nend",
+            in_python(f"def f({names}):\n    show({names})\n") + textwrap.indent(ours, "    "),
+        )
+
+    def protected(self, depth, scope):
+        """Define f, and return a call of it too."""
+        outer, *first = self.rng.choice(
+            [
+                ("pcall", "f"),
+                ("pcall", "pcall", "f"),
+                ("xpcall", "f", "handler"),
+                ("pcall", "xpcall", "f", "handler"),
+                ("xpcall", "pcall", "handler", "pcall", "f"),
+            ]
+        )
+        return *self.function(depth), f"{outer}({self.arguments(scope, *first)})"
+
+    def result(self, call):
+        """Show or return what a call that gives a Result does."""
+        if self.rng.random() < 0.15:
+            return f"do return {call} end", f"return {in_python(call)}"
+        return f"show({call})", f"told({in_python(call)})"
+
+    def statement(self, depth, scope):
+        rng = self.rng
+        i, anyone = rng.randint(1, SLOTS), f"co[{rng.randint(0, SLOTS)}]"
+        args = self.arguments(scope)
+        ours = in_python(args)
+        kinds = ["resume"] * 6 + ["yield_all"] * 4 + ["pcall"] * 3 * (depth > 0)
+        kinds += [] if self.exact else ["wrap", "wrap", "yield", "yield", "assert"]
+        match rng.choice([*kinds, "close", "status", "error", "running", "return", "spare"]):
+            case "resume":
+                return self.result(f"coroutine.resume({self.arguments(scope, anyone)})")
+            case "yield_all":
+                return f"show(coroutine.yield({args}))", f"show(*coroutine.yield_all({ours}))"
+            case "yield":
+                return f"four(coroutine.yield({args}))", f"four(coroutine.yield_({ours}))"
+            case "wrap":  # called straight from pcall, Lua adds no position to the error
+                text = f"four(pcall({self.arguments(scope, f'wrapped[{i}]')}))"
+            case "assert":
+                args = self.arguments(scope, rng.choice(["nil", "false", "0"]))
+                return (
+                    f"four(pcall(assert, {args}))",
+                    in_python(f"four(pcall(assert_, Values({args})))"),
+                )
+            case "close":
+                return self.result(f"pcall({self.arguments(scope, 'coroutine.close', anyone)})")
+            case "status":
+                spare = self.arguments(scope, anyone)
+                text = f"show(coroutine.status({spare}), coroutine.isyieldable({spare}))"
+            case "spare":
+                args = self.arguments(scope, rng.choice(["nil", "T", "2", anyone]))
+                return f"show(type({args}))", in_python(f"show(type_({args}))")
+            case "error":
+                value = rng.choice(["nil", "false", "T", "7", "'e'"])
+                text = f"error({self.arguments(scope, value, '0')})"
+            case "running":  # this also hands a wrap's coroutine to resume and close
+                return f"co[{i}] = coroutine.running()", f"co[{i}] = coroutine.running()[0]"
+            case "return":
+                forms = [
+                    (args, f"Values({ours})"),
+                    (args, f"({ours},)" if args else ""),
+                    (f"coroutine.yield({args})", f"coroutine.yield_all({ours})"),
+                ]
+                theirs, ours = rng.choice(forms)
+                return f"do return {theirs} end", f"return {ours}"
+            case _:
+                *definitions, call = self.protected(depth - 1, scope)
+                return tuple(map("\n".join, zip(definitions, self.result(call), strict=True)))
+        return text, in_python(text)
+
+    def program(self):
+        pairs = [(LUA_PRELUDE, PYTHON_PRELUDE)]
+        for i in range(1, SLOTS + 1):
+            made = f"co[{i}] = coroutine.create(f)\nwrapped[{i}] = coroutine.wrap(f)"
+            pairs += [self.function(2), (made, made)]
+        for _ in range(15):
+            theirs, ours, call = self.protected(1, ())
+            pairs += [(theirs, ours), (f"show({call})", f"told({in_python(call)})")]
+        pairs.append(("return table.concat(log, '\\n')", ""))
+        return map("\n".join, zip(*pairs, strict=True))
 
 
-def block(rng, depth):
-    pairs = [statement(rng, depth) for _ in range(rng.randint(1, 5))]
-    return "\n".join(p[0] for p in pairs), textwrap.indent("\n".join(p[1] for p in pairs), "    ")
+def run_in_python(source, table):
+    log, made = [], []
+
+    def recorded(yield_):
+        """Keep each coroutine that yields, so that the test can close it."""
+        return lambda *values: made.append(lua.coroutine.running()[0]) or yield_(*values)
+
+    library = types.SimpleNamespace(**vars(lua.coroutine))
+    library.yield_, library.yield_all = recorded(library.yield_), recorded(library.yield_all)
+    exec(source, {**vars(lua), "coroutine": library, "log": log, "T": table})
+    logged = log[:]
+    for co in made:
+        lua.pcall(lua.coroutine.close, co)
+    return logged
 
 
-def statement(rng, depth):
-    """Return one statement, in Lua and in Python."""
-    n, i = rng.randrange(100), rng.randint(1, SLOTS)
-    anyone = rng.randint(0, SLOTS)
-    args = ", ".join(str(n + k) for k in range(rng.randint(0, 3)))
-    more = args and f", {args}"
-    kinds = ["resume"] * 5 + ["yield"] * 5 + ["wrap"] * 2 + ["pcall"] * 2 * (depth > 0)
-    match rng.choice([*kinds, "close", "status", "error", "running", "return"]):
-        case "resume":
-            text = f"show(coroutine.resume(co[{anyone}]{more}))"
-        case "yield":
-            return f"show(coroutine.yield({args}))", f"show(coroutine.yield_({args}))"
-        case "wrap":  # called straight from pcall, Lua adds no position to the error
-            text = f"show(pcall(wrapped[{i}]{more}))"
-        case "close":
-            text = f"show(pcall(coroutine.close, co[{anyone}]))"
-        case "status":
-            text = f"show(coroutine.status(co[{anyone}]), coroutine.isyieldable(co[{anyone}]))"
-        case "error":
-            text = rng.choice([f"error({n})", f"error('e{n}', 0)"])
-        case "running":  # this also hands a wrap's coroutine to resume and close
-            return f"co[{i}] = coroutine.running()", f"co[{i}] = coroutine.running()[0]"
-        case "return":
-            return f"do return {args} end", f"return {args}"
-        case _:
-            in_lua, in_python = block(rng, depth - 1)
-            return (
-                f"show(pcall(function()\n{in_lua}\nend))",
-                f"def protected():\n{in_python}\nshow(pcall(protected))",
-            )
-    return text, text
-
-
-def programs(seed):
-    rng = random.Random(seed)
-    in_lua, in_python = [LUA_PRELUDE], []
-    for i in range(1, SLOTS + 1):
-        body = block(rng, 2)
-        in_lua.append(f"bodies[{i}] = function(a, b)\nshow(a, b)\n{body[0]}\nend")
-        in_python.append(f"def body(a, b):\n    show(a, b)\n{body[1]}\nbodies[{i}] = body")
-        for lines in (in_lua, in_python):
-            lines.append(f"co[{i}] = coroutine.create(bodies[{i}])")
-            lines.append(f"wrapped[{i}] = coroutine.wrap(bodies[{i}])")
-    for _ in range(15):
-        step = block(rng, 1)
-        in_lua.append(f"show(pcall(function()\n{step[0]}\nend))")
-        in_python.append(f"def step():\n{step[1]}\nshow(pcall(step))")
-    return "\n".join([*in_lua, "return table.concat(log, '\\n')"]), "\n".join(in_python)
-
-
-def test_no_difference_from_lua_5_4():
+@pytest.mark.parametrize("exact", [False, True], ids=["packed", "exact"])
+@pytest.mark.parametrize(
+    "seeds",
+    [range(100), pytest.param(range(100, 1200), marks=pytest.mark.stress)],
+    ids=["few", "many"],
+)
+def test_no_difference_from_lua_5_4(seeds, exact):
     runtime, words = LuaRuntime(), set()
-    for seed in range(500):
-        in_lua, in_python = programs(seed)
-        log, made = [], []
-
-        class Recorded:
-            """The library, keeping each coroutine so that the test can close it."""
-
-            def __getattr__(self, name):
-                return getattr(lua.coroutine, name)
-
-            def yield_(self, *values, made=made):
-                made.append(lua.coroutine.running()[0])
-                return lua.coroutine.yield_(*values)
-
-        names = {"coroutine": Recorded(), "pcall": lua.pcall, "error": lua.error}
-        names.update(co={0: lua.coroutine.running()[0]}, wrapped={}, bodies={})
-        names["show"] = lambda *values, log=log: log.append(shown(*values))
-        exec(in_python, names)
-        assert log == runtime.execute(in_lua).split("\n"), f"seed {seed}"
-        for co in made:
-            lua.pcall(lua.coroutine.close, co)
+    for seed in seeds:
+        theirs, ours = Writer(seed, exact).program()
+        log = run_in_python(ours, (3, 4) if exact else [])
+        assert log == runtime.execute(theirs).split("\n"), f"seed {seed}"
         words.update(" ".join(log).split())
-    assert {"normal", "dead", "non-suspended", "outside", "close"} <= words
+    assert {"normal", "dead", "non-suspended", "outside", "close", "handled", "0:", "7:"} <= words

@@ -1,14 +1,16 @@
 """Lua 5.4's coroutine library, corner by corner."""
 
 import functools
+import itertools
+import sys
 import weakref
 
 import pytest
 
-from stackful import Coroutine, CoroutineError, State
+from stackful import Coroutine, CoroutineError, Generator, State
 from stackful.lua import LuaError, coroutine, error, pcall, xpcall
 from stackful.lua.coroutine import close, create, resume, running, status, wrap, yield_
-from tests.support import on_thread
+from tests.support import on_thread, started
 
 BOUNDARY = "attempt to yield across a C-call boundary"
 BUSY = "cannot resume non-suspended coroutine"
@@ -209,6 +211,38 @@ def test_a_protected_call_catches_nothing_of_a_close(protect):
     co = create(lambda: log.append(protect(inside)))
     resume(co)
     assert (close(co), log) == ((False, "closer"), [])
+
+
+def test_nor_does_a_later_resume():
+    log = []
+    inner = parked(lambda: error("closer"), lambda: co.yield_())
+    co = create(lambda: log.append(resume(inner)))
+    resume(co)
+    assert (close(co), log) == ((False, "closer"), [])
+
+
+def test_a_later_resume_catches_only_exceptions():
+    with pytest.raises(SystemExit):
+        resume(parked(sys.exit))
+
+
+def test_a_generator_is_no_coroutine():
+    with started(Generator(yield_)) as items:
+        assert pcall(resume, items).value.endswith("(thread expected, got userdata)")
+
+
+def test_a_driver_with_tail_calls_overflows_and_says_so():
+    def step():
+        return handle(resume(endless))
+
+    def handle(result):
+        yield_() if result else error(result.value)
+        return step()
+
+    with create(lambda: list(iter(yield_, "never"))) as endless:
+        results = list(itertools.takewhile(bool, map(resume, itertools.repeat(co := create(step)))))
+    assert 0.4 < len(results) / sys.getrecursionlimit() <= 0.5
+    assert isinstance(close(co).value, RecursionError)
 
 
 def test_inside_a_closer():

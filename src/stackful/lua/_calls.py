@@ -5,18 +5,19 @@ import inspect
 import os
 import sys
 from collections.abc import Callable
-from types import BuiltinFunctionType, FunctionType, MethodType
+from types import BuiltinFunctionType, FunctionType, MethodDescriptorType, MethodType
 from typing import Any, Final, TypeAlias
+
+from .._base import NOTHING
 
 Arity: TypeAlias = tuple[int, int]  # the least and the most positional arguments
 Caller: TypeAlias = Callable[[Callable[..., Any], tuple[Any, ...]], Any]
 
-_ANY_NUMBER: Final = 0, sys.maxsize
 _MOST_INLINED: Final = 30  # CPython compiles a longer call as a starred one
 _IMMUTABLE_TYPE: Final = 1 << 8
+_PLACEHOLDER: Final = getattr(functools, "Placeholder", NOTHING)  # from Python 3.14
 
-# Reading the signature of what is written in C takes a hundred times as long as calling it.
-_known: dict[object, Arity] = {}
+_written_in_c: dict[object, Arity] = {}
 
 
 def fit(fn: Callable[..., Any], args: tuple[Any, ...], *, unwrap: bool) -> tuple[Any, ...]:
@@ -28,42 +29,50 @@ def fit(fn: Callable[..., Any], args: tuple[Any, ...], *, unwrap: bool) -> tuple
     return args if least <= len(args) <= most else args[:most] + (None,) * (least - len(args))
 
 
-def _arity(fn: Callable[..., Any], unwrap: bool) -> Arity:
-    if type(fn) is FunctionType and not (unwrap and fn.__dict__):
+def _arity(fn: Any, unwrap: bool) -> Arity:
+    """Spare the common callables a signature, which takes a hundred times as long as a call."""
+    kind = type(fn)
+    if kind is FunctionType and not (unwrap and fn.__dict__):
         code = fn.__code__
         most = sys.maxsize if code.co_flags & inspect.CO_VARARGS else code.co_argcount
         return code.co_argcount - len(fn.__defaults__ or ()), most
-    if type(fn) is MethodType:
-        least, most = _arity(fn.__func__, unwrap)
-        return least - 1, max(most - 1, 0)
-    if isinstance(fn, Variadic):
-        return _ANY_NUMBER
-    key: object
-    if type(fn) is BuiltinFunctionType:  # it may be bound to an object, so it cannot be kept
-        key = getattr(fn, "__text_signature__", None), fn.__self__ is None
-    elif isinstance(fn, type) and fn.__flags__ & _IMMUTABLE_TYPE:
+    inner, bound = _called_by(fn) if kind is MethodType or not unwrap else (None, 0)
+    if inner is not None:
+        least, most = _arity(inner, unwrap)
+        return least - bound, max(most - bound, 0)
+    if kind is BuiltinFunctionType:  # it may be bound to an object, so it cannot be kept
+        key = fn.__text_signature__, fn.__self__ is None
+    elif kind is MethodDescriptorType or (kind is type and fn.__flags__ & _IMMUTABLE_TYPE):
         key = fn
     else:
         return _from_signature(fn, unwrap)
-    if key not in _known:
-        _known[key] = _from_signature(fn, unwrap)
-    return _known[key]
+    if key not in _written_in_c:
+        _written_in_c[key] = _from_signature(fn, unwrap)
+    return _written_in_c[key]
+
+
+def _called_by(fn: Any) -> tuple[Any, int]:
+    """Return what `fn` passes its arguments on to, if that is known, and how many it adds."""
+    kind = type(fn)
+    if kind is MethodType:
+        return fn.__func__, 1
+    if kind is type:
+        plain = fn.__new__ is object.__new__ and type(fn.__init__) is FunctionType
+        return fn.__init__ if plain else None, 1
+    if kind.__call__ is functools.partial.__call__ and not fn.keywords:
+        return fn.func, sum(arg is not _PLACEHOLDER for arg in fn.args)
+    method = None if isinstance(fn, type) else fn.__call__
+    return method if type(method) is MethodType else None, 0
 
 
 def _from_signature(fn: Callable[..., Any], unwrap: bool) -> Arity:
     try:
         parameters = inspect.signature(fn, follow_wrapped=unwrap).parameters.values()
     except Exception:  # it has none, or it is a proxy that objects to being looked into
-        return _ANY_NUMBER
+        return 0, sys.maxsize
     places = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     variadic = any(p.kind is p.VAR_POSITIONAL for p in parameters)
     return sum(p.default is p.empty for p in places), sys.maxsize if variadic else len(places)
-
-
-class Variadic(functools.partial[Any]):
-    """A partial that is known to take any number of arguments."""
-
-    __slots__ = ()
 
 
 def call(fn: Callable[..., Any], args: tuple[Any, ...]) -> Any:

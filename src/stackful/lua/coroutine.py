@@ -6,13 +6,14 @@ and `Values` keep their exact number.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from .. import _core
 from .._base import NOTHING, CoroutineError, pack, reraise, user_traceback
 from .._core import Coroutine, Signal, State
-from ._calls import Variadic, fit
+from ._calls import fit
 from ._errors import BOUNDARY, error_value
 from ._traceback import traceback
 from ._types import MAIN, LuaError, Main, bad_argument
@@ -111,7 +112,7 @@ def _call_wrapped(co: Coroutine[Any, Any, Any], /, *values: Any) -> Any:
     return bare(answer.take()) if isinstance(answer, Signal) else pack(answer)
 
 
-class _Wrap(Variadic):
+class _Wrap(functools.partial[Any]):
     """Resumes its coroutine when called. Iteration stops at the first None, like Lua's `for`."""
 
     __slots__ = ()
