@@ -7,6 +7,7 @@ import time
 from collections import defaultdict
 from pathlib import Path
 
+import greenlet
 import pytest
 
 import stackful
@@ -31,6 +32,14 @@ def record(request):
     return add
 
 
+def shallow(work, count):
+    """Do the work on an empty stack. From 3.12 pytest's frames would slow a bare greenlet."""
+    runner = greenlet.greenlet(work)
+    done = runner.switch(count)
+    assert runner.dead
+    return done
+
+
 @pytest.fixture
 def compare(benchmark, record):
     """Time `ours` beside each peer. Every one does `count` operations, and returns that count.
@@ -46,12 +55,13 @@ def compare(benchmark, record):
             for name, peer in peers.items():
                 gc.collect(1)
                 began = time.perf_counter()
-                done = peer(count)
+                done = shallow(peer, count)
                 times[name].append(time.perf_counter() - began)
                 assert done == count
             gc.collect(1)
 
-        assert benchmark.pedantic(lambda: ours(count), setup=run_peers, rounds=rounds) == count
+        done = benchmark.pedantic(lambda: shallow(ours, count), setup=run_peers, rounds=rounds)
+        assert done == count
         if benchmark.stats is not None:
             for place, name in enumerate(sorted(peers, key=lambda name: min(times[name]))):
                 best = benchmark.stats.stats.min, min(times[name])

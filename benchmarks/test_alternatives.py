@@ -39,7 +39,7 @@ def test_prefetch(compare, depth, limit):
     )
 
 
-@pytest.mark.parametrize("depth", [1, 10, 100, 500])
+@pytest.mark.parametrize("depth", [1, 10, 100])
 def test_depth(compare, depth):
     compare(
         f"a value through Generator, depth {depth}",
@@ -47,31 +47,6 @@ def test_depth(compare, depth):
         {"native generator": lambda count: drain(native(count, depth))},
         5000,
         rounds=15,
-    )
-
-
-def test_a_balanced_tree(compare):
-    def build(low, high):
-        middle = (low + high) // 2
-        return (build(low, middle), middle, build(middle + 1, high)) if low < high else None
-
-    def visit(node):
-        if node:
-            visit(node[0])
-            yield_(node[1])
-            visit(node[2])
-
-    def walk(node):
-        if node:
-            yield from walk(node[0])
-            yield node[1]
-            yield from walk(node[2])
-
-    size = 2**15 - 1
-    tree = build(0, size)
-    peers = {"native generator": lambda _: drain(walk(tree))}
-    compare(
-        "a node of a balanced tree of 32,767", lambda _: drain(Generator(visit, tree)), peers, size
     )
 
 

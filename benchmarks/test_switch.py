@@ -14,6 +14,7 @@ from benchmarks.workloads import (
     through_generator,
 )
 from stackful import Coroutine, Generator, pull, transfer, yield_
+from stackful.go import iter_pull
 from stackful.lua import coroutine
 
 BARE = "bare greenlet round trip"
@@ -25,6 +26,37 @@ def through_pull(count):
             emit(i)
 
     return drain(pull(push))
+
+
+def two_arguments(count):
+    def push(emit):
+        for i in range(count):
+            emit("tag", i)
+
+    for last in pull(push):  # noqa: B007
+        pass
+    return last[1] + 1
+
+
+def with_item(count):
+    def push(emit):
+        for i in range(count):
+            emit("tag", i)
+
+    return drain(pull(push, item=lambda tag, i: i))
+
+
+def through_iter_pull(count):
+    def seq(yield_):
+        for i in range(count):
+            if not yield_(i):
+                return
+
+    next_, stop = iter_pull(seq)
+    for _ in range(count):
+        last = next_()
+    stop()
+    return last[0] + 1
 
 
 def through_resume(count):
@@ -67,11 +99,14 @@ def through_wrap(count):
     [
         ("a value through Generator", through_generator, 1.1),
         ("a value through pull", through_pull, 1.1),
+        ("pull, with two arguments", two_arguments, 1.3),
+        ("pull, with item=", with_item, 1.3),
+        ("a value through Go's iter_pull", through_iter_pull, 1.3),
         ("a value through Coroutine.resume", through_resume, 1.1),
         ("two transfers", through_transfers, 1.3),
         ("a value through Lua's wrap", through_wrap, 1.6),
     ],
-    ids=["generator", "pull", "resume", "transfer", "wrap"],
+    ids=["generator", "pull", "two", "item", "go", "resume", "transfer", "wrap"],
 )
 def test_a_round_trip(compare, work, ours, limit):
     compare(work, ours, {BARE: bare_greenlet}, 5000, limit, rounds=200)
@@ -132,10 +167,10 @@ def test_memory_of_100_000_suspended(record):
     record("memory of 100,000 suspended", "bare greenlets", *sizes, 1.2, unit="B")
 
 
-def relay(length):
+def pass_along(length):
     if length == 1:
         counting(10**9)
-    for value in Generator(relay, length - 1):
+    for value in Generator(pass_along, length - 1):
         yield_(value)
 
 
@@ -143,6 +178,6 @@ def test_a_resume_in_a_long_chain(compare):
     def resumes(chain, length):
         return lambda count: sum(length for _ in zip(range(count // length), chain, strict=False))
 
-    with Generator(relay, 10_000) as long, Generator(relay, 100) as short:
+    with Generator(pass_along, 10_000) as long, Generator(pass_along, 100) as short:
         peers = {"in a chain of 100": resumes(short, 100)}
         compare("a resume in a chain of 10,000", resumes(long, 10_000), peers, 30_000, 2)

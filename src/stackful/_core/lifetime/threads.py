@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import sys
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from operator import attrgetter
 from typing import Final, cast
 
@@ -79,8 +80,9 @@ class ThreadRecord:
         taken: list[Fiber] = []
         later = []
         try:
-            while self.drops:
-                taken.append(self.drops.pop())
+            with suppress(IndexError):  # a collection may drain them too, between any two lines
+                while self.drops:
+                    taken.append(self.drops.pop())
             taken.sort(key=_by_order, reverse=True)
             while taken:
                 fiber = taken[-1]
