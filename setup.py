@@ -5,15 +5,14 @@ from pathlib import Path
 import greenlet
 from setuptools import Extension, setup
 
-CORE = "src/stackful/_core/c"
-PARTS = ("speedups", "record", "stack", "yields", "handle", "pool", "foreign", "cpython")
+TWIN = Path("src/stackful/_core/c")
 
 setup(
     ext_modules=[
         Extension(
             "stackful._core.c._speedups",
-            sources=[f"{CORE}/{name}.c" for name in PARTS],
-            depends=[f"{CORE}/speedups.h", f"{CORE}/switch.h"],
+            sources=[f"{TWIN.as_posix()}/speedups.c"],
+            depends=sorted(part.as_posix() for part in TWIN.glob("*.[ch]")),
             include_dirs=[str(Path(greenlet.__file__).parent)],
             optional=True,
         )

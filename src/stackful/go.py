@@ -14,6 +14,7 @@ from ._core import (
     Handle,
     Signal,
     State,
+    item_or,
     new_fiber,
     resume_or,
     running,
@@ -39,7 +40,7 @@ def iter_pull(
     `next_()` gives `(v, True)` for each `yield_(v)`, then `(None, False)` for ever. `stop()`
     makes the pending `yield_` return False, and waits for `seq` to return.
     """
-    pull = _Pull(seq, thread, "iter.Pull", _one, (None, False))
+    pull = _Pull(seq, thread, "iter.Pull", item_or(_one, 1, True), (None, False))
     return partial(resume_or, _Pull.next, pull), pull.stop
 
 
@@ -47,7 +48,7 @@ def iter_pull2(
     seq: Callable[[Callable[[_K, _V], bool]], object], /, *, thread: bool = False
 ) -> tuple[Callable[[], tuple[_K | None, _V | None, bool]], Callable[[], None]]:
     """Like `iter_pull`, for `yield_(k, v)`; `next_()` gives `(k, v, ok)`."""
-    pull = _Pull(seq, thread, "iter.Pull2", _two, (None, None, False))
+    pull = _Pull(seq, thread, "iter.Pull2", item_or(_two, 2, True), (None, None, False))
     return partial(resume_or, _Pull.next, pull), pull.stop
 
 

@@ -15,6 +15,7 @@ from .threaded import task_waits
 from .twins import (
     Iterating,
     emitter,
+    item_or,
     resume_or,
     resume_values,
     running,
@@ -28,8 +29,8 @@ from .yields import yield_values
 
 __all__ = [
     "RAISE", "Barrier", "Coroutine", "Face", "Fiber", "Handle", "Iterating", "Signal", "State",
-    "accelerated", "call_body", "collection", "current", "emitter", "live_fibers", "new_fiber",
-    "no_yield", "obstacle", "renew", "resume_or", "resume_values", "root_fibers", "running",
-    "send_through", "task_fiber", "task_waits", "transfer", "wait", "yield_", "yield_named",
-    "yield_or", "yield_values",
+    "accelerated", "call_body", "collection", "current", "emitter", "item_or", "live_fibers",
+    "new_fiber", "no_yield", "obstacle", "renew", "resume_or", "resume_values", "root_fibers",
+    "running", "send_through", "task_fiber", "task_waits", "transfer", "wait", "yield_",
+    "yield_named", "yield_or", "yield_values",
 ]  # fmt: skip

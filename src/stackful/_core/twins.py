@@ -19,6 +19,7 @@ if TYPE_CHECKING or speedups is None:
     from .switch import wait as wait
     from .switch import yield_named as yield_named
     from .yields import emitter as emitter
+    from .yields import item_or as item_or
     from .yields import resume_or as resume_or
     from .yields import resume_values as resume_values
     from .yields import yield_ as yield_
@@ -63,4 +64,5 @@ else:
     emitter, yielder, yield_named = speedups.emitter, speedups.yielder, speedups.yield_named
     transfer, wait, yield_ = speedups.transfer, speedups.wait, speedups.yield_
     resume_or, yield_or, running = speedups.resume_or, speedups.yield_or, speedups.running
+    item_or = speedups.item_or
     resume_values, send_through = speedups.resume_values, speedups.send_through

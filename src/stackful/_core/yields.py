@@ -118,6 +118,11 @@ def yield_or(fallback: F, exact: bool = False, /) -> F:
     return fallback
 
 
+def item_or(fallback: F, count: int, last: object, /) -> F:
+    """Return a face's `item`, sped up where it gives its `count` arguments and then `last`."""
+    return fallback
+
+
 def resume_or(fallback: Callable[..., Any], handle: Handle, /, *values: Any) -> Any:
     """Call a face's own resume, unless that comes to a plain resume of a suspended coroutine."""
     return fallback(handle, *values)

@@ -31,24 +31,24 @@ typedef _PyInterpreterFrame Frame;
 #define RECURSION(tstate, field) (tstate)->recursion_##field
 #endif
 
-const int stackful_sees_stacks = 1;
+#define SEES_STACKS 1
 
 /* The thread's state */
 
-PyObject *
+static PyObject *
 stackful_context(PyObject *here)
 {
     return PyThreadState_Get()->context;
 }
 
-long
+static long
 stackful_recursion_depth(void)
 {
     PyThreadState *tstate = PyThreadState_Get();
     return RECURSION(tstate, limit) - RECURSION(tstate, remaining);
 }
 
-PyObject *
+static PyObject *
 stackful_own_exception(Record *me)
 {
     _PyErr_StackItem *item = PyThreadState_Get()->exc_info;
@@ -58,7 +58,7 @@ stackful_own_exception(Record *me)
     return NULL;
 }
 
-PyObject *
+static PyObject *
 stackful_hiding_own_exception(Record *me, PyObject *callable, PyObject *const *args, size_t count)
 {
     PyThreadState *tstate = PyThreadState_Get();
@@ -71,7 +71,7 @@ stackful_hiding_own_exception(Record *me, PyObject *callable, PyObject *const *a
     return result;
 }
 
-PyObject *
+static inline Py_ALWAYS_INLINE PyObject *
 stackful_call_apart(Record *fiber, PyObject *callable, PyObject *const *args, size_t count,
                     PyObject *names)
 {
@@ -125,7 +125,7 @@ leave_shelter(PyThreadState *tstate, Shelter shelter)
 #endif
 }
 
-PyObject *
+static PyObject *
 stackful_sheltered(PyObject *callable, PyObject *const *args, size_t count)
 {
     PyThreadState *tstate = PyThreadState_Get();
@@ -141,7 +141,7 @@ stackful_sheltered(PyObject *callable, PyObject *const *args, size_t count)
    the chain of frames. Those must be unlinked while the stack is parked, or f_back would read
    memory that has been moved away. greenlet does that by visiting every frame, and on 3.15 then
    shows them all to the collector as alive. So we unlink them ourselves, and give greenlet a
-   stand-in frame. */
+   stand-in frame. On 3.11 that only spares it making a frame object. */
 
 static Frame *stand_in;
 
@@ -241,7 +241,7 @@ relink_entries(Frame *entry)
 #define relink_entries(entry) (void)(entry)
 #endif
 
-PyObject *
+static inline Py_ALWAYS_INLINE PyObject *
 stackful_switch(Record *me, PyObject *stack)
 {
     PyThreadState *tstate = PyThreadState_Get();
@@ -251,8 +251,7 @@ stackful_switch(Record *me, PyObject *stack)
     Shelter shelter = enter_shelter(tstate);
     if (me)
         me->top = top;
-    if (SINCE(12) || top == NULL) /* greenlet takes a stack with no frame for running */
-        CURRENT_FRAME(tstate) = stand_in;
+    CURRENT_FRAME(tstate) = stand_in;
     PyObject *woke = PyGreenlet_Switch((PyGreenlet *)stack, NULL, NULL);
     CURRENT_FRAME(tstate) = current;
     relink_entries(unlinked);
@@ -262,7 +261,7 @@ stackful_switch(Record *me, PyObject *stack)
     return woke;
 }
 
-PyObject *
+static PyObject *
 stackful_parked_frame(Record *fiber)
 {
     PyFrameObject *object = fiber->top ? object_of(PyThreadState_Get(), fiber->top) : NULL;
@@ -270,10 +269,10 @@ stackful_parked_frame(Record *fiber)
 }
 
 /* The stand-in is the frame of a generator that passes for running, so that nothing clears it. */
-int
+static int
 stackful_meet_cpython(void)
 {
-    PyObject *generator = import_greenlet() < 0 ? NULL : PyObject_CallNoArgs(py.switched_by_stackful);
+    PyObject *generator = PyObject_CallNoArgs(py.switched_by_stackful);
     PyObject *object = generator ? PyObject_GetAttrString(generator, "gi_frame") : NULL;
     if (object == NULL)
         return -1;
@@ -343,14 +342,14 @@ owned_slots(Frame *frame, Record *link)
 
 #endif
 
-int
+static int
 stackful_is_owned_by(Record *fiber, PyObject *handle)
 {
     return PyWeakref_CheckRefExact(fiber->owner) &&
            ((PyWeakReference *)fiber->owner)->wr_object == handle;
 }
 
-int
+static int
 stackful_visit_stack(Record *link, visitproc visit, void *arg)
 {
     for (Frame *frame = link->top; frame; frame = frame->previous) {
@@ -393,7 +392,7 @@ rescue_one(PyObject *object, void *arg)
 /* The coroutine can be closed only once the collection is over. By then the collector would have
    finalised its files, its context managers and any generator in mid-call, all before its
    `finally`. Weak references' callbacks come before finalisers, and this runs in one. */
-void
+static void
 stackful_rescue(Record *fiber)
 {
     Pending pending = {NULL, 0, 0};
@@ -407,16 +406,16 @@ stackful_rescue(Record *fiber)
 
 #else /* the layout is not known */
 
-const int stackful_sees_stacks = 0;
+#define SEES_STACKS 0
 
-int stackful_meet_cpython(void) { return import_greenlet(); }
-long stackful_recursion_depth(void) { return -1; }
-PyObject *stackful_parked_frame(Record *fiber) { Py_RETURN_NONE; }
-int stackful_is_owned_by(Record *fiber, PyObject *handle) { return 0; }
-int stackful_visit_stack(Record *link, visitproc visit, void *arg) { return 0; }
-void stackful_rescue(Record *fiber) {}
+static int stackful_meet_cpython(void) { return 0; }
+static long stackful_recursion_depth(void) { return -1; }
+static PyObject *stackful_parked_frame(Record *fiber) { Py_RETURN_NONE; }
+static int stackful_is_owned_by(Record *fiber, PyObject *handle) { return 0; }
+static int stackful_visit_stack(Record *link, visitproc visit, void *arg) { return 0; }
+static void stackful_rescue(Record *fiber) {}
 
-PyObject *
+static PyObject *
 stackful_context(PyObject *here)
 {
     PyObject *context = PyObject_GetAttr(here, py.gr_context);
@@ -424,7 +423,7 @@ stackful_context(PyObject *here)
     return context == Py_None ? NULL : context;
 }
 
-PyObject *
+static PyObject *
 stackful_own_exception(Record *me)
 {
     PyObject *error = PyErr_GetHandledException();
@@ -432,26 +431,26 @@ stackful_own_exception(Record *me)
     return error;
 }
 
-PyObject *
+static PyObject *
 stackful_call_apart(Record *fiber, PyObject *callable, PyObject *const *args, size_t count,
                     PyObject *names)
 {
     return PyObject_Vectorcall(callable, args, count, names);
 }
 
-PyObject *
+static PyObject *
 stackful_sheltered(PyObject *callable, PyObject *const *args, size_t count)
 {
     return PyObject_Vectorcall(callable, args, count, NULL);
 }
 
-PyObject *
+static PyObject *
 stackful_hiding_own_exception(Record *me, PyObject *callable, PyObject *const *args, size_t count)
 {
     return PyObject_Vectorcall(callable, args, count, NULL);
 }
 
-PyObject *
+static PyObject *
 stackful_switch(Record *me, PyObject *stack)
 {
     return PyGreenlet_Switch((PyGreenlet *)stack, NULL, NULL);

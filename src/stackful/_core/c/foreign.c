@@ -5,9 +5,6 @@
 
 #include "switch.h"
 
-Py_ssize_t stackful_modules_seen = -1;
-int stackful_watches_libraries;
-
 #if defined(__linux__) && defined(__GNUC__) && !defined(__arm__)
 
 #include <link.h>
@@ -103,7 +100,7 @@ still_stands(Trace *trace)
     return 1;
 }
 
-Py_NO_INLINE long
+static Py_NO_INLINE long
 stackful_libraries_under(Record *me, PyObject *classify)
 {
     char *tip = __builtin_frame_address(0);
@@ -124,7 +121,7 @@ stackful_libraries_under(Record *me, PyObject *classify)
 
 #else
 
-long
+static long
 stackful_libraries_under(Record *me, PyObject *classify)
 {
     return 0;
@@ -150,13 +147,7 @@ speedups_libraries_under(PyObject *module, FAST_ARGS)
     return libraries < 0 ? NULL : PyLong_FromLong(libraries);
 }
 
-static PyMethodDef functions[] = {
+static PyMethodDef foreign_functions[] = {
     FAST("libraries_under", speedups_libraries_under, NULL),
     {NULL},
 };
-
-int
-stackful_add_foreign(PyObject *module)
-{
-    return import_greenlet() < 0 ? -1 : PyModule_AddFunctions(module, functions);
-}

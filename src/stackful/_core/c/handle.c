@@ -186,7 +186,7 @@ static PyMethodDef resumable_methods[] = {
     {NULL},
 };
 
-PyTypeObject stackful_resumable_type = {
+static PyTypeObject stackful_resumable_type = {
     PyVarObject_HEAD_INIT(NULL, 0)
     .tp_name = "stackful._core.c._speedups.Resumable",
     .tp_basicsize = sizeof(Resumable),
@@ -215,18 +215,9 @@ static PyTypeObject IteratingType = {
     .tp_methods = iterating_methods,
 };
 
-static PyMethodDef functions[] = {
+static PyMethodDef handle_functions[] = {
     FAST("resume_or", speedups_resume_or, NULL),
     FAST("resume_values", speedups_resume_values, NULL),
     FAST("send_through", speedups_send_through, NULL),
     {NULL},
 };
-
-int
-stackful_add_handles(PyObject *module)
-{
-    if (import_greenlet() < 0 || PyModule_AddType(module, &stackful_resumable_type) < 0 ||
-        PyModule_AddType(module, &IteratingType) < 0)
-        return -1;
-    return PyModule_AddFunctions(module, functions);
-}

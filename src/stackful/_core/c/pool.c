@@ -4,7 +4,7 @@
 #include "switch.h"
 
 /* The twin of prepare(), where an idle stack is at hand and the arguments are known. */
-int
+static int
 stackful_start(PyObject *handle, Record *fiber, Record *me, PyObject *here)
 {
     if (fiber->make_args != Py_None || fiber->context == py.NOTHING)
@@ -15,8 +15,8 @@ stackful_start(PyObject *handle, Record *fiber, Record *me, PyObject *here)
     PyObject *stack = IS_EMPTY(idle) ? NULL : PyList_GET_ITEM(idle, Py_SIZE(idle) - 1);
     PyObject *order = NULL;
     if (!owner || !stack || !context || fiber->state != py.CREATED || !may_resume(me) ||
-        (me->parent == Py_None && /* the pool may want a shallower launcher */
-         stackful_recursion_depth() < PyLong_AsLong(SLOT(pool, Pool, depth))) ||
+        (me->parent == Py_None && /* the pool may want a much shallower launcher */
+         stackful_recursion_depth() + 32 < PyLong_AsLong(SLOT(pool, Pool, depth))) ||
         !(order = PyObject_CallNoArgs(py.next_order)) ||
         PyObject_SetAttr(stack, py.gr_context, context) < 0 ||
         PyDict_SetItem(SLOT(me->thread, ThreadRecord, live), (PyObject *)fiber, Py_None) < 0) {
@@ -38,8 +38,15 @@ stackful_start(PyObject *handle, Record *fiber, Record *me, PyObject *here)
     return 1;
 }
 
+static Py_NO_INLINE PyObject *
+call_in_python(Record *fiber)
+{
+    PyObject *args[] = {(PyObject *)fiber};
+    return stackful_call_apart(fiber, py.call_body, args, 1, NULL);
+}
+
 /* Unlike a call from Python, this takes no reference that the collector could not be shown. */
-static PyObject *
+static inline Py_ALWAYS_INLINE PyObject *
 speedups_call_body(PyObject *module, PyObject *object)
 {
     Record *fiber = LINK(object);
@@ -53,7 +60,7 @@ speedups_call_body(PyObject *module, PyObject *object)
     Py_ssize_t count = PyTuple_GET_SIZE(fiber->args) - (names ? PyTuple_GET_SIZE(names) : 0);
     /* A built-in gets a Python frame under it: greenlet takes a stack with none for running. */
     if (!PyCode_Check(fiber->origin))
-        return stackful_call_apart(fiber, py.call_body, &object, 1, NULL);
+        return call_in_python(fiber);
     return stackful_call_apart(fiber, fiber->fn, &PyTuple_GET_ITEM(fiber->args, 0), count, names);
 }
 
@@ -62,7 +69,7 @@ speedups_call_body(PyObject *module, PyObject *object)
 static inline PyObject *
 finish(Record *fiber, PyObject *pool, PyGreenlet *stack)
 {
-    if (!stackful_sees_stacks || fiber->result != Py_None || fiber->failure != Py_None ||
+    if (!SEES_STACKS || fiber->result != Py_None || fiber->failure != Py_None ||
         fiber->ending != Py_None || fiber->closing == Py_True || fiber->libraries)
         return NULL;
     /* Any of these may run a finaliser, so they come before the last checks. */
@@ -144,14 +151,8 @@ speedups_serve(PyObject *module, PyObject *args)
     }
 }
 
-static PyMethodDef functions[] = {
+static PyMethodDef pool_functions[] = {
     {"serve", speedups_serve, METH_VARARGS},
     {"call_body", speedups_call_body, METH_O},
     {NULL},
 };
-
-int
-stackful_add_pool(PyObject *module)
-{
-    return import_greenlet() < 0 ? -1 : PyModule_AddFunctions(module, functions);
-}

@@ -3,8 +3,6 @@
 #include "switch.h"
 #include <structmember.h>
 
-Record *stackful_latest;
-
 static Record *defaults;
 
 static PyObject *
@@ -41,7 +39,7 @@ visit_cargo(Record *self, visitproc visit, void *arg)
     return 0;
 }
 
-int
+static int
 stackful_visit_chain(Record *fiber, visitproc visit, void *arg)
 {
     int result = 0;
@@ -108,7 +106,7 @@ static PyMemberDef record_members[] = {
     PLAIN_FIELDS(MEMBER) CARGO_FIELDS(MEMBER){NULL},
 };
 
-PyTypeObject stackful_record_type = {
+static PyTypeObject stackful_record_type = {
     PyVarObject_HEAD_INIT(NULL, 0)
     .tp_name = "stackful._core.c._speedups.Record",
     .tp_basicsize = sizeof(Record),
@@ -123,7 +121,7 @@ PyTypeObject stackful_record_type = {
     .tp_call = (ternaryfunc)record_on_drop,
 };
 
-PyObject *
+static PyObject *
 stackful_set_defaults(PyObject *module, PyObject *fill)
 {
     defaults = (Record *)stackful_record_type.tp_alloc(&stackful_record_type, 0);

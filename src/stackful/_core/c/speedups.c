@@ -1,9 +1,15 @@
-/* The module of the C twin, and what Python tells it at import. */
+/* The module of the C twin, and what Python tells it at import.
 
-#include "speedups.h"
-#include <structmember.h>
+   The parts are compiled as one unit, so that a switch takes few C frames: greenlet copies those
+   at every switch, and keeps them for every suspended stack. */
 
-Python py;
+#include "cpython.c"
+#include "foreign.c"
+#include "handle.c"
+#include "pool.c"
+#include "record.c"
+#include "stack.c"
+#include "yields.c"
 
 static int
 find_slot(PyObject *type, const char *name, Py_ssize_t *offset)
@@ -45,12 +51,14 @@ PyMODINIT_FUNC
 PyInit__speedups(void)
 {
 #define INTERN(name) && (py.name = PyUnicode_InternFromString(#name))
-    PyObject *module = 1 NAMES(INTERN) ? PyModule_Create(&speedups_module) : NULL;
-    if (module && (PyModule_AddType(module, &stackful_record_type) < 0 ||
-                   stackful_add_stack(module) < 0 || stackful_add_yields(module) < 0 ||
-                   stackful_add_handles(module) < 0 || stackful_add_pool(module) < 0 ||
-                   stackful_add_foreign(module) < 0 ||
-                   PyModule_AddIntConstant(module, "sees_stacks", stackful_sees_stacks) < 0))
-        Py_CLEAR(module);
-    return module;
+#define ADD(part) && PyModule_AddFunctions(module, part##_functions) == 0
+#define ADD_TYPE(type) && PyModule_AddType(module, &type) == 0
+    PyGreenlet_Import();
+    PyObject *module = _PyGreenlet_API NAMES(INTERN) ? PyModule_Create(&speedups_module) : NULL;
+    if (module ADD(foreign) ADD(handle) ADD(pool) ADD(stack) ADD(yields)
+            ADD_TYPE(stackful_record_type) ADD_TYPE(stackful_resumable_type) ADD_TYPE(IteratingType)
+        && PyModule_AddIntConstant(module, "sees_stacks", SEES_STACKS) == 0)
+        return module;
+    Py_XDECREF(module);
+    return NULL;
 }

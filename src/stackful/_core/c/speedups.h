@@ -1,4 +1,4 @@
-/* What the files of the C twin share. */
+/* What the files of the C twin share. speedups.c includes them all. */
 #ifndef STACKFUL_SPEEDUPS_H
 #define STACKFUL_SPEEDUPS_H
 
@@ -46,7 +46,6 @@ typedef struct {
     PyObject *ready; /* NULL, or a list of prefetched items with the next one last */
 } Resumable;
 
-#define SHARED extern Py_LOCAL_SYMBOL
 #define SET(field, value) Py_SETREF(field, Py_NewRef((PyObject *)(value)))
 #define IS_EMPTY(sequence) (Py_SIZE(sequence) == 0)
 
@@ -72,77 +71,68 @@ typedef struct {
     PyObject *CREATED, *SUSPENDED, *RUNNING, *DONE; /* small ints are singletons */
     long max_depth, max_idle;
 } Python;
-SHARED Python py;
+static Python py;
 
 #define SLOT(object, type, name) (*(PyObject **)((char *)(object) + py.type##_##name))
 
 /* record.c */
 
-SHARED PyTypeObject stackful_record_type;
+static PyTypeObject stackful_record_type;
 /* Borrowed: the last to be resumed, and so most likely the one running. */
-SHARED Record *stackful_latest;
+static Record *stackful_latest;
 /* Have `fill(blank)` set the fields that every new record starts with. */
-SHARED PyObject *stackful_set_defaults(PyObject *module, PyObject *fill);
+static PyObject *stackful_set_defaults(PyObject *module, PyObject *fill);
 /* Visit all that a suspended fiber, and those that it holds, keep from the collector's sight. */
-SHARED int stackful_visit_chain(Record *fiber, visitproc visit, void *arg);
+static int stackful_visit_chain(Record *fiber, visitproc visit, void *arg);
 
 /* cpython.c. Where the layout is not known, each of these does the least that is safe. */
 
-/* Whether this build knows the layout, and so can see into stacks. */
-SHARED const int stackful_sees_stacks;
-SHARED int stackful_meet_cpython(void);
+static int stackful_meet_cpython(void);
 /* Switch to a greenlet, and note in `me`, unless that is NULL, where this stack is parked. */
-SHARED PyObject *stackful_switch(Record *me, PyObject *stack);
+static inline PyObject *stackful_switch(Record *me, PyObject *stack);
 /* Call something that may switch by other means. */
-SHARED PyObject *stackful_sheltered(PyObject *callable, PyObject *const *args, size_t count);
+static PyObject *stackful_sheltered(PyObject *callable, PyObject *const *args, size_t count);
 /* Call a body with the whole recursion limit, and in sight of what its resumer handles. */
-SHARED PyObject *stackful_call_apart(Record *fiber, PyObject *callable, PyObject *const *args,
-                                     size_t count, PyObject *names);
+static inline PyObject *stackful_call_apart(Record *fiber, PyObject *callable,
+                                            PyObject *const *args, size_t count, PyObject *names);
 /* The context of the running greenlet `here`, borrowed, or NULL. */
-SHARED PyObject *stackful_context(PyObject *here);
+static PyObject *stackful_context(PyObject *here);
 /* What the running fiber `me` handles itself, borrowed, or NULL. */
-SHARED PyObject *stackful_own_exception(Record *me);
-SHARED PyObject *stackful_hiding_own_exception(Record *me, PyObject *callable,
+static PyObject *stackful_own_exception(Record *me);
+static PyObject *stackful_hiding_own_exception(Record *me, PyObject *callable,
                                                PyObject *const *args, size_t count);
 /* How much of the recursion limit is in use, or -1. */
-SHARED long stackful_recursion_depth(void);
-SHARED PyObject *stackful_parked_frame(Record *fiber);
+static long stackful_recursion_depth(void);
+static PyObject *stackful_parked_frame(Record *fiber);
 /* Whether the fiber's weak reference to `handle` stands. */
-SHARED int stackful_is_owned_by(Record *fiber, PyObject *handle);
+static int stackful_is_owned_by(Record *fiber, PyObject *handle);
 /* Visit what the stack of the parked `link` owns. */
-SHARED int stackful_visit_stack(Record *link, visitproc visit, void *arg);
+static int stackful_visit_stack(Record *link, visitproc visit, void *arg);
 /* Take all that the chain of `fiber` reaches out of the running collection's garbage. */
-SHARED void stackful_rescue(Record *fiber);
+static void stackful_rescue(Record *fiber);
 
 /* foreign.c */
 
 /* Whether a library that is not re-entrant may be loaded, and how many modules there were when
    none was. */
-SHARED int stackful_watches_libraries;
-SHARED Py_ssize_t stackful_modules_seen;
+static int stackful_watches_libraries;
+static Py_ssize_t stackful_modules_seen = -1;
 /* The bits of those on the stack of the running `me`; or -1 if that needs `classify`, and it is
    NULL or fails. */
-SHARED long stackful_libraries_under(Record *me, PyObject *classify);
+static long stackful_libraries_under(Record *me, PyObject *classify);
 
 /* pool.c */
 
 /* Start `fiber` on an idle stack and return 1, or return 0 to leave that to Python. */
-SHARED int stackful_start(PyObject *handle, Record *fiber, Record *me, PyObject *here);
+static int stackful_start(PyObject *handle, Record *fiber, Record *me, PyObject *here);
 
 /* handle.c */
 
-SHARED PyTypeObject stackful_resumable_type;
+static PyTypeObject stackful_resumable_type;
 
 /* yields.c */
 
 /* Whether `callable` is one of the twin's functions that park. */
-SHARED int stackful_is_parking_call(PyObject *callable);
-
-/* Each adds one file's types and functions to the module. */
-SHARED int stackful_add_foreign(PyObject *module);
-SHARED int stackful_add_handles(PyObject *module);
-SHARED int stackful_add_pool(PyObject *module);
-SHARED int stackful_add_stack(PyObject *module);
-SHARED int stackful_add_yields(PyObject *module);
+static inline int stackful_is_parking_call(PyObject *callable);
 
 #endif

@@ -76,7 +76,7 @@ speedups_hiding_own_exception(PyObject *module, FAST_ARGS)
     return stackful_hiding_own_exception(running(NULL), args[0], args + 1, nargs - 1);
 }
 
-static PyMethodDef functions[] = {
+static PyMethodDef stack_functions[] = {
     {"running", speedups_running, METH_NOARGS},
     {"switch_in", speedups_switch_in, METH_O},
     {"switch_out", speedups_switch_out, METH_O},
@@ -88,9 +88,3 @@ static PyMethodDef functions[] = {
     FAST("lend_exception", speedups_lend_exception, NULL),
     {NULL},
 };
-
-int
-stackful_add_stack(PyObject *module)
-{
-    return import_greenlet() < 0 ? -1 : PyModule_AddFunctions(module, functions);
-}

@@ -12,14 +12,6 @@
     {name, (PyCFunction)(void (*)(void))function, METH_FASTCALL | METH_KEYWORDS, doc}
 #define LINK(field) ((Record *)(field))
 
-/* Each file has its own pointer to greenlet's C API, and must call this before using it. */
-static inline int
-import_greenlet(void)
-{
-    PyGreenlet_Import();
-    return _PyGreenlet_API ? 0 : -1;
-}
-
 /* Fibers */
 
 static inline Record *
@@ -193,7 +185,7 @@ fetch_error(void)
 
 /* Wake `receiver`, which is parked on `stack`, and return the message that wakes `me`.
    This takes over the reference to `value`, which a parked C frame must not keep. */
-static inline PyObject *
+static inline Py_ALWAYS_INLINE PyObject *
 cross(Record *me, Record *receiver, PyObject *stack, PyObject *value)
 {
     PyObject *saved = me->inbox, *message;
@@ -225,7 +217,7 @@ tuple_of(PyObject *const *values, Py_ssize_t count)
 }
 
 /* An emptied VALUES signal, kept to spare the next one an allocation; or NULL. */
-SHARED PyObject *stackful_spare_signal;
+static PyObject *stackful_spare_signal;
 
 /* Make the message for exactly these values. It may start the collector. */
 static inline PyObject *

@@ -2,11 +2,9 @@
 
 #include "switch.h"
 
-PyObject *stackful_spare_signal;
-
 /* Suspend `fiber`, which is `me` or its outlet, and return the unopened message that resumes it.
    The resumer keeps `parent` and `back` alive. This takes over the reference to `value`. */
-static inline PyObject *
+static inline Py_ALWAYS_INLINE PyObject *
 suspend(Record *me, Record *fiber, PyObject *value)
 {
     Record *parent = LINK(fiber->parent);
@@ -29,7 +27,7 @@ reply_to(Record *me, PyObject *message)
 }
 
 /* The twin of offer() and forward(), for a running fiber that may suspend. Takes over `item`. */
-static inline PyObject *
+static inline Py_ALWAYS_INLINE PyObject *
 offer(Record *me, PyObject *item)
 {
     if (me->batch != Py_None) {
@@ -60,7 +58,7 @@ may_offer(Record *me)
 }
 
 /* The twin of emit(), for a running fiber that may offer. */
-static inline PyObject *
+static inline Py_ALWAYS_INLINE PyObject *
 emit(Record *me, FAST_ARGS)
 {
     if (me->item == Py_None && nargs <= 1)
@@ -212,7 +210,7 @@ speedups_wait(PyObject *module, FAST_ARGS)
     return PySequence_DelItem(args[1], 0) < 0 ? NULL : transfer(me, fiber, top, Py_None);
 }
 
-int
+static inline int
 stackful_is_parking_call(PyObject *callable)
 {
     void *function = PyCFunction_CheckExact(callable) ? PyCFunction_GET_FUNCTION(callable) : NULL;
@@ -249,7 +247,26 @@ speedups_yield_or(PyObject *module, PyObject *args)
     return PyCFunction_New(&face_defs[exact], fallback);
 }
 
-static PyMethodDef functions[] = {
+/* `closure` holds the arguments of item_or(). */
+static PyObject *
+bound_item(PyObject *closure, FAST_ARGS)
+{
+    if (kwnames || nargs != PyLong_AsSsize_t(PyTuple_GET_ITEM(closure, 1)))
+        return PyObject_Vectorcall(PyTuple_GET_ITEM(closure, 0), args, nargs, kwnames);
+    PyObject *item = PyTuple_New(nargs + 1);
+    for (Py_ssize_t i = 0; item && i <= nargs; i++)
+        PyTuple_SET_ITEM(item, i, Py_NewRef(i < nargs ? args[i] : PyTuple_GET_ITEM(closure, 2)));
+    return item;
+}
+
+static PyObject *
+speedups_item_or(PyObject *module, PyObject *args)
+{
+    static PyMethodDef item_def = FAST("item", bound_item, NULL);
+    return PyCFunction_New(&item_def, args);
+}
+
+static PyMethodDef yields_functions[] = {
     FAST("yield_", speedups_yield,
          "yield_($module, /, value=None)\n--\n\n"
          "Suspend the innermost coroutine, from any depth of calls.\n\n"
@@ -264,12 +281,7 @@ static PyMethodDef functions[] = {
     FAST("wait", speedups_wait, NULL),
     {"emitter", speedups_emitter, METH_O},
     {"yielder", speedups_yielder, METH_O},
+    {"item_or", speedups_item_or, METH_VARARGS},
     {"yield_or", speedups_yield_or, METH_VARARGS},
     {NULL},
 };
-
-int
-stackful_add_yields(PyObject *module)
-{
-    return import_greenlet() < 0 ? -1 : PyModule_AddFunctions(module, functions);
-}
