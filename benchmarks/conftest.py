@@ -1,5 +1,6 @@
 """Time our code and its peers in alternate rounds, and print the table of ratios."""
 
+import contextvars
 import gc
 import json
 import platform
@@ -13,6 +14,7 @@ import pytest
 import stackful
 
 ROWS = []
+CONTEXT = contextvars.Context()
 
 
 def pytest_addoption(parser):
@@ -35,6 +37,7 @@ def record(request):
 def shallow(work, count):
     """Do the work on an empty stack. From 3.12 pytest's frames would slow a bare greenlet."""
     runner = greenlet.greenlet(work)
+    runner.gr_context = CONTEXT  # the same each time, as a consumer's is
     done = runner.switch(count)
     assert runner.dead
     return done

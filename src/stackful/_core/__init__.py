@@ -3,7 +3,7 @@
 from .c import accelerated
 from .chain import obstacle
 from .coroutine import Barrier, Coroutine, current, no_yield, transfer
-from .face import Face, new_fiber, task_fiber
+from .face import Face, task_fiber
 from .fiber import Fiber, State
 from .handle import Handle
 from .lifetime import process as _process  # noqa: F401  (it registers the hooks of exit and fork)
@@ -16,6 +16,7 @@ from .twins import (
     Iterating,
     emitter,
     item_or,
+    new_fiber,
     resume_or,
     resume_values,
     running,

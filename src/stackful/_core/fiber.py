@@ -155,7 +155,7 @@ class Fiber(Record):
         self.owner = None
 
     def if_dropped_unstarted(self, handle: Handle, callback: Callable[[object], None]) -> None:
-        """Call `callback` if `handle` is freed. The start replaces this weak reference."""
+        """Call `callback` if `handle` is freed before it has been started or closed."""
         self.owner = weakref.ref(handle, callback)
 
     def keep_failure(self, error: BaseException | None) -> None:
@@ -172,7 +172,7 @@ class Fiber(Record):
         """Finish it if it never started. Return whether it is done."""
         if self.state == CREATED:  # with no call before the change, no other thread comes between
             self.state = DONE
-            self.fn = self.args = self.make_args = self.divert = self.item = None
+            self.fn = self.args = self.make_args = self.divert = self.item = self.owner = None
         return self.state == DONE
 
     def put_off_close(self) -> bool:

@@ -26,13 +26,6 @@ class Handle(Resumable):
         __class_getitem__ = classmethod(GenericAlias)
 
     @classmethod
-    def _of(cls, fiber: Fiber) -> Self:
-        """Make a handle for a fiber from `new_fiber`, without calling `__init__`."""
-        handle = Resumable.__new__(cls)
-        handle._fiber = fiber
-        return handle
-
-    @classmethod
     def _stand_in(cls, fiber: Fiber) -> Handle:
         """Make a handle in place of one that was dropped.
 
@@ -40,7 +33,9 @@ class Handle(Resumable):
         is of the nearest class that is ours.
         """
         ours = (c for c in cls.__mro__ if c.__module__.partition(".")[0] == "stackful")
-        return next(c for c in ours if issubclass(c, Handle))._of(fiber)
+        handle = Resumable.__new__(next(c for c in ours if issubclass(c, Handle)))
+        handle._fiber = fiber
+        return handle
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._fiber.name} {self._fiber.status().value}>"

@@ -7,12 +7,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .._base import NOTHING
-from . import chain, forward, message, stack, switch, yields
+from . import chain, face, forward, message, stack, switch, yields
 from .c import speedups
 from .fiber import Fiber
 from .lifetime import collector, pool, threads
 
 if TYPE_CHECKING or speedups is None:
+    from .face import new_fiber as new_fiber
     from .forward import send_through as send_through
     from .lifetime.threads import running as running
     from .switch import transfer as transfer
@@ -57,12 +58,12 @@ if TYPE_CHECKING or speedups is None:
 else:
     # The C twin picks what it needs from these by name.
     _rules = {"NOTHING": NOTHING, "Fiber": Fiber, "partial": partial, "modules": sys.modules}
-    for _module in message, stack, collector, pool, threads, chain, switch, forward, yields:
+    for _module in message, stack, collector, pool, threads, chain, switch, forward, yields, face:
         _rules |= vars(_module)
     speedups.configure(_rules)
     Resumable, Iterating = speedups.Resumable, speedups.Iterating
     emitter, yielder, yield_named = speedups.emitter, speedups.yielder, speedups.yield_named
     transfer, wait, yield_ = speedups.transfer, speedups.wait, speedups.yield_
     resume_or, yield_or, running = speedups.resume_or, speedups.yield_or, speedups.running
-    item_or = speedups.item_or
+    item_or, new_fiber = speedups.item_or, speedups.new_fiber
     resume_values, send_through = speedups.resume_values, speedups.send_through

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import functools
 import inspect
-import sys
 import warnings
 from collections.abc import Callable
-from types import CodeType, FunctionType
+from types import FunctionType
 from typing import Any, ParamSpec, Protocol, TypeVar, overload
 
 from .._base import check_body, generator_factories
-from .._core import Face, Fiber, State, new_fiber, running
+from .._core import Face, new_fiber, running
 from .generator import Generator, make_generator
 from .prefetch import check_prefetch
 
@@ -42,14 +41,25 @@ def generator(
     face = None if options == Face() else options
     origin = check_body(fn)
     check_arguments = _argument_checker(fn)
+    # A call with just this many arguments, and no keywords, needs no further check.
+    usual = fn.__code__.co_argcount if type(fn) is FunctionType else -1
+    usual = -1 if usual < 0 or fn.__code__.co_kwonlyargcount else usual
+
+    def warn(_: object) -> None:
+        warnings.warn(
+            f"{getattr(origin, 'co_qualname', origin)}() called itself and dropped the generator "
+            "unstarted, so its values are lost; pass the call to yield_from(), or recurse in a "
+            "plain function",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
     def call(*args: Any, **kwargs: Any) -> Generator[Any, Any, Any]:
-        check_arguments(*args, **kwargs)
+        if kwargs or len(args) != usual:
+            check_arguments(*args, **kwargs)
         fiber = new_fiber(fn, args, origin, face, kwargs)
         made = make_generator(fiber, fn)
         if running().fn is fn:
-            caller = sys._getframe(1)
-            warn = functools.partial(_warn_if_unstarted, fiber, caller.f_code, caller.f_lasti)
             fiber.if_dropped_unstarted(made, warn)
         return made
 
@@ -92,15 +102,3 @@ def _argument_checker(fn: Any) -> Callable[..., object]:
     checker = FunctionType(shaped, {}, fn.__name__, fn.__defaults__)
     checker.__kwdefaults__, checker.__qualname__ = fn.__kwdefaults__, fn.__qualname__
     return checker
-
-
-def _warn_if_unstarted(fiber: Fiber, code: CodeType, offset: int, _: object) -> None:
-    fiber.disown()
-    if fiber.status() is State.CREATED:
-        warnings.warn_explicit(
-            f"{fiber.name}() called itself and dropped the generator unstarted, so its values "
-            "are lost; pass the call to yield_from(), or recurse in a plain function",
-            RuntimeWarning,
-            code.co_filename,
-            next(line for start, end, line in code.co_lines() if start <= offset < end) or 0,
-        )

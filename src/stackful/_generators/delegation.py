@@ -26,10 +26,11 @@ def yield_from(iterable: Iterable[Any], /) -> Any:
     `send`, `throw` and `close` pass through to it.
     """
     if type(iterable) is Generator:  # which most often runs to its end within this one call
-        item = [send_through(iterable, None)]
-        if type(item[0]) is Signal:
-            return item[0].payload
-        return _delegate(iterable, item.pop, partial(send_through, iterable))
+        first = send_through(iterable, None)
+        if type(first) is Signal:
+            return first.payload
+        first = [first].pop  # so that this frame does not keep the value
+        return _delegate(iterable, first, partial(send_through, iterable))
     if isinstance(iterable, CoroutineType):
         raise TypeError("cannot 'yield from' a coroutine object in a non-coroutine generator")
     if reason := obstacle(running()):

@@ -41,6 +41,8 @@ class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc
     _noun = "generator"
     _thread_advice = "pass thread=True to use it from any thread"
 
+    __name__: str
+    __qualname__: str
     _items: Any  # with prefetch: the batch that the body fills ...
     _end: Signal | None  # ... and the body's end, which is due after the items before it
 
@@ -56,17 +58,7 @@ class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc
         face = None
         if prefetch != 0 or isolate or thread:
             face = Face(prefetch=check_prefetch(prefetch), isolate=isolate, thread=thread)
-        self._adopt(new_fiber(fn, args, check_body(fn), face), fn)
-
-    def _adopt(self, fiber: Fiber, body: Any) -> None:
-        """Become the handle of a new fiber, under the name of the user's function."""
-        self._fiber = fiber
-        try:
-            self.__name__, self.__qualname__ = body.__name__, body.__qualname__
-        except AttributeError:  # a partial, or an object with __call__
-            self.__name__, self.__qualname__ = fiber.name.rpartition(".")[2], fiber.name
-        if fiber.batch is not None:
-            begin_prefetching(self)
+        make_generator(new_fiber(fn, args, check_body(fn), face), fn, self)
 
     if TYPE_CHECKING:
 
@@ -171,8 +163,18 @@ def _delegated(delegate: Any, args: tuple[Any, ...]) -> DelegatedThrow | None:
     return None if throw is None else DelegatedThrow(throw, args)
 
 
-def make_generator(fiber: Fiber, body: Any) -> Generator[Any, Any, Any]:
-    """Return a `Generator` for a face's fiber, named after the user's function."""
-    made: Generator[Any, Any, Any] = Generator._of(fiber)
-    made._adopt(fiber, body)
-    return made
+def make_generator(fiber: Fiber, body: Any, made: Any = None) -> Generator[Any, Any, Any]:
+    """Make a `Generator` of a new fiber, or fill in `made`, and name it after the user's `body`."""
+    generator: Generator[Any, Any, Any] = _allocate(Generator) if made is None else made
+    generator._fiber = fiber
+    try:
+        generator.__name__ = body.__name__
+        generator.__qualname__ = body.__qualname__
+    except AttributeError:  # a partial, or an object with __call__
+        generator.__name__, generator.__qualname__ = fiber.name.rpartition(".")[2], fiber.name
+    if fiber.batch is not None:
+        begin_prefetching(generator)
+    return generator
+
+
+_allocate = Generator.__new__

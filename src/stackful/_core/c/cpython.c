@@ -41,6 +41,14 @@ stackful_context(PyObject *here)
     return PyThreadState_Get()->context;
 }
 
+static void
+stackful_set_context(PyObject *context)
+{
+    PyThreadState *tstate = PyThreadState_Get();
+    tstate->context_ver++; /* variables cache their values under this */
+    Py_XSETREF(tstate->context, Py_XNewRef(context));
+}
+
 static long
 stackful_recursion_depth(void)
 {
@@ -414,6 +422,7 @@ static PyObject *stackful_parked_frame(Record *fiber) { Py_RETURN_NONE; }
 static int stackful_is_owned_by(Record *fiber, PyObject *handle) { return 0; }
 static int stackful_visit_stack(Record *link, visitproc visit, void *arg) { return 0; }
 static void stackful_rescue(Record *fiber) {}
+static void stackful_set_context(PyObject *context) {} /* the Python rules start and end bodies */
 
 static PyObject *
 stackful_context(PyObject *here)

@@ -3,15 +3,34 @@
 #include "switch.h"
 #include <structmember.h>
 
+/* The twin of lend(), for a fiber that holds no other. It may run finalisers. */
+static Py_NO_INLINE void
+lend_context(Record *fiber, Record *me, PyObject *context)
+{
+    if (!context || fiber->state != py.SUSPENDED || fiber->child != Py_None ||
+        fiber->drops != me->drops || fiber->isolated == Py_True)
+        return;
+    PyObject *own = PyObject_GetAttr(fiber->stack, py.gr_context);
+    if (own == fiber->context && PyObject_SetAttr(fiber->stack, py.gr_context, context) == 0)
+        SET(fiber->context, context);
+    PyErr_Clear(); /* the Python path will meet it again */
+    Py_XDECREF(own);
+}
+
 /* The link to wake if `me` can plainly resume or start the handle's fiber, or else NULL. */
 static inline Record *
 make_ready(Resumable *self, Record *me, PyObject *here, PyObject *message)
 {
     Record *fiber = own_fiber(self);
-    if (!fiber || !me || me->depth >= py.max_depth || !may_resume(me) || !has_same_libraries(me))
+    if (!fiber || !me)
+        return NULL;
+    PyObject *context = stackful_context(here);
+    if (fiber->context != context)
+        lend_context(fiber, me, context);
+    if (me->depth >= py.max_depth || !may_resume(me) || !has_same_libraries(me))
         return NULL;
     if (fiber->state != py.CREATED)
-        return link_to_wake(fiber, me, stackful_context(here), me->depth + 1, message);
+        return link_to_wake(fiber, me, context, me->depth + 1, message);
     return message == Py_None && stackful_start((PyObject *)self, fiber, me, here) ? fiber : NULL;
 }
 

@@ -7,7 +7,7 @@
 static int
 stackful_start(PyObject *handle, Record *fiber, Record *me, PyObject *here)
 {
-    if (fiber->make_args != Py_None || fiber->context == py.NOTHING)
+    if (!SEES_STACKS || fiber->make_args != Py_None || fiber->context == py.NOTHING)
         return 0;
     PyObject *owner = PyWeakref_NewRef(handle, (PyObject *)fiber); /* may start the collector */
     PyObject *pool = SLOT(me->thread, ThreadRecord, pool), *idle = SLOT(pool, Pool, idle);
@@ -18,7 +18,6 @@ stackful_start(PyObject *handle, Record *fiber, Record *me, PyObject *here)
         (me->parent == Py_None && /* the pool may want a much shallower launcher */
          stackful_recursion_depth() + 32 < PyLong_AsLong(SLOT(pool, Pool, depth))) ||
         !(order = PyObject_CallNoArgs(py.next_order)) ||
-        PyObject_SetAttr(stack, py.gr_context, context) < 0 ||
         PyDict_SetItem(SLOT(me->thread, ThreadRecord, live), (PyObject *)fiber, Py_None) < 0) {
         PyErr_Clear(); /* memory is short, as the Python path will find */
         Py_XDECREF(owner);
@@ -77,8 +76,7 @@ finish(Record *fiber, PyObject *pool, PyGreenlet *stack)
     SET(fiber->args, Py_None);
     SET(fiber->divert, Py_None);
     SET(fiber->batch, Py_None);
-    if (PyObject_SetAttr((PyObject *)stack, py.gr_context, Py_None) < 0)
-        PyErr_Clear();
+    stackful_set_context(NULL);
     SET(fiber->context, Py_None);
     if (fiber->launcher == Py_None || fiber->launcher != SLOT(pool, Pool, launcher) ||
         Py_SIZE(SLOT(pool, Pool, idle)) >= py.max_idle || PyDict_GET_SIZE(stack->dict) != 1 ||
@@ -127,7 +125,7 @@ speedups_serve(PyObject *module, PyObject *args)
         PyObject *outcome = back ? wait_in_pool(pool, here, back)
                                  : PyObject_Vectorcall(retire, retire_args, 2, NULL);
         PyObject *error = outcome ? NULL : fetch_error();
-        Record *fiber = running(NULL);
+        Record *fiber = fiber_on(here);
         attempts = error ? attempts + 1 : 0;
         if (!fiber || fiber->back == Py_None || attempts == 4) { /* the stack is to end */
             if (error)
@@ -137,6 +135,8 @@ speedups_serve(PyObject *module, PyObject *args)
         Py_INCREF(fiber);
         fiber->base = (char *)retire_args;
         Py_XDECREF(outcome);
+        if (PyContext_CheckExact(fiber->context)) /* which stackful_start leaves to this side */
+            stackful_set_context(fiber->context);
         if (!error && (outcome = speedups_call_body(NULL, (PyObject *)fiber)))
             Py_SETREF(fiber->result, outcome);
         else {

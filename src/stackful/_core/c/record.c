@@ -17,6 +17,22 @@ record_new(PyTypeObject *type, PyObject *args, PyObject *kwargs)
     return (PyObject *)self;
 }
 
+/* The twin of new_fiber(), where there is no face and no keyword. */
+static PyObject *
+speedups_new_fiber(PyObject *module, FAST_ARGS)
+{
+    if (kwnames || nargs < 3 || (nargs > 3 && args[3] != Py_None) ||
+        (nargs > 4 && PyObject_IsTrue(args[4])))
+        return PyObject_Vectorcall(py.new_fiber, args, nargs, kwnames);
+    Record *self = (Record *)record_new((PyTypeObject *)py.Fiber, NULL, NULL);
+    if (self) {
+        SET(self->fn, args[0]);
+        SET(self->args, args[1]);
+        SET(self->origin, args[2]);
+    }
+    return (PyObject *)self;
+}
+
 static int
 record_init(Record *self, PyObject *args, PyObject *kwargs)
 {
@@ -127,3 +143,8 @@ stackful_set_defaults(PyObject *module, PyObject *fill)
     defaults = (Record *)stackful_record_type.tp_alloc(&stackful_record_type, 0);
     return defaults ? PyObject_CallOneArg(fill, (PyObject *)defaults) : NULL;
 }
+
+static PyMethodDef record_functions[] = {
+    FAST("new_fiber", speedups_new_fiber, NULL),
+    {NULL},
+};

@@ -55,7 +55,7 @@ PyInit__speedups(void)
 #define ADD_TYPE(type) && PyModule_AddType(module, &type) == 0
     PyGreenlet_Import();
     PyObject *module = _PyGreenlet_API NAMES(INTERN) ? PyModule_Create(&speedups_module) : NULL;
-    if (module ADD(foreign) ADD(handle) ADD(pool) ADD(stack) ADD(yields)
+    if (module ADD(foreign) ADD(handle) ADD(pool) ADD(record) ADD(stack) ADD(yields)
             ADD_TYPE(stackful_record_type) ADD_TYPE(stackful_resumable_type) ADD_TYPE(IteratingType)
         && PyModule_AddIntConstant(module, "sees_stacks", SEES_STACKS) == 0)
         return module;

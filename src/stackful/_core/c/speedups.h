@@ -56,7 +56,7 @@ typedef struct {
     X(disturbed) X(running) X(call_body) X(stay_idle) X(send_through) X(retrace)           \
     X(resume_values) X(next_order) X(switched_by_stackful) X(Fiber) X(Signal) X(NOTHING)   \
     X(RETURNED_NONE) X(RETRACE) X(RETURN) X(VALUES) X(MAX_DEPTH) X(MAX_IDLE) X(collecting) \
-    X(callbacks) X(WATCH) X(ThreadRecord) X(Pool) X(unwrap_partial) X(partial) X(modules)
+    X(callbacks) X(WATCH) X(ThreadRecord) X(Pool) X(unwrap_partial) X(partial) X(modules) X(new_fiber)
 /* Slots of Python classes, which SLOT reads by their offsets. */
 #define SLOTS(X)                                                                  \
     X(Signal, kind) X(Signal, payload) X(ThreadRecord, pool) X(ThreadRecord, live) \
@@ -78,7 +78,7 @@ static Python py;
 /* record.c */
 
 static PyTypeObject stackful_record_type;
-/* Borrowed: the last to be resumed, and so most likely the one running. */
+/* Borrowed: the last to be woken, and so most likely the one running. */
 static Record *stackful_latest;
 /* Have `fill(blank)` set the fields that every new record starts with. */
 static PyObject *stackful_set_defaults(PyObject *module, PyObject *fill);
@@ -97,6 +97,8 @@ static inline PyObject *stackful_call_apart(Record *fiber, PyObject *callable,
                                             PyObject *const *args, size_t count, PyObject *names);
 /* The context of the running greenlet `here`, borrowed, or NULL. */
 static PyObject *stackful_context(PyObject *here);
+/* Give the running greenlet this context, or none for NULL. */
+static void stackful_set_context(PyObject *context);
 /* What the running fiber `me` handles itself, borrowed, or NULL. */
 static PyObject *stackful_own_exception(Record *me);
 static PyObject *stackful_hiding_own_exception(Record *me, PyObject *callable,

@@ -194,6 +194,7 @@ cross(Record *me, Record *receiver, PyObject *stack, PyObject *value)
     PyObject *woke = stackful_switch(me, stack);
     if (woke && me->inbox != py.NOTHING) {
         Py_DECREF(woke);
+        stackful_latest = me;
         message = me->inbox;
         me->inbox = saved;
         return message;
