@@ -100,6 +100,14 @@ EXPECTED = {
         tick 180.0
         BOOM 200.0
     """,
+    "lua_scheduler": """
+        0.50 thief: the pick snaps
+        0.50 guard: runs to the vault, missing: nil
+        0.50 bell: rings
+        1.00 bell: rings
+        1.25 bell: falls silent
+        1.25 a script failed: no lines for meeting guard
+    """,
     "tk_window": """
         1 squared is 1
         2 squared is 4

@@ -123,6 +123,8 @@ class _Stopped(Stop):
             return False
         if isinstance(error, CoroutineError) and fiber.status() is State.SUSPENDED:
             error.args = (f"{self._label}: yield called again before next; {error}",)
+        if fiber.is_resumed_here():  # as in Go, a seq that recovers can go on
+            raise error
         return super().failed(fiber, error)
 
 

@@ -139,3 +139,23 @@ def test_one_task_at_a_time_may_wait_inside_a_library():
 
     lock = tasks.Lock()
     assert tasks.gather(waits, refused) == tasks.gather(locked, locked) == [1, 1]
+
+
+@in_task
+def test_no_task_may_wait_while_its_newer_run_is_in_the_way_of_a_waiting_one():
+    def consumer():
+        with run(), pytest.raises(CoroutineError, match=r"QUADPACK.*Lock"):
+            tasks.sleep(2)
+        tasks.sleep(2)
+        return len(list(pull(area)))
+
+    assert tasks.gather(lambda: area(lambda x: tasks.sleep(1)), consumer) == [1, POINTS]
+
+
+def test_a_library_that_cannot_nest_refuses_the_second_run():
+    def decay(emit):
+        return integrate.odeint(lambda y, t: (emit(), -y)[1], 1.0, [0, 1])[-1, 0]
+
+    with started(pull(decay)), pytest.raises(CoroutineError, match=r"ODEPACK.*thread=True"):
+        next(pull(decay))
+    assert list(alone := pull(decay)) and alone.result() == pytest.approx(0.3679, abs=1e-4)

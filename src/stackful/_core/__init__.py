@@ -17,6 +17,7 @@ from .twins import (
     emitter,
     item_or,
     new_fiber,
+    resume_as,
     resume_or,
     resume_values,
     running,
@@ -31,7 +32,7 @@ from .yields import yield_values
 __all__ = [
     "RAISE", "Barrier", "Coroutine", "Face", "Fiber", "Handle", "Iterating", "Signal", "State",
     "accelerated", "call_body", "collection", "current", "emitter", "item_or", "live_fibers",
-    "new_fiber", "no_yield", "obstacle", "renew", "resume_or", "resume_values", "root_fibers",
-    "running", "send_through", "task_fiber", "task_waits", "transfer", "wait", "yield_",
-    "yield_named", "yield_or", "yield_values",
+    "new_fiber", "no_yield", "obstacle", "renew", "resume_as", "resume_or", "resume_values",
+    "root_fibers", "running", "send_through", "task_fiber", "task_waits", "transfer", "wait",
+    "yield_", "yield_named", "yield_or", "yield_values",
 ]  # fmt: skip

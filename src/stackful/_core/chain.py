@@ -9,7 +9,7 @@ from weakref import ref
 
 from .._base import NOTHING, CoroutineError
 from .fiber import Fiber
-from .foreign import clashing_wait, note_libraries, out_of_turn
+from .foreign import clash, note_libraries, out_of_turn
 from .lifetime.collector import collection
 from .lifetime.threads import next_order, running
 from .message import CLOSE, RETRACE, VALUES, Signal
@@ -33,8 +33,8 @@ def obstacle(target: Fiber, waiting: bool = False) -> str | None:
         return COLLECTING
     link, barred = running(), None
     note_libraries(link)
-    if waiting and link.thread.native_runs and target.isolated:
-        barred = clashing_wait(target)
+    if link.thread.native_runs and target.thread is link.thread:
+        barred = clash(target, waiting)
     while True:
         reasons = link.no_waits if waiting else link.no_yields
         if reasons and barred is None:

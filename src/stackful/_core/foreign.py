@@ -9,6 +9,8 @@ from __future__ import annotations
 import mmap
 import re
 import sys
+from collections.abc import Iterator
+from itertools import combinations
 from typing import TYPE_CHECKING, Final, NamedTuple
 
 from .c import speedups
@@ -26,6 +28,7 @@ class Library(NamedTuple):
     path: str  # a pattern for its shared objects
     remedy: str = "pass thread=True"
     mark: bytes = b""  # what those must also contain
+    nests: bool = True  # an older run can go on once a newer one has ended
 
 
 LIBRARIES: Final = (
@@ -34,7 +37,10 @@ LIBRARIES: Final = (
     Library("HDF5", "h5py tables netCDF4", r"/libhdf5[^/]*$", "read one run into a list first"),
     Library("SciPy's MINPACK", "scipy", r"/scipy/optimize/_minpack\.[^/]*$"),
     Library("SciPy's QUADPACK", "scipy", r"/scipy/integrate/_quadpack\.[^/]*$"),
-    Library("SciPy's ODEPACK", "scipy", r"/scipy/integrate/_(odepack|lsoda|vode)\.[^/]*$"),
+    Library(
+        "SciPy's ODEPACK", "scipy", r"/scipy/integrate/_(odepack|lsoda|vode|dop)\.", nests=False
+    ),
+    Library("Tcl", "_tkinter", r"/libtcl[^/]*$", "have the callback send_nowait to a Channel"),
 )
 
 
@@ -64,36 +70,45 @@ def set_libraries(fiber: Fiber, found: int) -> None:
 
 def out_of_turn(fiber: Fiber) -> str | None:
     """Say why a suspended fiber must wait for a newer run, or return None if it need not."""
-    runs = fiber.thread.native_runs
-    if fiber.isolated:  # its scheduler cannot be refused; see `clashing_wait`
+    if fiber.isolated:  # a scheduler cannot be refused, so `clash` has kept a task's turn free
         return None
-    for place, run in enumerate(runs):
-        if run.fiber.root() is fiber:
-            for newer in runs[place + 1 :]:
-                nested = run.fiber in newer.outer or newer.fiber.root() is fiber
-                if newer.library == run.library and not nested:
-                    library = LIBRARIES[run.library]
-                    return (
-                        f"it is suspended inside {library.name}, which is not re-entrant, and "
-                        f"{newer.fiber!r} has entered that since; finish or close the newer one "
-                        f"first, or {library.remedy}"
-                    )
-    return None
-
-
-def clashing_wait(task: Fiber) -> str | None:
-    """Say why the running task must not wait inside a library, or return None if it may."""
-    runs = task.thread.native_runs
-    mine = {run.library for run in runs if task in run.fiber.chain()}
-    for run in runs:
-        other = run.fiber.root()
-        if run.library in mine and other.isolated and other.state == SUSPENDED:
+    for older, newer, library in _pairs(fiber.thread.native_runs):
+        if older.fiber.root() is fiber and _is_apart(older, newer):
             return (
-                f"this task is inside {LIBRARIES[run.library].name}, which is not re-entrant, and "
-                f"so is the waiting task {other.name}; hold a tasks.Lock around each call of it, "
-                "or wait outside its callbacks"
+                f"it is suspended inside {library.name}, which is not re-entrant, and "
+                f"{newer.fiber!r} has entered that since; finish or close the newer one first, "
+                f"or {library.remedy}"
             )
     return None
+
+
+def clash(target: Fiber, waiting: bool) -> str | None:
+    """Say why suspending `target` would let a run go on that must not, or return None."""
+    for older, newer, library in _pairs(target.thread.native_runs):
+        task = older.fiber.root()
+        if waiting and task.isolated and task.state == SUSPENDED and _is_apart(older, newer):
+            return (
+                f"the task {task.name} waits inside {library.name}, which is not re-entrant, and "
+                "a newer call of that is still open; hold a tasks.Lock around each call of it, "
+                "or wait outside its callbacks"
+            )
+        if not library.nests and target in newer.fiber.chain():
+            return (
+                f"{older.fiber!r} is inside {library.name} too, which has room for one run at a "
+                f"time, so that one is now spoilt; finish each before the next, or {library.remedy}"
+            )
+    return None
+
+
+def _pairs(runs: list[Run]) -> Iterator[tuple[Run, Run, Library]]:
+    for older, newer in combinations(runs, 2):
+        if older.library == newer.library:
+            yield older, newer, LIBRARIES[older.library]
+
+
+def _is_apart(older: Run, newer: Run) -> bool:
+    """Tell whether `older` could end without `newer` ending first."""
+    return older.fiber not in newer.outer and older.fiber.root() is not newer.fiber.root()
 
 
 def _any_loaded() -> bool:

@@ -21,6 +21,7 @@ if TYPE_CHECKING or speedups is None:
     from .switch import yield_named as yield_named
     from .yields import emitter as emitter
     from .yields import item_or as item_or
+    from .yields import resume_as as resume_as
     from .yields import resume_or as resume_or
     from .yields import resume_values as resume_values
     from .yields import yield_ as yield_
@@ -65,5 +66,5 @@ else:
     emitter, yielder, yield_named = speedups.emitter, speedups.yielder, speedups.yield_named
     transfer, wait, yield_ = speedups.transfer, speedups.wait, speedups.yield_
     resume_or, yield_or, running = speedups.resume_or, speedups.yield_or, speedups.running
-    item_or, new_fiber = speedups.item_or, speedups.new_fiber
+    item_or, new_fiber, resume_as = speedups.item_or, speedups.new_fiber, speedups.resume_as
     resume_values, send_through = speedups.resume_values, speedups.send_through

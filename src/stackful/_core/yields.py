@@ -126,3 +126,13 @@ def item_or(fallback: F, count: int, last: object, /) -> F:
 def resume_or(fallback: Callable[..., Any], handle: Handle, /, *values: Any) -> Any:
     """Call a face's own resume, unless that comes to a plain resume of a suspended coroutine."""
     return fallback(handle, *values)
+
+
+def resume_as(fallback: F, finish: Callable[[Any, Any], Any], pair: type[tuple[Any, ...]], /) -> F:
+    """Return a face's protected resume, sped up wherever it comes to a plain `resume_values`.
+
+    There it gives `finish(handle, outcome)`, where the outcome is what `resume_values` returned,
+    or the `Exception` that it raised unless the caller is being closed. If packing the values that
+    were yielded does not hide their number, it gives `pair(True, packed)` with no call.
+    """
+    return fallback

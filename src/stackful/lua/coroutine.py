@@ -64,6 +64,9 @@ def resume(co: Any = NOTHING, /, *values: Any) -> Result:
         return _result(co, exc)
 
 
+resume = _core.resume_as(resume, _result, Result)
+
+
 @_core.yield_or
 def yield_(*values: Any) -> Any:
     """Suspend the running coroutine, and return the arguments of the next resume."""

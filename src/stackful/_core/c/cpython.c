@@ -33,6 +33,20 @@ typedef _PyInterpreterFrame Frame;
 
 #define SEES_STACKS 1
 
+static PyObject *
+stackful_new_pair(PyObject *kind, PyObject *first, PyObject *second)
+{
+    PyObject *pair = ((PyTypeObject *)kind)->tp_alloc((PyTypeObject *)kind, 2);
+    if (pair) {
+        PyTuple_SET_ITEM(pair, 0, Py_NewRef(first));
+        PyTuple_SET_ITEM(pair, 1, Py_NewRef(second));
+#if SINCE(14)
+        ((PyTupleObject *)pair)->ob_hash = -1; /* not yet worked out */
+#endif
+    }
+    return pair;
+}
+
 /* The thread's state */
 
 static PyObject *
@@ -423,6 +437,12 @@ static int stackful_is_owned_by(Record *fiber, PyObject *handle) { return 0; }
 static int stackful_visit_stack(Record *link, visitproc visit, void *arg) { return 0; }
 static void stackful_rescue(Record *fiber) {}
 static void stackful_set_context(PyObject *context) {} /* the Python rules start and end bodies */
+
+static PyObject *
+stackful_new_pair(PyObject *kind, PyObject *first, PyObject *second)
+{
+    return PyObject_CallFunctionObjArgs(kind, first, second, NULL);
+}
 
 static PyObject *
 stackful_context(PyObject *here)

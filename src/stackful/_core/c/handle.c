@@ -108,6 +108,44 @@ speedups_resume_values(PyObject *module, FAST_ARGS)
     return is_signal_of(py.RETURN, answer) ? answer : open_values(answer, args[0], py._settle);
 }
 
+/* `rules` holds the arguments of resume_as(). */
+static PyObject *
+face_resume(PyObject *rules, FAST_ARGS)
+{
+    Record *me = running(NULL), *fiber = nargs && !kwnames ? fiber_of(args[0]) : NULL;
+    int plain = me && me->closing == Py_False && fiber && fiber->symmetric == Py_True;
+    PyObject *answer = plain ? exchange_values(args[0], args + 1, nargs - 1) : NULL;
+    if (answer == NULL && !PyErr_Occurred())
+        return PyObject_Vectorcall(PyTuple_GET_ITEM(rules, 0), args, nargs, kwnames);
+    if (answer && !is_signal(answer))
+        plain = answer != Py_None && !PyTuple_Check(answer);
+    else
+        plain = answer && is_signal_of(py.VALUES, answer) &&
+                PyTuple_GET_SIZE(SLOT(answer, Signal, payload)) != 1;
+    if (plain) {
+        PyObject *value = open_message(answer, args[0], py._settle);
+        answer = stackful_new_pair(PyTuple_GET_ITEM(rules, 2), Py_True, value);
+        Py_DECREF(value);
+        return answer;
+    }
+    if (answer && !is_signal_of(py.RETURN, answer))
+        answer = open_values(answer, args[0], py._settle);
+    if (answer == NULL && me->closing == Py_False && PyErr_ExceptionMatches(PyExc_Exception))
+        answer = fetch_error();
+    if (answer)
+        Py_SETREF(answer,
+                  PyObject_CallFunctionObjArgs(PyTuple_GET_ITEM(rules, 1), args[0], answer, NULL));
+    return answer;
+}
+
+static PyObject *
+speedups_resume_as(PyObject *module, PyObject *rules)
+{
+    static PyMethodDef def =
+        FAST("resume", face_resume, "resume($self, co=None, /, *values)\n--\n\n");
+    return PyCFunction_New(&def, rules);
+}
+
 static inline int
 yields_as_is(Record *fiber)
 {
@@ -236,6 +274,7 @@ static PyTypeObject IteratingType = {
 
 static PyMethodDef handle_functions[] = {
     FAST("resume_or", speedups_resume_or, NULL),
+    {"resume_as", speedups_resume_as, METH_VARARGS},
     FAST("resume_values", speedups_resume_values, NULL),
     FAST("send_through", speedups_send_through, NULL),
     {NULL},

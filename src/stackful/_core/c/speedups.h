@@ -60,6 +60,7 @@ typedef struct {
 /* Slots of Python classes, which SLOT reads by their offsets. */
 #define SLOTS(X)                                                                  \
     X(Signal, kind) X(Signal, payload) X(ThreadRecord, pool) X(ThreadRecord, live) \
+    X(ThreadRecord, native_runs)                                                   \
     X(Pool, idle) X(Pool, idle_fiber) X(Pool, launcher) X(Pool, depth)
 #define NAMES(X) X(_stackful_fiber) X(_settle) X(_refill) X(receive) X(gr_context)
 
@@ -105,6 +106,8 @@ static PyObject *stackful_hiding_own_exception(Record *me, PyObject *callable,
                                                PyObject *const *args, size_t count);
 /* How much of the recursion limit is in use, or -1. */
 static long stackful_recursion_depth(void);
+/* Make an instance of a subclass of tuple. */
+static PyObject *stackful_new_pair(PyObject *kind, PyObject *first, PyObject *second);
 static PyObject *stackful_parked_frame(Record *fiber);
 /* Whether the fiber's weak reference to `handle` stands. */
 static int stackful_is_owned_by(Record *fiber, PyObject *handle);

@@ -92,6 +92,11 @@ static PyObject *
 speedups_yield(PyObject *module, FAST_ARGS)
 {
     Record *me = running(NULL);
+    if (me && me->divert != Py_None && nargs == 1 && !kwnames) {
+        PyObject *divert = Py_NewRef(me->divert); /* a close replaces it */
+        Py_SETREF(divert, PyObject_CallOneArg(divert, args[0]));
+        return divert;
+    }
     int plain = me && !kwnames && (nargs == 1 || (nargs == 0 && me->item == Py_None));
     RETURN_PARKING(me, plain && may_offer(me)
                            ? emit(me, args, nargs, NULL)
@@ -191,7 +196,7 @@ speedups_wait(PyObject *module, FAST_ARGS)
 {
     Record *me = running(NULL), *fiber = NULL, *top = NULL;
     if (!me || nargs != 2 || args[0] != (PyObject *)me || !may_suspend(me, me->no_waits) ||
-        me->libraries)
+        !IS_EMPTY(SLOT(me->thread, ThreadRecord, native_runs)))
         return PyObject_Vectorcall(py.wait, args, nargs, kwnames);
     Py_ssize_t count = args[1] == Py_None ? 0 : PySequence_Size(args[1]);
     if (count < 0)
