@@ -205,3 +205,26 @@ def test_ctypes_interleaves_swallows_the_close_and_needs_stack_pointers_copied(p
         print([stat[1] == os.stat(path).st_ino for path, stat, kind in threaded])
     """
     assert program("ctypes", source) == ["{<class 'GeneratorExit'>}"] + ["[True, True]"] * 2
+
+
+@neighbour
+def test_the_remedies_for_what_no_guard_catches_work(program):
+    source = """
+        def looping():
+            with lock, inside(pybind11, 2) as items:
+                for _ in items:
+                    tasks.checkpoint()
+
+        def waiting():
+            with lock:
+                waits(pybind11, 1)
+
+        begun = []
+        pybind11(lambda: begun or begun.append(inside(pybind11, 2, thread=True)), 1)
+        pybind11(lambda: next(begun[0], None), 1)
+        finish(pybind11, (begun[0], 2))
+        lock = tasks.Lock()
+        tasks.run(tasks.gather, waiting, looping)
+        print("done")
+    """
+    assert program("osmium", source) == ["done"]

@@ -4,6 +4,7 @@ import decimal
 import io
 import json
 import logging
+import operator
 import random
 import tarfile
 import zipfile
@@ -13,7 +14,7 @@ from functools import partial
 import pytest
 
 import stackful
-from stackful import CoroutineError, Generator, no_yield, yield_
+from stackful import CoroutineError, Generator, no_yield, tasks, yield_
 from tests.support import items_before, on_thread, started
 
 DATA = random.Random(0).randbytes(200_000)
@@ -282,3 +283,16 @@ def test_isolate_keeps_the_writers_settings_inside(chunks):
 
     seen = [decimal.getcontext().prec for _ in chunks(write, size=1, isolate=True)]
     assert seen == [28, 28]
+
+
+@pytest.mark.parametrize("from_a_task", [False, True])
+def test_a_write_under_a_nursery_names_a_remedy_that_works(from_a_task):
+    def write(file, call):
+        with tasks.nursery() as nursery:
+            nursery.start_soon(call, file.write, b"ab") if from_a_task else call(file.write, b"ab")
+
+    with pytest.raises(ExceptionGroup) as caught:
+        list(stackful.chunks(partial(write, call=operator.call)))
+    assert caught.group_contains(CoroutineError, match=r"thread=True.*to_thread")
+    remedied = stackful.chunks(partial(write, call=tasks.to_thread), size=1, thread=True)
+    assert list(remedied) == [b"a", b"b"]

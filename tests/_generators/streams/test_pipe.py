@@ -179,3 +179,17 @@ def test_a_writer_may_wait_in_the_task_that_reads():
 
     with stackful.pipe(write, text=True) as file:
         assert [(line, tasks.current_time()) for line in file] == [("a\n", 1), ("b\n", 2)]
+
+
+@in_task
+def test_two_tasks_must_take_turns_to_read():
+    def write(file):
+        tasks.sleep(1)
+        file.write(b"a")
+
+    def second():
+        with pytest.raises(ValueError, match="take turns"):
+            file.read()
+
+    with stackful.pipe(write) as file:
+        assert tasks.gather(file.read, second) == [b"a", None]

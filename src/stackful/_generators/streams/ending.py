@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NoReturn
+from typing import Final, NoReturn
 
 from ..._base import NOTHING, CoroutineError
 from ..._core import Fiber
 from ..pull import Stop
+
+_FROM_TASKS: Final = (
+    "use the file outside the nursery, or pass thread=True and call it through tasks.to_thread()"
+)
 
 
 class StreamStop(Stop):
@@ -18,13 +22,18 @@ class StreamStop(Stop):
         super().__init__(noun=noun)
         self._call: object = NOTHING
 
-    def refused(self, fiber: Fiber, message: str, call: object) -> NoReturn:
+    def refused(
+        self, fiber: Fiber, verb: str, reason: str, call: object, costly: bool = True
+    ) -> NoReturn:
         """Raise a refusal. `call` tells its repetition from other calls, or is NOTHING."""
-        self._call = call if self._lost is None or self._call == call else NOTHING
+        if "tasks.produce()" in reason:  # which is the remedy for a generator only
+            reason = f"{reason.partition(';')[0]}; {_FROM_TASKS}"
         try:
-            raise CoroutineError(message)
+            raise CoroutineError(f"cannot {verb}: {reason}")
         except CoroutineError as refusal:
-            self.failed(fiber, refusal)
+            if costly:
+                self._call = call if self._lost is None or self._call == call else NOTHING
+                self.failed(fiber, refusal)
             raise
 
     def allowed(self, call: object) -> None:

@@ -139,12 +139,12 @@ class Feeder(Handle, Generic[R]):
         The data is queued, not sent, as a resume of a thread=True body may be cancelled, or
         may only collect the answer to one that was.
         """
-        fiber, inlet = self._fiber, self._inlet
-        if running().root() is fiber if fiber.threaded else fiber.status() is not State.CREATED:
+        fiber, inlet, state = self._fiber, self._inlet, self._fiber.status()
+        if running().root() is fiber if fiber.threaded else state is not State.CREATED:
             self._resume(None)  # if it may not be resumed from here, nothing has changed yet
         with self._lock:
             if not inlet.ended:
-                self._queue(data)
+                self._queue(data, state is State.DONE)
             elif data is not None:  # another thread has just finished it
                 self._check_open()
         self._resume(None)
@@ -157,13 +157,13 @@ class Feeder(Handle, Generic[R]):
                 self._raise_error()
         return items
 
-    def _queue(self, data: bytes | None) -> None:
+    def _queue(self, data: bytes | None, done: bool) -> None:
         """Refuse bytes that will not decode, before the reader sees any."""
         try:
-            if self.done:
+            if done:
                 self._inlet.pieces.append(Piece(data or b""))
             else:
-                self._inlet.add(data or b"", final=data is None)
+                self._inlet.add(data or b"", data is None)
         except UnicodeError as error:
             advice = (
                 "the data ends inside a character; feed the rest before finish()"
@@ -215,7 +215,7 @@ class _FedInlet(Inlet):
         if fiber.closing:
             raise GeneratorExit
         if reason := obstacle(fiber):
-            self.ending.refused(fiber, f"cannot wait for more data: {reason}", "read")
+            self.ending.refused(fiber, "wait for more data", reason, call="read")
         self.ending.allowed("read")
         while not (self.ended or self.pieces):
             yield_named(fiber, None)

@@ -86,6 +86,8 @@ class _PipeInlet(Inlet):
         except Exception as error:
             error.with_traceback(user_traceback(error))  # ours would keep the file
             if not self.writer.done:
+                if isinstance(error, ValueError):  # "generator already executing"
+                    error.add_note("Another read of this pipe is running its writer; take turns.")
                 self.refusal = error
                 raise
             self.unseen, chunk = error, None

@@ -49,15 +49,14 @@ class BinaryReader(Reader, io.BufferedIOBase):
     def _unused(self) -> bytes:
         return bytes(self._data)
 
-    def _wait_for(self, count: int) -> bool:
-        """Wait until there are `count` bytes. Return False if no more will come."""
+    def _wait_for(self, count: int) -> None:
+        """Wait until there are `count` bytes, or no more will come."""
         data = self._data
         while len(data) < count:
             piece = self._inlet.take(count - len(data), bool(data) and count < ALL)
             if piece is None:
-                return False
+                break
             data += piece.data
-        return True
 
     def _take(self, count: int) -> bytes:
         taken = self._data[:count]
@@ -80,11 +79,12 @@ class BinaryReader(Reader, io.BufferedIOBase):
         return bytes(self._data[: io.DEFAULT_BUFFER_SIZE])
 
     def readline(self, size: int | None = -1, /) -> bytes:
-        most, searched = self._wanted(size)[1], 0
-        while (at := self._data.find(b"\n", searched, most)) < 0:
-            searched = len(self._data)
-            if searched >= most or not self._wait_for(searched + 1):
+        most, searched, data = self._wanted(size)[1], 0, self._data
+        while (at := data.find(b"\n", searched, most)) < 0:
+            searched = len(data)
+            if searched >= most or (piece := self._inlet.take(1, searched > 0)) is None:
                 return self._take(most)
+            data += piece.data
         return self._take(at + 1)
 
 

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Final
 
-from ..._base import NOTHING, CoroutineError
-from ..._core import Fiber, obstacle, running, yield_named
+from ..._base import NOTHING
+from ..._core import Fiber, collection, obstacle, running, yield_named
 from .ending import StreamStop
 from .options import ANY_STR, Codec
 
@@ -41,14 +41,12 @@ class Outlet:
         fiber = self.fiber
         if fiber.closing:
             raise GeneratorExit
-        reason = obstacle(fiber)
-        if reason and data:
-            copy = data if isinstance(data, str) else bytes(data)
+        in_doubt = running() is not fiber or fiber.no_yields or collection()
+        if in_doubt and (reason := obstacle(fiber)):
             # Equal data from the body is no second try of what another thread failed to write.
-            call = copy if fiber in running().chain() else NOTHING
-            self.ending.refused(fiber, f"cannot write: {reason}", call)
-        if reason:
-            raise CoroutineError(f"cannot write: {reason}")
+            call = data if isinstance(data, str) else bytes(data or b"")
+            call = call if fiber in running().chain() else NOTHING
+            self.ending.refused(fiber, "write", reason, call, costly=bool(data))
         if data:
             self.ending.allowed(data)
 
