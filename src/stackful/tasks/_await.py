@@ -15,14 +15,14 @@ from typing import Any, TypeVar
 from .._base import CoroutineError, reraise, thread_ident, uninterruptible
 from .._core import running
 from ._kernel import (
-    Cancelled,
+    REAL_TIME,
     Engine,
     Runner,
     StandIn,
     TaskCancelled,
     Waiter,
     accept_future,
-    begin_wait,
+    begin_await,
     join_asyncio,
     require_runner,
     step,
@@ -47,48 +47,33 @@ def await_(x: Awaitable[T] | concurrent.futures.Future[T], /) -> T:
             raise _not_awaitable(x)
         keep_async_generator(require_runner().engine, x)
     try:
-        runner = _begin(under_way=type(x) is not CoroutineType and asyncio.isfuture(x))
+        awaiting = Awaiting(begin_await(type(x) is not CoroutineType and asyncio.isfuture(x)))
     except BaseException:
         if type(x) is CoroutineType:
             x.close()  # or it would warn that it was never awaited
         raise
     try:
-        result: T = Awaiting(runner).run(x)
+        result: T = awaiting.run(x)
         return result
     finally:
         del x  # a future owns its error, whose traceback owns this frame
 
 
 @uninterruptible
-def _begin(*, under_way: bool) -> Runner:
-    """Like `begin_wait`. What is already `under_way` must hear of a cancellation, so it goes on."""
-    try:
-        runner = begin_wait()
-    except asyncio.CancelledError as error:  # asyncio raises it only where an awaitable suspends
-        runner = require_runner()
-        runner.interrupt = error.with_traceback(None)
-    except Cancelled:
-        if not under_way:
-            raise
-        runner = require_runner()
-    runner.check_may_wait()
-    join_asyncio(runner)
-    return runner
-
-
-@uninterruptible
 class Awaiting(Waiter):
     """Does for one awaitable what an `asyncio.Task` does for its coroutine."""
 
-    __slots__ = ("_counted_on", "_others", "_owed")
+    __slots__ = ("_counted_on", "_others", "_owed", "_stand_in")
 
     subject: asyncio.Future[Any] | None  # None for a bare yield, as in `asyncio.sleep(0)`
 
     def __init__(self, runner: Runner, others: int | None = None) -> None:
-        super().__init__(runner, "the result of")
+        Waiter.__init__(self, runner, "the result of")
+        self._stand_in = stand_in = join_asyncio(runner)
         self._counted_on: StandIn | None = None  # set once we have cancelled the awaitable
         self._owed = False  # we have, but with no future to carry the `CancelledError`
-        self._others = others  # cancellations by asyncio that were raised before this began
+        # How many cancellations by asyncio had been raised before this began.
+        self._others = stand_in.cancels_raised() if others is None else others
 
     def __str__(self) -> str:
         return "a turn of asyncio's loop" if self.subject is None else super().__str__()
@@ -104,25 +89,33 @@ class Awaiting(Waiter):
 
     def count_cancel(self) -> None:
         """Tell asyncio's own time-outs that the `CancelledError` on its way is not theirs."""
-        self._counted_on = join_asyncio(self.runner)
+        self._counted_on = self._stand_in
         self._counted_on.count_cancel()
 
     def run(self, awaitable: Any) -> Any:
         """Return what it returns. Our cancellation comes out as `Cancelled`."""
-        stand_in = join_asyncio(self.runner)
-        others = stand_in.cancels_raised() if self._others is None else self._others
+        steps = awaitable if type(awaitable) is CoroutineType else _as_coroutine(awaitable)
+        send, error = steps.send, None
         try:
             try:
-                return self._step_to_end(awaitable)
+                while True:
+                    yielded = step(self.runner, send if error is None else steps.throw, error)
+                    try:
+                        error = self._wait(yielded)
+                    except BaseException as refusal:
+                        error = self._on_refusal(refusal, steps, yielded)
             finally:
-                awaitable = self.subject = None  # the traceback of an error owns this frame
+                # The traceback of an error owns this frame, and these may own the error.
+                awaitable = yielded = error = self.subject = None
                 if self._counted_on is not None:
                     self._counted_on.uncancel()
-        except (asyncio.CancelledError, BaseExceptionGroup) as error:
-            if stand_in.cancelling() > (others if self._counted_on else 0):
+        except StopIteration as end:
+            return end.value
+        except (asyncio.CancelledError, BaseExceptionGroup) as raised:
+            if self._stand_in.cancelling() > (self._others if self._counted_on else 0):
                 raise  # asyncio has cancelled this task, and will want it back
-            if isinstance(error, BaseExceptionGroup):
-                found, rest = error.split(asyncio.CancelledError)
+            if isinstance(raised, BaseExceptionGroup):
+                found, rest = raised.split(asyncio.CancelledError)
                 if found is None or self._counted_on is None:
                     raise
                 if rest is not None:
@@ -134,35 +127,25 @@ class Awaiting(Waiter):
         self.runner.check()
         raise TaskCancelled("the awaitable was cancelled by something other than this task")
 
-    def _step_to_end(self, awaitable: Any) -> Any:
-        steps = awaitable if type(awaitable) is CoroutineType else _as_coroutine(awaitable)
-        error: BaseException | None = None
-        try:
-            while True:
-                try:
-                    yielded = step(self.runner, steps.send if error is None else steps.throw, error)
-                except StopIteration as end:
-                    return end.value
-                try:
-                    error = self._wait(yielded)
-                except BaseException as refusal:  # or the task is being closed at exit
-                    error = refusal
-                    if isinstance(refusal, GeneratorExit):
-                        step(self.runner, CoroutineType.close, steps)
-                        raise
-                    if any(link.dropped for link in running().chain()):
-                        # A callback yielded from it, and the generator was then dropped.
-                        loop = self.runner.engine.asyncio_loop("await_()")
-                        clean_up_later(loop, partial(_finish_unwinding, steps, yielded))
-                        raise GeneratorExit from None
-        finally:
-            awaitable = yielded = error = None
+    def _on_refusal(self, refusal: BaseException, steps: Any, yielded: Any) -> BaseException:
+        """Return what to throw into the awaitable, now that the task cannot wait for it."""
+        if isinstance(refusal, GeneratorExit):  # the task is being closed at exit
+            step(self.runner, CoroutineType.close, steps)
+            reraise(refusal)
+        if any(link.dropped for link in running().chain()):
+            # A callback yielded from it, and the generator was then dropped.
+            clean_up_later(self._stand_in.get_loop(), partial(_finish_unwinding, steps, yielded))
+            raise GeneratorExit from None
+        return refusal
 
     def _wait(self, yielded: Any) -> BaseException | None:
         """Wait as the awaitable asks, and return what to throw into it, if anything."""
-        # A generator may have yielded from a callback, and been resumed by another task.
-        runner = self.runner = require_runner()
-        engine, stand_in = runner.engine, join_asyncio(runner)
+        if running().runner is not self.runner or self.runner.plain:
+            # A generator may have yielded from a callback, and been resumed by another task.
+            self.runner = require_runner()
+            self._stand_in = join_asyncio(self.runner)
+        runner, stand_in = self.runner, self._stand_in
+        engine = runner.engine
         if yielded is None:
             stand_in.get_loop().call_soon(engine.wake_now, self)
         elif not accept_future(yielded) or yielded is stand_in:
@@ -179,10 +162,16 @@ class Awaiting(Waiter):
             stand_in.set_awaited(yielded)
         self.subject, self.claimed = yielded, False
         try:
-            with engine.outside_work:
+            if engine.clock is REAL_TIME:  # nothing needs the count: see `Engine.asyncio_loop`
                 self.park_unchecked()
+            else:
+                with engine.outside_work:
+                    self.park_unchecked()
         finally:
-            stand_in.set_awaited(None)
+            if yielded is not None:
+                stand_in.set_awaited(None)
+        if runner.interrupt is None and not self._owed:
+            return None
         owed, self._owed = self._owed, False
         return stand_in.take_cancel() or (asyncio.CancelledError() if owed else None)
 

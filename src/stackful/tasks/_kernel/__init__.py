@@ -1,7 +1,7 @@
 """The kernel of tasks. All that is built on it imports from here, and only what is here."""
 
 from . import fork as _fork  # noqa: F401  (it registers its hook)
-from .bridge import StandIn, call_waiting, join_asyncio, step
+from .bridge import StandIn, join_asyncio
 from .cancel import CancelScope, fail_after, fail_at, groups_of, move_on_after, move_on_at
 from .clock import REAL_TIME, TOLERANCE, Clock, Timer, check_time
 from .current import (
@@ -42,6 +42,7 @@ from .nurseries import Nursery, Rules, allow_restart, fail_nursery, nursery
 from .plain import PlainEngine, apart
 from .runner import Group, Runner, runner_of
 from .sources import Owned, Source, wait_for_any
+from .stepping import begin_await, call_waiting, step
 from .task import Failures, Task, current_task, spawn, take_error, unstarted, value_of
 from .turns import add_listener
 from .waiter import Forever, Queue, Waiter, refuse, wake_all, wake_first
@@ -51,12 +52,12 @@ __all__ = [
     "Engine", "Failures", "Forever", "Group", "Host", "Nursery", "Owned", "PlainEngine",
     "Protection", "Queue", "Rules", "Runner", "Source", "StandIn", "Task", "TaskCancelled", "Timer",
     "Waiter", "WouldBlock", "abandon_loop", "accept_future", "add_listener", "allow_restart",
-    "apart", "begin_wait", "call_user", "call_waiting", "can_wait", "cancelled", "check_time",
-    "checkpoint", "combine", "current_clock", "current_task", "deadlock_error", "divert_yields",
-    "fail_after", "fail_at", "fail_nursery", "find_runner", "groups_of", "hook_async_generators",
-    "interrupt_leaves", "is_failure", "is_stuck", "join_asyncio", "may_suspend", "move_on_after",
-    "move_on_at", "nursery", "on_main_thread", "plain_loops", "refuse", "remove_signal_handlers",
-    "require_runner", "runner_of", "running_loop", "spawn", "step", "swap_current", "take_error",
-    "take_executor", "unguarded", "unstarted", "uses_asyncio", "value_of", "wait_for_any",
-    "wake_all", "wake_first", "without_cancelled", "wrong_thread",
+    "apart", "begin_await", "begin_wait", "call_user", "call_waiting", "can_wait", "cancelled",
+    "check_time", "checkpoint", "combine", "current_clock", "current_task", "deadlock_error",
+    "divert_yields", "fail_after", "fail_at", "fail_nursery", "find_runner", "groups_of",
+    "hook_async_generators", "interrupt_leaves", "is_failure", "is_stuck", "join_asyncio",
+    "may_suspend", "move_on_after", "move_on_at", "nursery", "on_main_thread", "plain_loops",
+    "refuse", "remove_signal_handlers", "require_runner", "runner_of", "running_loop", "spawn",
+    "step", "swap_current", "take_error", "take_executor", "unguarded", "unstarted", "uses_asyncio",
+    "value_of", "wait_for_any", "wake_all", "wake_first", "without_cancelled", "wrong_thread",
 ]  # fmt: skip

@@ -4,25 +4,16 @@ from __future__ import annotations
 
 import asyncio
 import types
-from collections.abc import Callable, Coroutine, Generator
+from collections.abc import Coroutine, Generator
 from contextlib import suppress
 from contextvars import Context
-from typing import TYPE_CHECKING, Any, Final, TypeVar, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from ..._base import NOTHING, uninterruptible
-from ..._core import running
 from .internals import register_task, swap_current
 
 if TYPE_CHECKING:
-    from .plain import PlainEngine
     from .runner import Runner
-
-T = TypeVar("T")
-
-_IN_ASYNC_CODE: Final = (
-    "this is inside an `async def`, which expects other tasks to run only at its `await`s; "
-    "call it with `await stackful.aio.call(fn)`"
-)
 
 
 @uninterruptible
@@ -100,7 +91,7 @@ class StandIn(asyncio.Task[Any]):
 
     def cancels_raised(self) -> int:
         """Return how many of the cancellations that `cancelling` counts have been raised."""
-        return self._cancels - self._must_cancel
+        return self._cancels and self._cancels - self._must_cancel
 
     def take_cancel(self) -> BaseException | None:
         """Remove and return the `CancelledError` that it has yet to raise, if there is one."""
@@ -143,7 +134,7 @@ async def _placeholder() -> None:
 
 @uninterruptible
 def show_to_asyncio(runner: Runner) -> StandIn:
-    """Make the task current, until its engine's slice ends or another task is shown."""
+    """Make the task current, until its engine's turn ends or another task is shown."""
     engine, stand_in = runner.engine, runner.stand_in or StandIn(runner)
     displaced = swap_current(engine.loop, stand_in)
     engine.displaced = engine.displaced or displaced
@@ -168,36 +159,3 @@ def is_asyncio_cancel(runner: Runner, error: BaseException) -> bool:
     """Tell whether `error` is how asyncio cancels this task."""
     stand_in = runner.stand_in
     return isinstance(error, asyncio.CancelledError) and bool(stand_in and stand_in._cancels)
-
-
-@uninterruptible
-def step(runner: Runner, advance: Callable[[Any], T], argument: object) -> T:
-    """Run an awaitable to its next suspension, on the task's own stack. It may not wait."""
-    here = running()
-    before = here.no_waits
-    here.no_waits = (*before, _IN_ASYNC_CODE)
-    try:
-        if not runner.plain:
-            return advance(argument)
-        return cast("PlainEngine", runner.engine).stepping.call(runner, advance, argument)
-    finally:
-        here.no_waits = before
-        del argument  # it may be an error, whose traceback will own this frame
-
-
-@uninterruptible
-def call_waiting(fn: Callable[[T], object], argument: T) -> None:
-    """Call `fn(argument)`, and let it wait even if an awaited coroutine has called back."""
-    barred = [(link, link.no_waits) for link in running().chain() if link.no_waits]
-    for link, reasons in barred:
-        link.no_waits = without_async_bar(reasons)
-    try:
-        fn(argument)
-    finally:
-        for link, reasons in barred:
-            link.no_waits = reasons
-
-
-def without_async_bar(reasons: tuple[str, ...]) -> tuple[str, ...]:
-    """Return a fiber's reasons against waiting, less the one that `step` adds."""
-    return tuple(reason for reason in reasons if reason is not _IN_ASYNC_CODE)

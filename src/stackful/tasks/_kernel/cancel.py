@@ -86,10 +86,11 @@ class CancelScope:
         outer = self._outer = fiber.scope
         fiber.scope = self._outermost = self
         if outer is not None:
-            outer._inner, self._outermost = self, outer._outermost
+            outer._inner, self._outermost, self._verdict = self, outer._outermost, outer._verdict
         if self._deadline != math.inf and self._deadline <= current_clock().now():
             self._cancelled = True
-        self._verdict = self._judge()
+        if self._cancelled or self._shield:
+            self._verdict = self._cancelled
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
@@ -190,7 +191,7 @@ class CancelScope:
         self._disarm()
         self._engine = engine
         if self._deadline != math.inf and not self._cancelled:
-            if self._deadline <= engine.clock.now():
+            if self._deadline <= engine.now():
                 self.cancel()
             else:
                 self._timer = engine.timers.add(self._deadline, self.cancel)

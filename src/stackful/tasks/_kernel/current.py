@@ -87,7 +87,7 @@ def begin_wait(on: Owned | None = None) -> Runner:
         or runner.group.cancelled
         or runner.cancel_called
         or runner.interrupt
-        or (runner.engine.timers.heap and runner.engine.timer_is_due())
+        or ((heap := runner.engine.timers.heap) and heap[0][0] <= runner.engine.now())
     ):
         runner.check()
     runner.budget -= 1
@@ -115,7 +115,7 @@ def checkpoint() -> None:
             runner.group.cancelled
             or runner.cancel_called
             or runner.interrupt
-            or (runner.engine.timers.heap and runner.engine.timer_is_due())
+            or ((heap := runner.engine.timers.heap) and heap[0][0] <= runner.engine.now())
         ):
             runner.check()
 

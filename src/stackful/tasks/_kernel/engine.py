@@ -12,7 +12,7 @@ from time import monotonic
 from typing import TYPE_CHECKING, Any, Final, Protocol, TypeVar, runtime_checkable
 
 from ..._base import CoroutineError, thread_ident, uninterruptible
-from .clock import REAL_TIME, Clock, OutsideWaits, Timers
+from .clock import REAL_TIME, TOLERANCE, Clock, OutsideWaits, Timers
 from .internals import Current, swap_current
 from .interrupts import guard_new_handlers
 from .turns import listeners, open_engines, register, take_watched_turn
@@ -66,6 +66,7 @@ class Engine:
         self.host = host
         self.loop = loop  # the host, or the asyncio loop under it
         self.clock = clock
+        self.now = monotonic if clock is REAL_TIME else clock.now
         self.thread: int | None = None  # known once it has run
         self.phase = IDLE
         self.closed = False
@@ -79,7 +80,7 @@ class Engine:
         self.outside_callback = OutsideWaits(REAL_TIME)
         self.open_world = False  # asyncio may wake a task in ways that cannot be counted
         self.bridged = False  # asyncio is shown which task is running
-        self.displaced: Current | None = None  # what asyncio saw before, until the slice ends
+        self.displaced: Current | None = None  # what asyncio saw before, until the turn ends
         self.interrupt: BaseException | None = None  # raised by a signal handler that was put off
         self.at_close: dict[Callable[[], object], None] = {}  # called if a loop of our own ends
         self.doorbell: Callable[[], object] | None = None  # rung by `nudge` in place of the host
@@ -107,10 +108,6 @@ class Engine:
     def waits_outside(self) -> bool:
         """Whether a task waits for something beyond the tasks and timers."""
         return bool(self.outside_work.count or self.outside_callback.count)
-
-    def timer_is_due(self) -> bool:
-        """Tell whether the time of the first timer, which must exist, has passed."""
-        return self.timers.heap[0][0] <= self.clock.now()
 
     def shared(self, make: Callable[[], T]) -> T:
         """Return what `make` made for this engine, calling it the first time."""
@@ -195,7 +192,7 @@ class Engine:
 
     def run(self, *, once: bool = False) -> None:
         """Run tasks until all wait, or for one slice. Timers and posts come between slices."""
-        posted = self._posted
+        ready, posted = self.ready, self._posted
         self.thread = thread_ident()
         self.phase = RUNNING
         try:
@@ -203,35 +200,30 @@ class Engine:
                 self._nudged = False  # first, or a post could slip in unannounced
                 while posted:
                     posted.popleft()()
-                if self.timers.heap:
-                    self.timers.fire(self.clock.now())
+                if (heap := self.timers.heap) and heap[0][0] <= self.now() + TOLERANCE:
+                    self.timers.fire(self.now())
                 if self.interrupt is not None and not self.pass_on_interrupt():
                     return
-                if not self.ready or self._run_slice() or once:
+                if not ready:
                     return
-        finally:
-            if self.phase is RUNNING:
-                self.phase = IDLE
-
-    def _run_slice(self) -> bool:
-        """Return True on reaching plain code, which can go on only once `run` has returned."""
-        ready, until = self.ready, monotonic() + _SLICE
-        if until > self._next_scan:
-            self._next_scan = until + _SLICE
-            guard_new_handlers(self)
-        watched = self.bridged or bool(listeners)
-        self.slice_end = 0.0 if watched else until
-        try:
-            while ready:
-                if take_watched_turn(ready.popleft()) if watched else ready.popleft()._resume():
-                    return True
-                if monotonic() > (until if watched else self.slice_end):
-                    break
-            return False
+                if (until := monotonic() + _SLICE) > self._next_scan:
+                    self._next_scan = until + _SLICE
+                    guard_new_handlers(self)
+                watched = self.bridged or listeners
+                self.slice_end = 0.0 if watched else until
+                while ready:
+                    if take_watched_turn(ready.popleft()) if watched else ready.popleft()._resume():
+                        return  # it is plain code's turn, which begins once this has returned
+                    if not ready or monotonic() > (until if watched else self.slice_end):
+                        break
+                if once:
+                    return
         finally:
             if self.displaced is not None:
                 swap_current(*self.displaced)
                 self.displaced = None
+            if self.phase is RUNNING:
+                self.phase = IDLE
 
     def pass_on_interrupt(self) -> bool:
         """Give `interrupt` to a task; or return False, to end the turn and leave it to the host."""
@@ -262,7 +254,7 @@ class Engine:
             self.rouse(awake=True)
         elif when < self._alarm_time and self.host is not None:
             self._cancel_alarm()
-            delay = min(max(when - self.clock.now(), 0.0), _LONGEST_DELAY)
+            delay = min(max(when - self.now(), 0.0), _LONGEST_DELAY)
             self._alarm, self._alarm_time = self.host.call_later(delay, self._on_alarm), when
 
     def _on_alarm(self) -> None:

@@ -10,11 +10,11 @@ from functools import partial
 from typing import Any, Final
 
 from ..._core import running
-from .bridge import without_async_bar
 from .engine import Engine
 from .internals import abandon_loop, forget_current
 from .interrupts import forget_protection
 from .plain import PlainEngine
+from .stepping import without_async_bar
 from .task import Task
 from .turns import open_engines
 

@@ -33,8 +33,10 @@ _set_running_loop = getattr(asyncio, "_set_running_loop", _do_without)
 _enter_task = getattr(asyncio, "_enter_task", _do_without)
 _leave_task = getattr(asyncio, "_leave_task", _do_without)
 register_task = getattr(asyncio, "_register_task", _do_without)
-
-# Without these, each turn is slower: the public ones turn numbers into enums.
+# Without these, each turn is slower: the public ones are written in Python.
+_current_task: Callable[[Loop], asyncio.Task[Any] | None] = asyncio.current_task
+if sys.version_info < (3, 12) and hasattr(asyncio.tasks, "_current_tasks"):
+    _current_task = asyncio.tasks._current_tasks.get
 get_handler: Callable[[int], Any] = sys.modules.get("_signal", signal).getsignal
 set_handler: Callable[[int, Any], Any] = sys.modules.get("_signal", signal).signal
 
@@ -42,7 +44,7 @@ set_handler: Callable[[int, Any], Any] = sys.modules.get("_signal", signal).sign
 def swap_current(loop: Loop | None, task: asyncio.Task[Any] | None) -> Current:
     """Make these the running loop and the current task, and return the ones that were."""
     old_loop, old_task = running_loop(), None
-    if old_loop is not None and (old_task := asyncio.current_task(old_loop)) is not None:
+    if old_loop is not None and (old_task := _current_task(old_loop)) is not None:
         _leave_task(old_loop, old_task)
     if loop is not old_loop:
         _set_running_loop(loop)

@@ -81,9 +81,9 @@ def unprotect(engine: Engine) -> None:
     if engine in _engines:
         _run_put_off(engine)
         _engines.remove(engine)
-        if not _engines:
+        if not _engines and _guarded:
             _unguard_all()
-            _run_put_off(engine)
+            _run_put_off(engine)  # one may have come between the two lines above
 
 
 def forget_protection() -> None:
@@ -111,9 +111,8 @@ def unguarded(handler: Any) -> Any:
 def _guard_all() -> None:
     if (handlers := list(map(get_handler, _NUMBERS))) != _scanned:
         _found.clear()
-        _found.update(
-            pair for pair in zip(_NUMBERS, handlers, strict=True) if _needs_guard(pair[1])
-        )
+        pairs = zip(_NUMBERS, handlers, strict=True)
+        _found.update({n: each for n, each in pairs if callable(each) and _needs_guard(each)})
         _scanned[:] = handlers
     for number, handler in _found.items():
         _guarded.add(number)
@@ -128,8 +127,8 @@ def _unguard_all() -> None:
 
 
 def _needs_guard(handler: object) -> bool:
-    if isinstance(handler, Guard) or not callable(handler):
-        return isinstance(handler, Guard)
+    if isinstance(handler, Guard):
+        return True
     module = getattr(handler.func if isinstance(handler, partial) else handler, "__module__", "")
     return str(module).partition(".")[0] not in _SAFE_ANYWHERE
 
@@ -143,8 +142,10 @@ class Protection:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
 
-    def __enter__(self) -> None:
+    def __enter__(self) -> bool:
+        """Return whether there is a handler to guard against."""
         protect(self._engine)
+        return bool(_guarded) and self._engine in _engines
 
     def __exit__(self, kind: object, error: object, traceback: object) -> None:
         unprotect(self._engine)

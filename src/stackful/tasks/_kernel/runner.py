@@ -112,8 +112,10 @@ class Runner(Handle):
     def is_cancelled(self) -> bool:
         """Tell whether this task, which is running, is in a cancelled scope."""
         here, engine = running(), self.engine
-        if engine.timers.heap and engine.timer_is_due():
-            engine.timers.fire(engine.clock.now())  # a busy task may have outrun a deadline
+        if (heap := engine.timers.heap) and heap[0][0] <= engine.now():
+            engine.timers.fire(engine.now())  # a busy task may have outrun a deadline
+        if here is self._fiber and here.scope is None:
+            return self.cancel_called or self.group.cancelled
         return is_cancelled(here, here.scope, engine)
 
     def check(self) -> None:

@@ -38,15 +38,13 @@ def add_listener(listener: Callable[[str, Task[Any]], object]) -> Callable[[], N
 
 
 @uninterruptible
-def take_watched_turn(entry: Runner | Task[Any]) -> bool:
-    """Give one entry of the ready queue its turn. Return whether that was plain code."""
+def take_watched_turn(entry: Runner | Task[Any]) -> object:
+    """Give one entry of the ready queue its turn. The result is true for plain code."""
     runner = entry._as_runner()
-    if runner.plain:
-        return bool(runner._resume())
-    if runner.engine.bridged:
+    if runner.engine.bridged and not runner.plain:
         show_to_asyncio(runner)
-    if not listeners:
-        return bool(runner._resume())
+    if runner.plain or not listeners:
+        return runner._resume()
     task = runner.task
     _announce("start" if task is entry else "resume", task)
     runner._resume()

@@ -60,7 +60,7 @@ class Waiter:
     def wake_after(self, seconds: float) -> None:
         """Have it woken, with no value and no source, unless it is claimed within `seconds`."""
         engine = self.runner.engine
-        self.places.append(engine.timers.add(engine.clock.now() + seconds, self.wake))
+        self.places.append(engine.timers.add(engine.now() + seconds, self.wake))
 
     def expect_callback(self) -> None:
         """Count it, until it is claimed, as a wait that something outside may end."""
@@ -144,7 +144,8 @@ class Waiter:
         runner = self.runner
         if runner.is_cancelled() and not self.shielded:
             self.abort(cancelled())
-        runner.interrupt_wait(self)
+        if runner.interrupt is not None:
+            runner.interrupt_wait(self)
         try:
             return self.park()
         finally:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import math
 import queue
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -39,7 +40,7 @@ from .._supervisor import OnError, hand_over
 from .._threads import works_for
 from .game import StepClock, next_step
 from .guest import Guest
-from .hosts import OwnHost
+from .hosts import OwnHost, refuse_inside_tk
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
@@ -69,6 +70,8 @@ class Scheduler:
             loop if isinstance(loop, asyncio.AbstractEventLoop) else None,
             StepClock() if host is None else REAL_TIME,
         )
+        if self._engine.loop is None and "tkinter" in sys.modules:  # Tk may be what steps it
+            self._engine.veto = refuse_inside_tk
         if isinstance(host, OwnHost):
             self._engine.thread = host._thread_ident
             host._adopt(self)
