@@ -346,9 +346,23 @@ def test_leaving_such_an_iterator_early_unwinds_the_coroutine(end):
 
 
 @in_task
-def test_a_callback_on_another_asyncio_task_is_refused():
+def test_a_callback_on_another_asyncio_task_is_refused_with_a_remedy_that_works():
     async def elsewhere(emit):
         await asyncio.create_task(download(emit, []))
 
-    with pytest.raises(CoroutineError, match="cannot yield"):
+    with pytest.raises(CoroutineError, match="thread=True"):
         list(pull(lambda emit: await_(elsewhere(emit))))
+    items = pull(lambda emit: tasks.run(await_, elsewhere(emit)), thread=True)
+    assert list(items) == [0, 1, 2]
+
+
+@pytest.mark.parametrize("wait", WAITS)
+def test_anyios_scope_ends_a_wait_of_any_kind_and_leaves_nothing_behind(wait):
+    def main():
+        await_(asyncio.sleep(0))
+        with anyio.move_on_after(0.005) as scope:
+            WAITS[wait]()
+        tasks.sleep(0.001)
+        return scope.cancelled_caught, asyncio.current_task().cancelling()
+
+    assert tasks.run(main) == (True, 0)

@@ -36,3 +36,12 @@ def test_a_loop_whose_fields_are_unknown_is_never_called_deadlocked():
 
     hidden = []
     assert tasks.run(main, loop_factory=Future)
+
+
+def test_without_the_means_to_enter_a_task_awaiting_still_works():
+    assert run_script("""
+        import asyncio
+        del asyncio._enter_task, asyncio._leave_task, asyncio._register_task
+        from stackful import tasks
+        print(tasks.run(lambda: (tasks.await_(asyncio.sleep(0.001, 1)), asyncio.current_task())))
+    """) == ["(1, None)"]
