@@ -352,7 +352,7 @@ def test_a_callback_on_another_asyncio_task_is_refused_with_a_remedy_that_works(
 
     with pytest.raises(CoroutineError, match="thread=True"):
         list(pull(lambda emit: await_(elsewhere(emit))))
-    items = pull(lambda emit: tasks.run(await_, elsewhere(emit)), thread=True)
+    items = pull(lambda emit: asyncio.run(elsewhere(emit)), thread=True)
     assert list(items) == [0, 1, 2]
 
 
