@@ -207,6 +207,12 @@ def test_from_thread_raises_cancelled_in_a_thread_that_was_abandoned(loop_ends):
 
 
 @in_task
+def test_a_wait_under_from_thread_that_cannot_end_is_a_deadlock():
+    with pytest.raises(tasks.Deadlock):
+        to_thread(from_thread, tasks.Event().wait)
+
+
+@in_task
 def test_calls_inside_from_thread_do_not_wait_for_the_permits_of_the_outer_ones():
     together = threading.Barrier(40, timeout=30)
 

@@ -176,6 +176,17 @@ def test_every_kind_of_wait_is_refused_before_it_has_any_effect(tcl, wait):
     check_refused(tcl, by_a_trace, wait)
 
 
+def test_a_wait_is_refused_under_a_scheduler_that_tk_steps(tcl):
+    root, errors = tcl[0], []
+    root.report_callback_exception = lambda kind, error, _: errors.append(str(error))
+    with Scheduler() as game:
+        task = game.start_soon(by_a_trace, root, lambda *_: tasks.sleep(1))
+        root.after(0, game.step, 1)
+        root.update()
+        assert task.done
+    assert ["Tk callback" in error for error in errors] == [True]
+
+
 def test_a_callback_may_do_whatever_need_not_suspend_the_task(tcl):
     def callback(*_):
         for i in range(200):  # more than a task may do before it gives the others a turn
