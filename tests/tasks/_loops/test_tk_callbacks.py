@@ -14,7 +14,7 @@ ttk = pytest.importorskip("tkinter.ttk")
 simpledialog = pytest.importorskip("tkinter.simpledialog")
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def tcl():
     """An interpreter with no window, which needs no display."""
     root = tkinter.Tcl()
@@ -176,15 +176,15 @@ def test_every_kind_of_wait_is_refused_before_it_has_any_effect(tcl, wait):
     check_refused(tcl, by_a_trace, wait)
 
 
-def test_a_wait_is_refused_under_a_scheduler_that_tk_steps(tcl):
+def test_a_wait_is_refused_under_a_scheduler_that_tk_steps(tcl, monkeypatch):
     root, errors = tcl[0], []
-    root.report_callback_exception = lambda kind, error, _: errors.append(str(error))
+    monkeypatch.setattr(root, "report_callback_exception", lambda *info: errors.append(info[1]))
     with Scheduler() as game:
         task = game.start_soon(by_a_trace, root, lambda *_: tasks.sleep(1))
         root.after(0, game.step, 1)
         root.update()
         assert task.done
-    assert ["Tk callback" in error for error in errors] == [True]
+    assert ["Tk callback" in str(error) for error in errors] == [True]
 
 
 def test_a_callback_may_do_whatever_need_not_suspend_the_task(tcl):
