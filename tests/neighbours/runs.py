@@ -7,6 +7,7 @@ import io
 from contextlib import contextmanager
 
 from stackful import CoroutineError, debug, pull, tasks
+from stackful.testing import VirtualClock
 
 
 @contextmanager
@@ -211,11 +212,30 @@ def second_wait_refused(run):
     assert tasks.run(tasks.gather, lambda: waits(run, 1), second)[0] == run(int, 1)
 
 
+def loops(run, k):
+    with inside(run, k) as items:
+        for _ in items:
+            tasks.checkpoint()
+    return items.result()
+
+
+def wait_in_a_newer_loop_refused(run):
+    def first():
+        return run(lambda: tasks.sleep(1), 1)
+
+    def later():
+        tasks.sleep(3.5)  # SciPy makes its first calls from Python
+        with raises(CoroutineError, "Lock"):
+            loops(run, 2)
+
+    assert tasks.run(tasks.gather, first, later, clock=VirtualClock())[0] == run(int, 1)
+
+
 def waits_under_a_lock(run):
-    def locked(k):
+    def locked(use, k):
         with lock:
-            return waits(run, k)
+            return use(run, k)
 
     lock = tasks.Lock()
-    results = tasks.run(tasks.gather, lambda: locked(1), lambda: locked(2))
+    results = tasks.run(tasks.gather, lambda: locked(waits, 1), lambda: locked(loops, 2))
     assert results == [run(int, 1), run(int, 2)]

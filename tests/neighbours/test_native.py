@@ -94,6 +94,7 @@ def test_the_guard_keeps_runs_in_order_to_the_very_exit(program, package, runs):
         for run in {runs}:
             for use in refused_out_of_turn, dropped_out_of_turn, second_wait_refused:
                 use(run)
+            wait_in_a_newer_loop_refused(run)
         left_open = [logged(run, "older"), logged(run, "newer")]
     """
     assert program(package, source) == ["newer", "older"]
@@ -122,6 +123,17 @@ def test_scipys_ode_solvers_need_a_thread_each(program):
         print("done")
     """
     assert program("scipy", source) == ["done"]
+
+
+@neighbour
+@guarded
+def test_a_second_run_of_odepack_is_refused(program):
+    source = """
+        with inside(odeint, 1), raises(CoroutineError, "thread=True"):
+            inside(odeint, 2)
+        print(round(odeint(int, 1), 4))
+    """
+    assert program("scipy", source) == ["0.3679"]
 
 
 # A call that waits for ever can be seen only from another thread.
@@ -210,21 +222,10 @@ def test_ctypes_interleaves_swallows_the_close_and_needs_stack_pointers_copied(p
 @neighbour
 def test_the_remedies_for_what_no_guard_catches_work(program):
     source = """
-        def looping():
-            with lock, inside(pybind11, 2) as items:
-                for _ in items:
-                    tasks.checkpoint()
-
-        def waiting():
-            with lock:
-                waits(pybind11, 1)
-
         begun = []
         pybind11(lambda: begun or begun.append(inside(pybind11, 2, thread=True)), 1)
         pybind11(lambda: next(begun[0], None), 1)
         finish(pybind11, (begun[0], 2))
-        lock = tasks.Lock()
-        tasks.run(tasks.gather, waiting, looping)
         print("done")
     """
     assert program("osmium", source) == ["done"]
