@@ -45,9 +45,8 @@ def no_gc():
 @pytest.fixture
 def display():
     """Skip a test that needs a screen where there is none, except in CI, which must have one."""
-    if not os.environ.get("CI"):
-        pytest.importorskip("tkinter")
-        if sys.platform == "linux" and not os.environ.get("DISPLAY"):
-            pytest.skip("needs a display; run under xvfb-run")
+    pytest.importorskip("tkinter", exc_type=ImportError)
+    if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("CI")):
+        pytest.skip("needs a display; run under xvfb-run")
     yield
     gc.collect()  # Tk's objects must be freed on the thread that made them

@@ -2,10 +2,13 @@
 
 import codeop
 import doctest
+import importlib.util
 import re
+import sys
 
 import pytest
 
+import stackful
 from tests.support import ROOT, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -20,12 +23,29 @@ def snippets(page):
     return "\n".join(text for language, text in blocks(page) if language == "pycon")
 
 
-@pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.stem)
-def test_the_snippets_run(page, request, tmp_path):
-    if "tkinter" in snippets(page):
+def programs():
+    """A page's snippets are one program, but each recipe is one by itself."""
+    for page in filter(snippets, PAGES):
+        texts = {page.stem: snippets(page)}
+        if page.stem == "recipes":
+            titles = re.findall(r"^## (.*)", page.read_text("utf-8"), re.MULTILINE)
+            texts = dict(zip(titles, (text for _, text in blocks(page)), strict=True))
+        for name, text in texts.items():
+            lines = re.findall(r"^>>> (?:from (\w+)|import (.*))", text, re.MULTILINE)
+            imported = {m.partition(".")[0] for a, b in lines for m in (a or b).split(", ")}
+            packages = imported - {"stackful", *sys.stdlib_module_names}
+            marks = [pytest.mark.neighbour] if packages - {"httpx", "uvloop"} else []
+            yield pytest.param(text, packages, id=name, marks=marks)
+
+
+@pytest.mark.parametrize(("text", "packages"), list(programs()))
+def test_the_snippets_run(text, packages, request, tmp_path):
+    if missing := [name for name in packages if not importlib.util.find_spec(name)]:
+        pytest.skip(f"needs {missing}, from the neighbours extra")
+    if "tkinter" in text:
         request.getfixturevalue("display")
-    script = tmp_path / f"{page.stem}.txt"
-    script.write_text(snippets(page), "utf-8")
+    script = tmp_path / "snippets.txt"
+    script.write_text(text, "utf-8")
     process = run_python("-X", "utf8", "-m", "doctest", "-o", "ELLIPSIS", script)
     assert (process.stdout, process.stderr, process.returncode) == ("", "", 0), process.stdout
 
@@ -54,3 +74,16 @@ def test_the_readme_links_to_every_page():
     links = set(re.findall(r"\]\((docs/.*?)\)", PAGES[0].read_text("utf-8")))
     pages = [*ROOT.glob("docs/*.md"), *ROOT.glob("docs/*.rst")]
     assert links == {f"docs/{page.name}" for page in pages if page.stem != "index"}
+
+
+def test_the_manual_links_to_every_example():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    links = set(re.findall(r"\]\(\.\./(examples/.*?)\)", text))
+    assert links == {f"examples/{path.name}" for path in ROOT.glob("examples/*.*")}
+
+
+def test_the_reference_has_every_top_level_name():
+    entries = re.findall(
+        r"^\.\. (?:auto\w+|data):: (\w+)$", (ROOT / "docs/api.rst").read_text(), re.M
+    )
+    assert set(stackful.__all__) <= set(entries)
