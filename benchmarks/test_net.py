@@ -1,15 +1,21 @@
-"""Echo round trips on loopback, with the client and the server on one loop."""
+"""Round trips, bulk transfers and idle connections on loopback, with both ends on one loop."""
 
 import asyncio
+import functools
+import ssl
 
 import gevent.server
 import gevent.socket
+import pytest
 import trio
+import trustme
 
+from benchmarks.workloads import in_new_process, resident_bytes
 from stackful import net, tasks
 
 HOST = "127.0.0.1"
 MESSAGE = bytes(64)
+BLOCK = bytes(1 << 20)
 
 
 def echo(receive, send):
@@ -93,3 +99,93 @@ def test_beside_asyncio_streams(compare):
 def test_beside_trio_and_gevent(compare):
     peers = {"Trio": lambda count: trio.run(with_trio, count), "gevent": with_gevent}
     compare("an echo round trip", ours, peers, 1000, rounds=15)
+
+
+@functools.cache
+def contexts():
+    authority = trustme.CA()
+    server = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    client = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    authority.issue_cert(HOST).configure_cert(server)
+    authority.configure_trust(client)
+    return server, client
+
+
+def our_download(server_tls, client_tls, count):
+    def send(stream):
+        for _ in range(count):
+            stream.send_all(BLOCK)
+
+    def main():
+        with net.listen(0, tls=server_tls) as listener, tasks.nursery() as nursery:
+            nursery.start_soon(net.serve, listener, send, daemon=True)
+            with net.connect(HOST, listener.port, tls=client_tls) as stream:
+                return sum(map(len, iter(stream.receive, b""))) // len(BLOCK)
+
+    return tasks.run(main)
+
+
+async def asyncio_download(server_tls, client_tls, count):
+    async def send(reader, writer):
+        for _ in range(count):
+            writer.write(BLOCK)
+            await writer.drain()
+        await reader.read()
+        writer.close()
+        ended.set()
+
+    ended, total = asyncio.Event(), 0
+    async with await asyncio.start_server(send, HOST, 0, ssl=server_tls) as server:
+        address = server.sockets[0].getsockname()
+        reader, writer = await asyncio.open_connection(*address, ssl=client_tls)
+        while total < count * len(BLOCK):
+            total += len(await reader.read(65536))
+        writer.close()
+        await ended.wait()
+    return total // len(BLOCK)
+
+
+@pytest.mark.parametrize("kind", ["TCP", "TLS"])
+def test_bulk_transfer(compare, kind):
+    tls = contexts() if kind == "TLS" else (None, None)
+    peers = {"asyncio streams": lambda count: asyncio.run(asyncio_download(*tls, count))}
+    compare(f"a megabyte over {kind}", functools.partial(our_download, *tls), peers, 32, 1.1)
+
+
+def idle_tls(count):
+    """Bytes for each end, with its task, of connections that have carried a megabyte each way."""
+
+    def talk(stream):
+        stream.send_all(BLOCK)
+        take_block(stream)
+        stream.receive()
+
+    def take_block(stream):
+        left = len(BLOCK)
+        while left:
+            left -= len(stream.receive())
+
+    def client():
+        with net.connect(HOST, listener.port, tls=contexts()[1]) as stream:
+            take_block(stream)
+            stream.send_all(BLOCK)
+            done.send(None)
+            stream.receive()
+
+    def add(count):
+        for _ in range(count):
+            nursery.start_soon(client, daemon=True)
+            done.receive()
+        tasks.sleep(0.1)
+        return resident_bytes()
+
+    done = tasks.Channel()
+    with net.listen(0, tls=contexts()[0]) as listener, tasks.nursery() as nursery:
+        nursery.start_soon(net.serve, listener, talk, daemon=True)
+        before = add(20)
+        return (add(count) - before) / count / 2
+
+
+def test_an_idle_tls_connection(record):
+    size = in_new_process(idle_tls, 300)
+    record("memory of one end of an idle TLS connection", "100 KB", size, 100_000, 1, unit="B")

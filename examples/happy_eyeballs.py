@@ -1,4 +1,4 @@
-"""Begin on the next address when one fails or is slow. The first to connect wins."""
+"""Begin on the next address when one fails or is slow, as `net.connect` does. The first wins."""
 
 from stackful import net, tasks
 

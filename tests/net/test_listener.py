@@ -9,6 +9,7 @@ from functools import partial
 import pytest
 
 from stackful import CoroutineError, net, tasks
+from tests.net.peers import reset
 from tests.support import kinds
 
 
@@ -48,24 +49,25 @@ def descriptor_limit(count):
         resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
 
 
-def test_it_holds_1000_clients_at_once(run):
+@pytest.mark.parametrize("count", [1000, pytest.param(2000, marks=pytest.mark.stress)])
+def test_it_holds_many_clients_at_once(run, count):
     def client(address, i):
         with net.connect(*address) as stream:
             stream.send_all(b"%d" % i)
             answers.append(int(stream.receive()))
-            if len(answers) == 1000:
+            if len(answers) == count:
                 everyone.set()
             everyone.wait()
 
     def main():
         with serving() as address, tasks.nursery() as n:
-            for i in range(1000):
+            for i in range(count):
                 n.start_soon(client, address, i)
 
     answers, everyone = [], tasks.Event()
-    with descriptor_limit(4000):
+    with descriptor_limit(4 * count):
         run(main)
-    assert sorted(answers) == list(range(1000))
+    assert sorted(answers) == list(range(count))
 
 
 @pytest.mark.parametrize("handler", [echo, lambda stream: tasks.gather(lambda: echo(stream))])
@@ -95,6 +97,18 @@ def test_cancelling_it_leaves_no_descriptor_open(run, contexts, turns):
         return open_sockets() - before
 
     assert run(main) == 0
+
+
+def test_a_handler_may_ask_about_a_peer_that_has_reset(run):
+    def main():
+        with serving(lambda stream: peers.send(stream.socket.getpeername())) as address:
+            rude = socket.create_connection(address)
+            expected = rude.getsockname()
+            reset(rude)
+            assert peers.receive() == expected
+
+    peers = tasks.Channel()
+    run(main)
 
 
 def broken(stream):

@@ -5,7 +5,8 @@ import pytest
 from tests.support import public_names
 
 PUBLIC = {
-    "stackful.net": "Listener Stream connect listen serve",
+    "stackful.net": "Listener Socket Stream TLSSocket connect create_connection listen serve"
+    " wait_readable wait_writable",
 }
 
 

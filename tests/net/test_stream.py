@@ -11,16 +11,8 @@ import pytest
 
 from stackful import CoroutineError, net, no_yield, tasks
 from stackful.testing import VirtualClock
-
-
-@contextlib.contextmanager
-def pair(contexts=(None, None)):
-    with net.listen(0, tls=contexts[0]) as listener:
-        near, far = tasks.gather(
-            lambda: net.connect("127.0.0.1", listener.port, tls=contexts[1]), listener.accept
-        )
-    with far, near:
-        yield near, far
+from tests.net.peers import reset
+from tests.net.peers import stream_pair as pair
 
 
 def test_large_data_arrives_whole_and_then_the_end(run, contexts):
@@ -255,3 +247,68 @@ def test_connect_tries_the_next_address_when_one_refuses(run, monkeypatch):
                 return far.receive()
 
     assert run(main) == b"x"
+
+
+def test_send_eof_comes_after_the_sends_before_it_and_leaves_the_other_way_open(run):
+    def main():
+        with pair() as (near, far), tasks.nursery() as n:
+            n.start_soon(near.send_all, bytes(8_000_000))
+            n.start_soon(near.send_eof)
+            far.send_all(b"%d" % len(far.makefile().read()))
+            near.send_eof()
+            with pytest.raises(CoroutineError, match="after send_eof"):
+                near.send_all(b"more")
+            return near.receive()
+
+    assert run(main) == b"8000000"
+
+
+def test_send_eof_is_refused_under_tls(run, certified):
+    def main():
+        with pair(certified) as (near, far):
+            with pytest.raises(CoroutineError, match="half closed"):
+                near.send_eof()
+            near.send_all(b"still open")
+            return far.receive()
+
+    assert run(main) == b"still open"
+
+
+@pytest.mark.parametrize("use", [net.Stream.send_eof, lambda stream: stream.send_all(b"x")])
+def test_a_reset_that_a_send_met_first_is_no_clean_end(run, use):
+    def main():
+        with net.listen(0) as listener:
+            peer = socket.create_connection(("127.0.0.1", listener.port))
+            with listener.accept() as stream:
+                address = peer.getsockname()
+                reset(peer)
+                net.wait_readable(stream.socket)
+                for call in (use, net.Stream.receive, net.Stream.receive):
+                    with pytest.raises(ConnectionResetError):
+                        call(stream)
+                assert stream.socket.getpeername() == address
+
+    run(main)
+
+
+def test_closing_wakes_a_send_that_waits_for_room(run, contexts):
+    def main():
+        with pair(contexts) as (near, far), tasks.supervisor() as s:
+            sending = s.start_soon(near.send_all, bytes(30_000_000))
+            tasks.sleep(0.01)
+            s.start_soon(near.close)
+            assert "closed" in str(sending.exception())
+            return set(far.makefile().read())
+
+    assert run(main) == {0}
+
+
+def test_closing_its_socket_ends_a_receive(run, contexts):
+    def main():
+        with pair(contexts) as (near, _), tasks.supervisor() as s:
+            waiting = s.start_soon(near.receive)
+            tasks.checkpoint()
+            near.socket.close()
+            return str(waiting.exception())
+
+    assert "Bad file" in run(main)

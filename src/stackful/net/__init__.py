@@ -1,7 +1,13 @@
-"""TCP and TLS for tasks, thin over asyncio's transports."""
+"""Sockets whose blocking calls wait in the task, and TCP and TLS streams on top of them."""
 
-from ._connect import connect
+from ._connect import connect, create_connection
 from ._listener import Listener, listen, serve
+from ._ready import wait_readable, wait_writable
+from ._socket import Socket
 from ._stream import Stream
+from ._tls import TLSSocket
 
-__all__ = ["Listener", "Stream", "connect", "listen", "serve"]
+__all__ = [
+    "Listener", "Socket", "Stream", "TLSSocket", "connect", "create_connection", "listen", "serve",
+    "wait_readable", "wait_writable",
+]  # fmt: skip

@@ -1,57 +1,133 @@
-"""`connect`, and finding a host's addresses."""
+"""`connect` and `create_connection`, which race a host's addresses."""
 
 from __future__ import annotations
 
+import itertools
 import socket
 import ssl
 from functools import partial
-from typing import Any
+from typing import Any, Final
 
-from .._base import uninterruptible
-from ..tasks import await_, to_thread
-from ..tasks._kernel import begin_wait, can_wait
-from ._connection import Connection
+from .._base import reraise, uninterruptible
+from ..tasks import Event, nursery, select
+from ..tasks._kernel import Engine, begin_wait
+from ._connection import Connection, TLSConnection
+from ._names import look_up, on_spare_thread, resolve
+from ._socket import Socket, begin
 from ._stream import Stream
 
+HEAD_START: Final = 0.25  # seconds that an address has to itself, as RFC 8305 advises
+_DEFAULT: Final[Any] = socket._GLOBAL_DEFAULT_TIMEOUT  # type: ignore[attr-defined]
+
 
 @uninterruptible
-def resolve(host: str, port: int) -> list[Any]:
-    """Return what `getaddrinfo` finds, without blocking the other tasks."""
-    if not 0 <= port <= 65535:
-        raise ValueError(f"port must be from 0 to 65535, not {port}")
-    find = partial(socket.getaddrinfo, host or None, port, type=socket.SOCK_STREAM)
+def create_connection(
+    address: tuple[str | None, int | str],
+    timeout: float | None = _DEFAULT,
+    source_address: Any = None,
+    *,
+    all_errors: bool = False,
+) -> Socket:
+    """Like `socket.create_connection`, but give a `Socket`, and race the host's addresses.
+
+    The next address is begun when one fails or has had a quarter of a second.
+    """
+    host, port = address
+    return _race(look_up(host, port), timeout, source_address, all_errors)[0]
+
+
+@uninterruptible
+def _race(found: list[Any], timeout: Any, source: Any, all_errors: bool) -> tuple[Socket, Any]:
+    """Return the first socket to connect, with its peer's address."""
+    winners: list[tuple[Socket, Any]] = []
+    errors: dict[int, Exception] = {}
+
+    def attempt(place: int, address: Any) -> bool:
+        sock = None
+        try:
+            sock = Socket(socket.AF_INET if len(address) == 2 else socket.AF_INET6)
+            if timeout is not _DEFAULT:
+                sock.settimeout(timeout)
+            if source:
+                sock.bind(source)
+            sock.connect(address)
+        except BaseException as error:
+            if sock is not None:
+                sock.close()
+            if not isinstance(error, Exception):
+                raise
+            errors[place] = error
+            return False
+        winners.append((sock, address))
+        return True
+
+    def contend(place: int, address: Any, failed: Event) -> None:
+        attempts.cancel() if attempt(place, address) else failed.set()
+
+    # The families take turns, so that one which is out of order costs a single head start.
+    families = [[e[4] for e in found if e[0] == f] for f in dict.fromkeys(e[0] for e in found)]
+    addresses = [each for row in itertools.zip_longest(*families) for each in row if each]
     try:
-        return find(flags=socket.AI_PASSIVE | socket.AI_NUMERICHOST)
-    except socket.gaierror:
-        pass
-    # Not on asyncio's threads: the loop's end waits for those, whatever the time-out.
-    return to_thread(find, abandon_on_cancel=True) if can_wait() else find()
+        if len(addresses) < 2 or begin() is None:
+            any(itertools.starmap(attempt, enumerate(addresses)))
+        else:
+            with nursery() as attempts:
+                for place, address in enumerate(addresses):
+                    failed = Event()
+                    attempts.start_soon(contend, place, address, failed)
+                    select(failed, timeout=HEAD_START)
+        if winners:
+            return winners.pop(0)
+        if not errors:
+            raise OSError("getaddrinfo returns an empty list")
+        if all_errors and all(isinstance(error, OSError) for error in errors.values()):
+            raise ExceptionGroup("create_connection failed", [errors[i] for i in sorted(errors)])
+        reraise(errors[max(errors)])
+    finally:
+        errors.clear()  # their tracebacks lead back here
+        for sock, _ in winners:
+            sock.close()
 
 
 @uninterruptible
-def connect(host: str, port: int, *, tls: bool | ssl.SSLContext | None = None) -> Stream:
-    """Open a TCP connection, trying each of the host's addresses in turn.
+def open_stream(
+    engine: Engine, sock: Socket, peer: Any, tls: ssl.SSLContext | None, name: str | None
+) -> Stream:
+    """Put a stream on a connected socket. A handshake goes on in the background."""
+    if tls is None:
+        return Stream(Connection(engine, sock, peer))
+    return Stream(TLSConnection(engine, sock, peer, tls, name))
+
+
+@uninterruptible
+def connect(
+    host: str,
+    port: int,
+    *,
+    tls: bool | ssl.SSLContext | None = None,
+    server_hostname: str | None = None,
+) -> Stream:
+    """Open a TCP connection, racing the host's addresses as `create_connection` does.
 
     :param tls: True verifies the certificate and the host name against the system's
         authorities; or pass an `ssl.SSLContext`.
+    :param server_hostname: The name to verify, if it is not `host`.
     """
     if not isinstance(tls, (bool, ssl.SSLContext)) and tls is not None:
         raise TypeError(f"tls must be True or an ssl.SSLContext, not {tls!r}")
-    link = Connection(begin_wait().engine, bool(tls))
-    if tls is True:
-        tls = to_thread(ssl.create_default_context)  # it reads the authorities from disk
-    options = {**link.tls_options(tls), "server_hostname": host} if tls else {}
-    addresses = [found[4] for found in resolve(host, port)]
+    if server_hostname is not None and not tls:
+        raise ValueError("server_hostname is for TLS; pass tls=True or an ssl.SSLContext too")
+    runner = begin_wait()
+    runner.engine.asyncio_loop("net")
+    runner.check_may_wait()
+    # Making a context reads the authorities from disk.
+    context = on_spare_thread(partial(ssl.create_default_context)) if tls is True else tls or None
+    sock, peer = _race(resolve(host, port), None, None, False)
+    name = (host if server_hostname is None else server_hostname) or ""
+    stream = open_stream(runner.engine, sock, peer, context, name)
     try:
-        while link.transport is None:
-            ip, _, *rest = addresses.pop(0)
-            ip += f"%{rest[1]}" if rest and rest[1] else ""  # an IPv6 scope
-            try:
-                await_(link.loop.create_connection(lambda: link, ip, port, **options))
-            except OSError as error:
-                if isinstance(error, ssl.SSLError) or not addresses:
-                    raise
+        stream._wait_until_open()
     except BaseException:
-        link.abort()
+        stream._connection.abort()
         raise
-    return Stream(link)
+    return stream

@@ -1,23 +1,58 @@
-"""The raw file under `Stream.makefile`."""
+"""What stands under the files of `makefile`: it stops them from going on after a cancellation."""
 
 from __future__ import annotations
 
 import io
+import socket
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._base import uninterruptible
-from ..tasks import Cancelled
-from ..tasks._kernel import begin_wait
+from ..tasks._kernel import begin_wait, may_suspend
+
+if TYPE_CHECKING:
+    from ._stream import Stream
 
 
 @uninterruptible
-class RawFile(io.RawIOBase):
+class _Guard:
+    _torn = False
+
+    def _call(self, method: Callable[[Any], Any], argument: object) -> Any:
+        if self._torn:
+            if may_suspend():
+                begin_wait()  # while the cancellation is still unwinding, that is what to raise
+            raise OSError(
+                "this file was cancelled in mid-call, and may have lost or repeated data; "
+                "close the connection, or use receive() or recv(), which a time-out does not harm"
+            )
+        try:
+            return method(argument)
+        except BaseException as error:
+            self._torn = not isinstance(error, Exception)
+            raise
+
+
+@uninterruptible
+class FileEnd(_Guard):
+    """A socket, as one of its files sees it."""
+
+    def __init__(self, sock: socket.socket) -> None:
+        self._socket = sock
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._socket, name)
+
+    def recv_into(self, buffer: Any) -> Any:
+        return self._call(self._socket.recv_into, buffer)
+
+
+@uninterruptible
+class RawFile(io.RawIOBase, _Guard):
     """Reads from and writes to a stream, blocking only the task."""
 
-    def __init__(self, stream: Any) -> None:
+    def __init__(self, stream: Stream) -> None:
         self._stream = stream
-        self._torn = False
 
     def readable(self) -> bool:
         return True
@@ -33,16 +68,3 @@ class RawFile(io.RawIOBase):
     def write(self, data: Any, /) -> int:
         self._call(self._stream.send_all, data)
         return len(data)
-
-    def _call(self, method: Callable[[Any], Any], argument: object) -> Any:
-        if self._torn:
-            begin_wait()  # while the cancellation is still unwinding, that is what to raise
-            raise OSError(
-                "this file was cancelled in mid-call, and may have lost or repeated data; "
-                "close the stream, or use receive(), which a time-out does not harm"
-            )
-        try:
-            return method(argument)
-        except Cancelled:
-            self._torn = True
-            raise

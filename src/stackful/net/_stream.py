@@ -2,49 +2,43 @@
 
 from __future__ import annotations
 
+import errno
 import io
 import operator
-from typing import IO, Any, Final, Self
+import os
+import socket
+import ssl
+from collections import OrderedDict
+from contextlib import suppress
+from typing import IO, Any, Final, NoReturn, Self
 
 from .._base import CoroutineError, reraise, uninterruptible
-from ..tasks import CancelScope
-from ..tasks._kernel import (
-    Queue,
-    Runner,
-    begin_wait,
-    find_runner,
-    running_loop,
-    wake_first,
-)
-from ._connection import Connection
+from ..tasks._kernel import Queue, Runner, begin_wait, find_runner, running_loop, wake_first
+from ._connection import Connection, TLSConnection
 from ._file import RawFile
+from ._ready import READ, WRITE, os_error, wait
+from ._socket import Socket
 
-_SLICE: Final = 256 * 1024  # the most that one send leaves in asyncio's buffer
-
-
-@uninterruptible
-def wait_in(runner: Runner, queue: Queue, verb: str, subject: object) -> None:
-    """Wait in `queue` for the network, in real time even under a virtual clock."""
-    with runner.engine.outside_work:
-        runner.spare.park(queue, verb, subject)
+_SLICE: Final = 256 * 1024  # the most that is sent without a look at cancellation
 
 
 @uninterruptible
 class Stream:
     """A connection, from `connect` or `Listener.accept`. Use it in a `with` block."""
 
-    __slots__ = ("__weakref__", "_connection", "_sending")
+    __slots__ = ("__weakref__", "_connection", "_senders", "_sending", "_sent_eof")
     __module__ = "stackful.net"
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        self._sending = False
+        self._sending = self._sent_eof = False
+        self._senders: Queue = OrderedDict()  # wait for the send before theirs to end
 
     def __repr__(self) -> str:
         link = self._connection
-        if link.closed or link.lost or link.transport is None:
-            return f"<Stream {'closed' if link.closed or link.lost else 'opening'}>"
-        return f"<Stream to {link.transport.get_extra_info('peername')}>"
+        if link.closed or link.error or link.opening:
+            return f"<Stream {'closed' if link.closed or link.error else 'opening'}>"
+        return f"<Stream to {link.socket.getpeername()}>"
 
     def __enter__(self) -> Self:
         return self
@@ -52,45 +46,95 @@ class Stream:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._close(abort=error is not None)
 
+    @property
+    def socket(self) -> Socket:
+        """The `Socket` or `TLSSocket` under it, for addresses, options and the certificate.
+
+        Do not read from it or write to it, since the stream reads ahead.
+        """
+        return self._connection.socket
+
     def send_all(self, data: bytes | bytearray | memoryview) -> None:
         """Send all of `data`, waiting while the peer does not keep up.
 
         If it is cancelled, a part may have been sent. Sends from several tasks do not mix.
         """
         if type(data) is not bytes:
-            data = memoryview(data).tobytes()  # asyncio may keep what it is given
-        link, runner = self._connection, self._begin()
+            data = memoryview(data).tobytes()  # another task could change it meanwhile
+        link, runner = self._connection, begin_wait()
+        if runner.engine.loop is not link.loop:
+            self._refuse()
         if self._sending:
-            runner.spare.park(link.senders, "an earlier send on", self)
+            runner.spare.park(self._senders, "an earlier send on", self)
         self._sending = True
         try:
-            while link.transport is None or link.writing_paused or link.transport.is_closing():
-                self._wait_to_write(runner)
-            start = 0
-            while start < len(data):
-                link.transport.write(data[start : (start := start + _SLICE)])
-                while link.writing_paused or link.transport.is_closing():
-                    self._wait_to_write(runner)
+            if link.opening:
+                self._wait_until_open()
+            if self._sent_eof and not link.closed:
+                raise CoroutineError("cannot send after send_eof(); call that last")
+            sent, size = 0, len(data)
+            piece = data if size <= _SLICE else memoryview(data)[:_SLICE]
+            while not (link.closed or link.error):
+                try:
+                    sent += link.write(piece) if piece else 0
+                except (BlockingIOError, ssl.SSLWantWriteError, ssl.SSLWantReadError) as busy:
+                    event = READ if isinstance(busy, ssl.SSLWantReadError) else WRITE
+                except OSError as error:
+                    link.error = error
+                    break
+                else:
+                    if sent == size:
+                        return
+                    runner, piece = begin_wait(), memoryview(data)[sent : sent + _SLICE]
+                    continue
+                with suppress(OSError):  # it was closed, as the next try will find
+                    wait(runner, link.socket, event)
+            self._raise()
         finally:
-            self._sending = bool(link.senders)  # the turn passes straight to the next
-            if link.senders:
-                wake_first(link.senders)
+            self._sending = bool(self._senders)  # the turn passes straight to the next
+            if self._senders:
+                wake_first(self._senders)
+
+    def send_eof(self) -> None:
+        """Tell the peer that nothing more will be sent, and go on receiving. Not under TLS."""
+        link = self._connection
+        if isinstance(link, TLSConnection):
+            raise CoroutineError(
+                "a TLS stream cannot be half closed; mark the end in your protocol, or close() it"
+            )
+        if not self._sent_eof:
+            self.send_all(b"")  # takes its turn after the sends before it
+            try:
+                link.socket.shutdown(socket.SHUT_WR)
+            except OSError:
+                link.error = os_error(errno.ECONNRESET)
+                self._raise()
+            self._sent_eof = True
 
     def receive(self, max_bytes: int = 65536) -> bytes:
         """Return some bytes, at most `max_bytes`, waiting for them; or `b""` at the end."""
         if operator.index(max_bytes) < 1:
             raise ValueError(f"max_bytes must be 1 or more, not {max_bytes}")
-        link, runner = self._connection, self._begin()
+        link, runner = self._connection, begin_wait()
+        if runner.engine.loop is not link.loop:
+            self._refuse()
         while not link.chunks:
-            if link.closed or link.eof or link.lost:
-                self._check_open()
-                if link.eof or link.error is None:
-                    return b""
-                reraise(link.error.with_traceback(None))
-            wait_in(runner, link.readers, "data from", self)
+            if link.closed or link.ended:
+                return b"" if link.ended_well() and not link.closed else self._raise()
+            if link.watch is None:
+                link.pump()
+                continue
+            with runner.engine.outside_work:
+                runner.spare.park(link.readers, "data from", self)
             if not link.chunks:
                 runner.check()
-        return link.take(max_bytes)
+        data = link.chunks.popleft()
+        if len(data) > max_bytes:
+            view = memoryview(data)  # so that many small reads do not copy the rest each time
+            link.chunks.appendleft(view[max_bytes:])
+            data = view[:max_bytes]
+        link.buffered -= len(data)
+        return data if type(data) is bytes else bytes(data)
 
     def makefile(
         self,
@@ -118,64 +162,53 @@ class Stream:
         return result
 
     def close(self) -> None:
-        """Close it, once what was sent has left. If that wait is cancelled, close it at once.
+        """Close it. The system goes on delivering what was sent.
 
         Under TLS it waits up to 30 seconds for the peer's answer, and then raises `TimeoutError`.
+        If that wait is cancelled, it closes at once.
         """
         self._close(abort=False)
 
     def _close(self, *, abort: bool) -> None:
         link, runner = self._connection, find_runner()
-        if link.lost:
-            link.close()
-            return
+        if link.released or link.pid != os.getpid():
+            return link.abort()
         if link.loop.is_running() and running_loop() is not link.loop:
-            raise _wrong_loop()
+            self._refuse()
+        earlier = link.error
         link.abort() if abort else link.close()
-        if runner is None or not runner.may_wait():
-            return  # the loop finishes the job
+        if abort or earlier or runner is None or not runner.may_wait():
+            return  # the loop finishes the job, if any is left
         try:
-            while not link.lost and not abort:
-                runner.check()
-                wait_in(runner, link.others, "the closing of", self)
+            runner.check()
+            while not link.released:
+                self._wait(runner, "the closing of")
         finally:
             link.abort()
-            with CancelScope(shield=True):
-                while not link.lost:
-                    wait_in(runner, link.others, "the closing of", self)
-        if isinstance(link.error, TimeoutError) and not abort:
+        if isinstance(link.error, TimeoutError):
             link.error.add_note("The peer may not have received all that was sent.")
             reraise(link.error)
 
-    def _begin(self) -> Runner:
-        runner = begin_wait()
+    def _refuse(self) -> NoReturn:
         if self._connection.closed:
-            self._check_open()
-        if runner.engine.loop is not self._connection.loop:
-            raise _wrong_loop()
-        return runner
+            self._raise()
+        raise CoroutineError("this Stream belongs to another loop; use it in the one that made it")
 
-    def _check_open(self) -> None:
-        if self._connection.closed:
+    def _raise(self) -> NoReturn:
+        """Say why the stream cannot go on."""
+        if self._connection.closed or self._connection.error is None:
             raise CoroutineError(
                 "this Stream is closed; use it inside its `with` block, and the loop that made it"
             )
+        reraise(self._connection.error.with_traceback(None))
 
-    def _wait_to_write(self, runner: Runner) -> None:
-        link = self._connection
-        self._check_open()
-        if link.lost:
-            link.error = link.error or BrokenPipeError("the peer has closed the connection")
-            reraise(link.error.with_traceback(None))
-        runner.check()
-        wait_in(runner, link.others, "room to send on", self)
+    def _wait(self, runner: Runner, verb: str) -> None:
+        with runner.engine.outside_work:
+            runner.spare.park(self._connection.others, verb, self)
 
     def _wait_until_open(self) -> None:
-        link, runner = self._connection, self._begin()
-        while link.transport is None:
-            self._wait_to_write(runner)
-
-
-@uninterruptible
-def _wrong_loop() -> CoroutineError:
-    return CoroutineError("this Stream belongs to another loop; use it in the one that made it")
+        link, runner = self._connection, begin_wait()
+        if link.opening:
+            self._wait(runner, "the TLS handshake of")
+        if not link.greeted:
+            self._raise()

@@ -1,0 +1,176 @@
+"""Waiting for a descriptor, which is all that `net` asks of the loop."""
+
+from __future__ import annotations
+
+import asyncio
+import errno
+import math
+import os
+import select
+import socket
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Final, Protocol
+from weakref import WeakValueDictionary
+
+from .._base import thread_ident, uninterruptible
+from ..tasks._kernel import Queue, Runner, Waiter, begin_wait, call_user, wake_all
+
+READ: Final = select.POLLIN
+WRITE: Final = select.POLLOUT
+
+# By descriptor, and then by loop and event. Weak, so that a loop which is dropped frees its own.
+watches: defaultdict[int, WeakValueDictionary[tuple[int, int], Watch]]
+watches = defaultdict(WeakValueDictionary)
+os.register_at_fork(after_in_child=watches.clear)  # the child must leave the parent's loops alone
+
+
+class HasFileno(Protocol):
+    def fileno(self) -> int: ...
+
+
+@uninterruptible
+class Watch:
+    """A loop's one reader or writer for a descriptor, shared by all who wait for it there."""
+
+    def __init__(self, loop: asyncio.AbstractEventLoop, fd: int, event: int) -> None:
+        self.loop, self.fd, self.event, self.ident = loop, fd, event, thread_ident()
+        self.waiters: Queue = OrderedDict()
+        self.callback: Callable[[], object] | None = None  # hears each time that it is ready
+        self.keep: object = None  # holds the descriptor open until the loop has let go of it
+        # After it has reported an error, uvloop reports nothing more on that registration.
+        self.reliable = isinstance(loop, asyncio.BaseEventLoop)
+        self.lingers = self.reliable
+        self._firing = False
+
+    def fire(self) -> None:
+        """Hear from the loop that the descriptor is ready."""
+        if self.callback is not None:
+            self.callback()
+            if not self.waiters:
+                return
+        if self.lingers and len(self.waiters) == 1:
+            # The task usually comes straight back to wait, so stay registered while it runs.
+            [waiter], self._firing = self.waiters, True
+            try:
+                waiter.runner.engine.wake_now(waiter)
+            finally:
+                self._firing = False
+        else:
+            wake_all(self.waiters)
+        self.tidy()
+
+    def tidy(self) -> None:
+        """Leave the loop if nobody is interested any more."""
+        if not (self.callback or self.waiters or self._firing):
+            self._leave()
+
+    def stir(self, closed: bool) -> None:
+        """Have all who wait look again; or, if the descriptor is `closed`, give up."""
+        if self.callback is not None and not self.loop.is_closed():
+            self.loop.call_soon(lambda: self.callback and self.callback())
+        if closed:
+            self._leave()
+            for waiter in list(self.waiters):
+                waiter.fail(os_error(errno.EBADF))
+        wake_all(self.waiters)
+
+    def _leave(self) -> None:
+        key = id(self.loop), self.event
+        if watches[self.fd].get(key) is self:
+            (self.loop.remove_reader if self.event == READ else self.loop.remove_writer)(self.fd)
+            del watches[self.fd][key]
+        self.keep = None
+
+
+@uninterruptible
+def watch_for(loop: asyncio.AbstractEventLoop, fd: int, event: int) -> Watch:
+    """Return the loop's watch on a descriptor, starting one if need be."""
+    watch = watches[fd].get((id(loop), event))
+    if watch is None:
+        watch = Watch(loop, fd, event)
+        (loop.add_reader if event == READ else loop.add_writer)(fd, watch.fire)
+        watches[fd][id(loop), event] = watch
+    return watch
+
+
+@uninterruptible
+def stir(fd: int, *, closed: bool = False, keep: object = None) -> None:
+    """Call `Watch.stir` for a descriptor, on the thread of each loop that watches it."""
+    for watch in filter(None, [ref() for ref in watches[fd].valuerefs()]):
+        watch.keep = keep or watch.keep
+        if watch.ident == thread_ident() or watch.loop.is_closed():
+            watch.stir(closed)
+        else:
+            with suppress(RuntimeError):  # the loop has just closed
+                watch.loop.call_soon_threadsafe(watch.stir, closed)
+
+
+def os_error(number: int) -> OSError:
+    """Make the error that a system call would raise."""
+    return OSError(number, os.strerror(number))
+
+
+def fileno(sock: socket.socket) -> int:
+    """Return the socket's descriptor, or raise if it is closed."""
+    if (fd := sock.fileno()) < 0:
+        raise os_error(errno.EBADF)
+    return fd
+
+
+@uninterruptible
+def wait(runner: Runner, sock: socket.socket, event: int, seconds: float = math.inf) -> None:
+    """Wait until one of our sockets may be ready, or the time is up. Raise if it is closed."""
+    watch = watch_for(runner.engine.asyncio_loop("net"), fileno(sock), event)
+    watch.keep = watch.keep or sock
+    if sock.fileno() >= 0:  # or else another thread closed it before there was a watch to tell
+        _park(runner, watch, sock, seconds)
+    else:
+        watch.stir(closed=True)
+    fileno(sock)
+
+
+@uninterruptible
+def _park(runner: Runner, watch: Watch, file: object, seconds: float) -> None:
+    waiter = Waiter(runner, "data from" if watch.event == READ else "room to send on", file)
+    waiter.join(watch.waiters, None)
+    try:
+        with runner.engine.outside_work:
+            if seconds != math.inf:
+                waiter.wake_after(seconds)
+            waiter.park_unchecked()
+    finally:
+        watch.tidy()
+
+
+@uninterruptible
+def poll(fd: int, event: int, seconds: float) -> bool:
+    """Block the thread until the descriptor is ready or the time is up, and tell which."""
+    poller = select.poll()
+    poller.register(fd, event)
+    return bool(call_user(poller.poll, min(seconds, 86_400) * 1000))
+
+
+@uninterruptible
+def _wait_for_file(file: int | HasFileno, event: int) -> None:
+    if not isinstance(file, int) and not hasattr(file, "fileno"):
+        raise TypeError(f"file must be a descriptor or have a fileno() method, not {file!r}")
+    fd, runner = file if isinstance(file, int) else file.fileno(), begin_wait()
+    loop = runner.engine.asyncio_loop("net")
+    blocking = os.get_blocking(fd)
+    if not poll(fd, event, 0):  # a regular file is always ready, and no loop would watch it
+        watch = watch_for(loop, fd, event)
+        watch.lingers = False  # the task may close it without telling us
+        os.set_blocking(fd, blocking)  # uvloop changes this
+        _park(runner, watch, file, math.inf)
+
+
+def wait_readable(file: int | HasFileno) -> None:
+    """Wait until a descriptor, or an object with `fileno`, has data, or has ended or failed."""
+    _wait_for_file(file, READ)
+
+
+def wait_writable(file: int | HasFileno) -> None:
+    """Wait until a descriptor, or an object with `fileno`, has room for data, or has failed."""
+    _wait_for_file(file, WRITE)

@@ -1,0 +1,126 @@
+import errno
+import os
+import socket
+
+import pytest
+
+from stackful import CoroutineError, net, tasks
+from tests.net.peers import socket_pair
+from tests.support import run_script
+
+
+@pytest.fixture
+def pipe():
+    reader, writer = os.pipe()
+    with open(reader, "rb", 0) as reader, open(writer, "wb", 0) as writer:
+        yield reader, writer
+
+
+def test_all_who_wait_to_read_wake_when_data_comes_and_the_mode_is_left_alone(run, pipe):
+    def main():
+        with tasks.nursery() as n:
+            waiting = [n.start_soon(net.wait_readable, file) for file in (reader, reader.fileno())]
+            tasks.sleep(0.005)
+            assert not any(task.done for task in waiting)
+            writer.write(b"x")
+
+    reader, writer = pipe
+    run(main)
+    assert os.get_blocking(reader.fileno())
+
+
+def test_a_wait_to_write_ends_when_there_is_room_and_can_be_cancelled(run, pipe):
+    def main():
+        while writer.write(bytes(65536)):
+            pass
+        with tasks.move_on_after(0.005) as scope:
+            net.wait_writable(writer)
+        tasks.gather(lambda: net.wait_writable(writer), lambda: reader.read(1 << 20))
+        return scope.cancelled_caught, writer.write(b"x")
+
+    reader, writer = pipe
+    os.set_blocking(writer.fileno(), False)
+    assert run(main) == (True, 1)
+
+
+def test_a_descriptor_may_be_closed_and_its_number_used_again_straight_after_a_wait(run):
+    def main():
+        numbers = set()
+        for _ in range(3):
+            near, far = socket.socketpair()
+            with near, far, tasks.nursery() as n:
+                n.start_soon(far.send, b"x")
+                net.wait_readable(near)
+                numbers.add(near.fileno())
+        return len(numbers)
+
+    assert run(main) == 1
+
+
+def test_a_regular_file_is_ready_but_a_cancellation_comes_first(run):
+    def main():
+        with open(__file__, "rb") as file:
+            net.wait_readable(file)
+            with tasks.move_on_after(0) as scope:
+                net.wait_readable(file)
+        return scope.cancelled_caught
+
+    assert run(main)
+
+
+def test_closing_a_socket_ends_a_wait_for_its_number(run):
+    def main():
+        with socket_pair() as (near, _), tasks.supervisor() as s:
+            waiting = s.start_soon(net.wait_readable, near.fileno())
+            tasks.checkpoint()
+            near.close()
+            return waiting.exception().errno
+
+    assert run(main) == errno.EBADF
+
+
+def test_misuse_is_refused(run, pipe):
+    with pytest.raises(TypeError, match="fileno"):
+        run(lambda: net.wait_readable("name"))
+    with pytest.raises(OSError, match="Bad file"):
+        run(lambda: net.wait_writable(-1))
+    with pytest.raises(CoroutineError, match=r"tasks\.run"):
+        net.wait_readable(pipe[0])
+
+
+def test_a_forked_child_that_closes_everything_leaves_the_parent_undisturbed(request):
+    loop = request.node.callspec.id
+    script = f"""
+        import os, ssl, trustme, warnings, {loop}
+        from stackful import net, tasks
+        from tests.net.peers import socket_pair, stream_pair
+
+        warnings.simplefilter("ignore", DeprecationWarning)  # forking beside threads
+        server, client = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), ssl.create_default_context()
+        authority = trustme.CA()
+        authority.issue_cert("127.0.0.1").configure_cert(server)
+        authority.configure_trust(client)
+
+        def main():
+            with (
+                tasks.fail_after(30), socket_pair() as (a, b), stream_pair() as (c, d),
+                stream_pair((server, client)) as (e, f), net.listen(0) as listener,
+                tasks.nursery() as n,
+            ):
+                waiting = [n.start_soon(get, 9) for get in (a.recv, c.receive, e.receive)]
+                accepting = n.start_soon(listener.accept)
+                tasks.sleep(0.01)
+                c.send_all(b"unread")
+                if (child := os.fork()) == 0:
+                    os.close(b.detach())
+                    for each in (a, c, d, e, f, listener):
+                        each.close()
+                    os._exit(0)
+                print(os.waitpid(child, 0)[1], os.get_blocking(b.fileno()), d.receive())
+                b.sendall(b"1"), d.send_all(b"2"), f.send_all(b"3")
+                with net.connect("127.0.0.1", listener.port), accepting.result():
+                    print(*(task.result() for task in waiting))
+
+        tasks.run(main, loop_factory={loop}.new_event_loop)
+    """
+    assert run_script(script) == ["0 False b'unread'", "b'1' b'2' b'3'"]
