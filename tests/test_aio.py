@@ -4,6 +4,7 @@ import gc
 import math
 import threading
 from functools import partial
+from unittest import mock
 
 import pytest
 import uvloop
@@ -262,3 +263,18 @@ def test_the_end_of_the_loop_cancels_a_call_as_our_own_scopes_do(run):
     log = []
     run(main())
     assert log[1:] == [tasks.Cancelled]
+
+
+def test_a_turn_that_control_c_made_the_loop_drop_does_not_hang_the_clean_up():
+    async def main():
+        loop = asyncio.get_running_loop()
+        call = loop.create_task(aio.call(lambda: (event.wait(), sleeper(log))))
+        await asyncio.sleep(0)
+        with mock.patch.object(loop, "call_soon_threadsafe"):
+            event.set()
+        call.cancel()
+        await asyncio.wait([call])
+
+    event, log = tasks.Event(), []
+    asyncio.run(main())
+    assert log == ["unwound"]

@@ -91,6 +91,7 @@ class _Job:
         self.task.cancel()
         interrupted = None
         while not self.task.done:
+            self._engine.ask_again()
             try:
                 await self.ended()
             except asyncio.CancelledError as again:

@@ -8,7 +8,7 @@ import pytest
 
 from stackful import CoroutineError, aio, debug, tasks
 from stackful.tasks import await_, move_on_after
-from tests.support import after_sleep, in_task, kinds
+from tests.support import after_sleep, in_task, kinds, run_script
 
 
 async def whoami():
@@ -201,3 +201,30 @@ def test_an_error_leaves_no_cycle(no_gc, direct):
         return seen()
 
     assert tasks.run(main) is None
+
+
+@in_task
+def test_a_real_error_beside_the_cancellation_in_a_group_is_kept():
+    async def fails_too():
+        try:
+            await asyncio.sleep(3600)
+        except asyncio.CancelledError as error:
+            raise BaseExceptionGroup("both", [error, KeyError()]) from None
+
+    with pytest.raises(ExceptionGroup) as caught, move_on_after(0.001):
+        await_(fails_too())
+    assert kinds(caught.value) == [KeyError]
+
+
+def test_exit_unwinds_a_coroutine_that_a_task_is_awaiting():
+    assert run_script("""
+        import asyncio
+        from stackful import tasks
+        async def waits():
+            try: loop.stop(), await loop.create_future()
+            finally: print("unwound")
+        loop = asyncio.new_event_loop()
+        tasks.Scheduler(loop).start_soon(tasks.await_, waits())
+        loop.run_forever()
+        loop.close()
+    """) == ["unwound"]

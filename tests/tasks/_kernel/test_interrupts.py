@@ -203,6 +203,7 @@ def test_sigint_at_each_call_of_a_program_that_needs_new_stacks():
     """) == ["True"]
 
 
+@pytest.mark.untraced
 def test_under_a_host_it_leaves_the_scheduler_whole():
     for moment in range(30):
         loop, log = asyncio.new_event_loop(), []

@@ -208,3 +208,14 @@ def test_a_cell_cannot_be_left_with_its_loop_hidden():
     assert as_a_cell(source.format(True)) == ["item"]
     with pytest.raises(CoroutineError, match="around the code that takes the items"):
         as_a_cell(source.format(False))
+
+
+def test_the_end_of_a_block_waits_for_an_async_generator_that_a_task_dropped():
+    async def numbers():
+        try:
+            yield 1
+        finally:
+            log.append(await asyncio.sleep(0.005, "aclosed"))
+
+    log = []
+    assert (gather(lambda: tasks.await_(anext(numbers()))), log) == ([1], ["aclosed"])

@@ -146,6 +146,11 @@ class Engine:
             with suppress(RuntimeError):  # the host has closed
                 self.host.call_soon_threadsafe(self.tick)
 
+    def ask_again(self) -> None:
+        """Ask afresh for a turn and an alarm. Control-C in the host's code can lose either."""
+        self._cancel_alarm()
+        self.nudge()
+
     def rouse(self, *, awake: bool = False) -> None:
         """Ask the host for a turn, unless one is coming.
 
