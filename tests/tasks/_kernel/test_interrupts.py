@@ -106,8 +106,9 @@ def run_tracked(source):
 @pytest.mark.parametrize("count", [10, pytest.param(100, marks=pytest.mark.stress)])
 def test_sigint_at_random_moments_of_a_busy_program(count):
     assert run_tracked(f"""
-        import os, random, signal, threading
+        import os, random, signal, sys, threading
         from stackful import Generator, tasks, yield_
+        sys.setswitchinterval(0.0002)  # or a loop that polls every slice starves the shooter
         random.seed(0)
 
         def values(channel):
