@@ -5,10 +5,28 @@ Each `type: ignore` marks a mistake that both must catch: an unused one is an er
 """
 
 import asyncio
-from collections.abc import Callable, Iterator
+import io
+import signal
+import socket
+import ssl
+from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Any, BinaryIO, assert_type
 
-from stackful import Coroutine, Feeder, Generator, aio, chunks, generator, go, pull, steps, tasks
+from stackful import (
+    Coroutine,
+    Feeder,
+    Generator,
+    aio,
+    chunks,
+    generator,
+    go,
+    lua,
+    net,
+    pipe,
+    pull,
+    steps,
+    tasks,
+)
 from stackful import yield_ as emit
 
 
@@ -93,6 +111,51 @@ def main() -> None:
     assert_type(asyncio.run(aio.call(label, 1)), str)
 
 
+def options_and_streams() -> None:
+    ahead = Generator(count, 3, prefetch=2, isolate=True)
+    assert_type((ahead.__name__, ahead.__qualname__), tuple[str, str])
+    assert_type(generator(prefetch=2, isolate=True)(count)(1), Generator[Any, Any, str])
+    assert_type(pull(push, isolate=True), Generator[Any, Any, float])
+    assert_type(pipe(lambda file: file.write(b"x")), io.BufferedIOBase)
+    assert_type(pipe(lambda file: file.write("x"), text=True, newline=""), io.TextIOBase)
+    assert_type(
+        next(chunks(lambda file: file.write("x"), encoding="ascii", errors="replace")), bytes
+    )
+    assert_type(Feeder(read_all, thread=True, isolate=True), Feeder[bytes])
+
+
+def forward(*values: object) -> lua.Values:
+    return lua.Values(*lua.coroutine.yield_all(*values))
+
+
+def lua_values() -> None:
+    outcome = assert_type(lua.coroutine.resume(lua.coroutine.create(forward), 1), lua.Result)
+    assert_type(outcome.values, tuple[Any, ...])
+    assert_type(lua.unpack(outcome, 2), tuple[Any, ...])
+    assert_type((lua.type_(outcome), lua.tostring(None)), tuple[str, str])
+    lua.xpcall(forward, lua.coroutine.traceback)
+
+
+def in_a_task(lock: asyncio.Lock, lines: AsyncIterator[str]) -> None:
+    assert_type(tasks.to_thread(length, "abc", limiter=tasks.Semaphore(2)), int)
+    assert_type(tasks.from_thread(length, "abc"), int)
+    with tasks.RLock(), tasks.Channel[int]() as channel:
+        assert_type(channel.receive(), int)
+    with tasks.async_with(lock), tasks.signals(signal.SIGTERM) as signals:
+        assert_type(next(tasks.async_for(lines)), str)
+        assert_type(signals.receive(), signal.Signals)
+
+
+def sockets(context: ssl.SSLContext) -> None:
+    context.sslsocket_class = net.TLSSocket
+    plain: socket.socket = assert_type(net.create_connection(("localhost", 80), 5), net.Socket)
+    net.wait_readable(plain)
+    net.wait_writable(plain.fileno())
+    with net.connect("127.0.0.1", 443, tls=context, server_hostname="localhost") as stream:
+        assert_type(stream.socket.fileno(), int)
+        stream.send_eof()
+
+
 def mistakes(nursery: tasks.Nursery, channel: tasks.Channel[int]) -> None:
     repeat(1)  # type: ignore[arg-type]
     repeat("a", count=2)  # type: ignore[call-arg]
@@ -103,9 +166,12 @@ def mistakes(nursery: tasks.Nursery, channel: tasks.Channel[int]) -> None:
     nursery.start_soon(double)  # type: ignore[arg-type]
     tasks.run(in_time, 1, 2)  # type: ignore[arg-type]
     channel.send("1")  # type: ignore[arg-type]
+    tasks.from_thread(length, 1)  # type: ignore[arg-type]
     steps.first(label).then(double)  # type: ignore[arg-type]
     steps.first(length).then(double)(1)  # type: ignore[arg-type]
 
 
 if __name__ == "__main__":
     main()
+    options_and_streams()
+    lua_values()
