@@ -143,7 +143,7 @@ def in_a_task(lock: asyncio.Lock, lines: AsyncIterator[str]) -> None:
         assert_type(channel.receive(), int)
     with tasks.async_with(lock), tasks.signals(signal.SIGTERM) as signals:
         assert_type(next(tasks.async_for(lines)), str)
-        assert_type(signals.receive(), signal.Signals)
+        assert_type(signals.receive(), int)
 
 
 def sockets(context: ssl.SSLContext) -> None:
