@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _SLICE: Final = 0.001  # seconds for which tasks may keep the host from its own work
+_LONGEST_SCAN_GAP: Final = 0.02  # it starts short, since most handlers are installed early
 _LONGEST_DELAY: Final = 86_400.0  # some hosts overflow on more
 
 
@@ -89,7 +90,7 @@ class Engine:
         self._shared: dict[object, Any] = {}
         self._posted: deque[Callable[[], object]] = deque()
         self._nudged = False  # for what has been posted
-        self._next_scan = 0.0  # for new signal handlers
+        self._next_scan = self._scan_gap = 0.0  # for new signal handlers
         self._alarm: _Cancellable | None = None
         self._alarm_time = math.inf
         register(self)
@@ -169,7 +170,7 @@ class Engine:
         if self.phase is RUNNING or self.phase is PAUSED or self.closed:
             return
         try:
-            self.run(once=True)
+            self.run(True)
         finally:
             self._plan()
 
@@ -195,8 +196,8 @@ class Engine:
         finally:
             self.tick()
 
-    def run(self, *, once: bool = False) -> None:
-        """Run tasks until all wait, or for one slice. Timers and posts come between slices."""
+    def run(self, once: bool = False) -> None:
+        """Run tasks until all wait, or `once` for a slice. Timers and posts come between slices."""
         ready, posted = self.ready, self._posted
         self.thread = thread_ident()
         self.phase = RUNNING
@@ -212,7 +213,8 @@ class Engine:
                 if not ready:
                     return
                 if (until := monotonic() + _SLICE) > self._next_scan:
-                    self._next_scan = until + _SLICE
+                    self._scan_gap = min(self._scan_gap + _SLICE, _LONGEST_SCAN_GAP)
+                    self._next_scan = until + self._scan_gap
                     guard_new_handlers(self)
                 watched = self.bridged or listeners
                 self.slice_end = 0.0 if watched else until
