@@ -119,3 +119,27 @@ def test_a_close_from_another_thread_at_any_call_of_the_first_resume():
     while attempt(wanted):
         wanted += 1
     assert outcomes == {"ran", "closed first", CoroutineError}
+
+
+def test_prefetching_does_not_look_like_a_new_subclass():
+    class Registered(Generator):
+        def __init_subclass__(cls, *, tag):
+            tags.append(tag)
+
+    tags = []
+
+    class Tagged(Registered, tag="mine"):
+        """Its own words."""
+
+    g = Tagged(yield_, 1, prefetch=2)
+    assert (list(g), tags) == ([1], ["mine"])
+    assert (type(g).__qualname__, type(g).__doc__) == (Tagged.__qualname__, "Its own words.")
+
+
+def test_a_subclass_may_have_a_name_and_a_ready_flag_of_its_own():
+    class Named(Generator):
+        __name__ = property(lambda self: "mine")
+
+    g = Named(yield_, 1)
+    g._ready = True
+    assert (list(g), g.__name__) == ([1], "mine")

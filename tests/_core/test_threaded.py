@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from stackful import CoroutineError, Generator, chunks, pull, yield_
+from stackful import CoroutineError, Generator, chunks, no_yield, pull, tasks, yield_
 from tests.support import counting, on_thread, run_script, started
 
 
@@ -304,3 +304,16 @@ def test_the_body_cannot_resume_itself_while_a_worker_has_yielded():
 
     g, tried = pull(push, thread=True), threading.Event()
     assert (next(g), tried.wait(30), list(g)) == ("from the worker", True, [])
+
+
+def test_code_that_cannot_wait_is_refused_behind_a_task_of_its_own_thread():
+    def close_without_waiting():
+        with no_yield(), pytest.raises(CoroutineError, match=r"task next .* task that may wait"):
+            g.close()
+        refused.set()
+
+    refused = threading.Event()
+    with Generator(lambda: yield_(refused.wait(30)), thread=True) as g, tasks.nursery() as nursery:
+        first = nursery.start_soon(next, g)
+        nursery.start_soon(close_without_waiting)
+    assert first.result() is True

@@ -493,3 +493,9 @@ def test_prefetch_and_isolate_work_as_on_pull(thread, decorate):
     assert (g.result(), var.get()) == ("inside", "outside")
     with pytest.raises(ValueError, match="prefetch"):
         generator(prefetch=-1) if decorate else Generator(body, prefetch=-1)
+
+
+def test_clearing_the_frame_of_one_unstarted_generator_leaves_the_others_alone():
+    Generator(yield_).gi_frame.clear()
+    assert inspect.getgeneratorstate(Generator(yield_)) == inspect.GEN_CREATED
+    assert Generator(yield_).gi_frame is not None

@@ -5,7 +5,7 @@ import pytest
 
 import stackful
 from stackful import CoroutineError, Generator, no_yield, yield_
-from tests.support import items_before, started
+from tests.support import items_before, on_thread, started
 
 
 @pytest.fixture
@@ -126,3 +126,32 @@ def test_an_exit_does_not_wait_behind_the_items(pull):
     with pytest.raises(SystemExit):
         next(g)
     assert list(g) == [0, 1]
+
+
+def test_a_yield_that_ignores_the_close_is_noticed_though_the_batch_has_room(thread):
+    def stubborn():
+        try:
+            while True:
+                yield_()
+        finally:
+            yield_()
+
+    with started(Generator(stubborn, prefetch=4, thread=thread)) as g:
+        with pytest.raises(RuntimeError, match="ignored GeneratorExit"):
+            g.close()
+        assert g.gi_suspended
+
+
+def test_an_error_outlasts_another_threads_finding_that_the_producer_has_ended():
+    def let_another_thread_in(frame, event, arg):
+        if frame.f_code.co_name == "_settle":
+            sys.setprofile(None)
+            on_thread(g._resume)
+
+    g = stackful.pull(numbers(2, lambda: 1 / 0), prefetch=4, thread=True)
+    sys.setprofile(let_another_thread_in)
+    try:
+        assert items_before(ZeroDivisionError, "by zero", g) == [0, 1]
+        assert sys.getprofile() is None
+    finally:
+        sys.setprofile(None)

@@ -268,3 +268,16 @@ def test_an_isolated_producer_keeps_its_settings_and_resets_them_anywhere(pull):
     assert (first.run(next, g), first[var]) == ("first and inside", "first")
     assert (next(g), var.get()) == ("first and inside", "unset")
     assert contextvars.Context().run(g.close) is None
+
+
+def test_a_replaced_error_is_not_pinned_on_what_the_consumer_is_handling(pull):
+    def push(emit):
+        swallowing(emit)
+        raise OSError("replaced")
+
+    try:
+        raise KeyError("the consumer's")
+    except KeyError as handled:
+        with pytest.raises(OSError, match="replaced") as caught:
+            list(pull(push, item=lambda n: 1 / 0))
+        assert (type(caught.value.__cause__), handled.__cause__) == (ZeroDivisionError, None)

@@ -7,8 +7,9 @@ from .face import Face, task_fiber
 from .fiber import Fiber, State
 from .handle import Handle
 from .lifetime import process as _process  # noqa: F401  (it registers the hooks of exit and fork)
+from .lifetime.body import call_body
 from .lifetime.collector import collection
-from .lifetime.pool import call_body, renew
+from .lifetime.pool import renew
 from .lifetime.threads import live_fibers, root_fibers
 from .message import RAISE, Signal
 from .threaded import task_waits

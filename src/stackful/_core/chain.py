@@ -10,7 +10,7 @@ from weakref import ref
 from .._base import NOTHING, CoroutineError
 from .fiber import Fiber
 from .foreign import clash, note_libraries, out_of_turn
-from .lifetime.collector import collection
+from .lifetime.collector import after_collection, collection
 from .lifetime.threads import next_order, running
 from .message import CLOSE, RETRACE, VALUES, Signal
 from .record import CREATED, DONE, RUNNING, SUSPENDED
@@ -63,6 +63,7 @@ def prepare(handle: Handle, parent: Fiber, back: Stack, message: Any) -> Fiber:
     own_context = context.copy() if fiber.context is NOTHING else None
     if token := collection():
         idle = [sheltered(pool.bear)]  # born below the collector's frames, it leaves them in place
+        after_collection(fiber.outlive_collection)
     else:
         if parent.parent is None:
             try:

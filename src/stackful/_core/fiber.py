@@ -18,14 +18,11 @@ from .._base import (
     CoroutineError,
     is_users,
     pack,
-    report_unraisable,
     reraise,
     thread_ident,
-    user_traceback,
 )
-from .foreign import set_libraries
 from .lifetime.collector import collection
-from .message import CLOSE, RAISE, RETRACE, RETURN, RETURNED_NONE, SPENT, VALUES, Signal
+from .message import CLOSE, RAISE, RETRACE, SPENT, VALUES, Signal
 from .record import CREATED, DONE, RUNNING, SUSPENDED, Record
 from .stack import getcurrent, hiding_own_exception, own_exception, parked_frame
 
@@ -122,9 +119,13 @@ class Fiber(Record):
             frame = frame.f_back
         return found[::-1]
 
-    def delegate_to(self, iterator: Any) -> None:
-        """Note the iterator of the `yield_from` that it is about to be suspended in."""
-        self.delegate = iterator
+    def yield_for(self, delegate: Any, yield_: Callable[[Any], Any], item: list[Any]) -> Any:
+        """Yield the one value in `item`, on behalf of the iterator of a `yield_from`."""
+        try:
+            self.delegate = delegate
+            return yield_(item.pop())
+        finally:
+            self.delegate = None
 
     def delegated_to(self) -> Any:
         """Return the iterator of the `yield_from` that it is suspended in, or None."""
@@ -157,6 +158,13 @@ class Fiber(Record):
     def if_dropped_unstarted(self, handle: Handle, callback: Callable[[object], None]) -> None:
         """Call `callback` if `handle` is freed before it has been started or closed."""
         self.owner = weakref.ref(handle, callback)
+
+    def outlive_collection(self) -> None:
+        """Take note that the collection whose finaliser started it has ended."""
+        self.collection = None
+        # From 3.14 a weak reference that a finaliser makes to garbage is cleared with no callback.
+        if self.state == SUSPENDED and self.owner and self.owner() is None:
+            self.on_drop(None)
 
     def keep_failure(self, error: BaseException | None) -> None:
         """Have one that is done hold an error in `failure`, or with None let go of it."""
@@ -191,7 +199,10 @@ class Fiber(Record):
         return False
 
     def answer(self, handle: Handle, message: Any) -> Any:
-        """Answer a resume that takes no switch, or return NOTHING."""
+        """Answer a resume that takes no switch, or return NOTHING.
+
+        First undo a forwarded yield, unless this resume just sends a value to its outlet.
+        """
         if self.state != DONE:
             if (
                 self.forwarder is not None
@@ -247,6 +258,7 @@ class Fiber(Record):
         if signal.kind is RAISE:
             _raise_thrown(signal)
         self.closing = True
+        self.room = 0  # a yield that ignores the close must suspend, or nobody would notice it
         try:
             if self.ending is None:
                 raise GeneratorExit
@@ -273,48 +285,6 @@ class Fiber(Record):
             del args  # the error's traceback owns this frame
         _raise_thrown(signal)
 
-    def conclude(self) -> Any:
-        """Turn the body's `result` or `failure` into the resumer's message, and let go of it.
-
-        This runs on the body's own stack. What it frees may close the next of a long line of
-        coroutines, and each of those then takes its own stack rather than more of one.
-        """
-        if self.libraries:
-            set_libraries(self, 0)
-            self.thread.attend()
-        if self.ending is not None:
-            self.result, self.failure = self.ending.review(self.result, self.failure, self.closing)
-        message: Any
-        if self.closing:
-            message = self._conclude_close()
-        else:
-            if self.failure is not None:
-                message = Signal(RAISE, self._take_failure())
-            else:
-                message = RETURNED_NONE if self.result is None else Signal(RETURN, self.result)
-            self.divert = None
-        self.fn = self.args = self.batch = self.item = None
-        return message
-
-    def _conclude_close(self) -> Any:
-        if isinstance(self.failure, GeneratorExit):
-            self.failure = None
-        if self.failure is not None and not self.dropped:
-            return Signal(RAISE, self._take_failure())
-        if self.failure is not None:
-            report_unraisable(self._take_failure(), self.handle())
-        if self.dropped:
-            self.result = NOTHING
-        return None if self.result is NOTHING else self.result
-
-    def _take_failure(self) -> BaseException:
-        assert self.failure is not None
-        error = self.kind._translate(
-            BaseException.with_traceback(self.failure, user_traceback(self.failure))
-        )
-        self.failure, self.result = None, NOTHING
-        return error
-
     # Forwarded yields, which `forward.py` explains.
 
     def _is_forwarded(self) -> bool:
@@ -324,7 +294,8 @@ class Fiber(Record):
 
     def _retrace(self) -> None:
         """Suspend each link that a forwarded yield holds at a yield of its own."""
-        barred, self.no_yields = self.no_yields, ()  # these bar new yields, not this old one
+        # The yields to come only stand for one that was allowed, so a later bar does not apply.
+        barred, self.no_yields = self.no_yields, ()
         try:
             self.handle()._resume(RETRACE)
         finally:

@@ -62,7 +62,7 @@ class Handle(Resumable):
     def close(self) -> Any:
         """Raise `GeneratorExit` at the pending yield, and return what the body then returns."""
         fiber = self._fiber
-        # At its very end it lets go of its body, whose owner's finaliser may then call this.
+        # A fiber that is ending clears `fn`, and that may free an object whose __del__ calls this.
         if fiber.discard() or (fiber.fn is None and fiber is running()) or fiber.put_off_close():
             return None
         if fiber.drops and fiber.thread is running().thread and not collection():
@@ -71,7 +71,7 @@ class Handle(Resumable):
         try:
             value = self._resume(Signal(CLOSE, handled))
         except BaseException as error:
-            if fiber.ending is not None:  # its body is other people's code, often in C
+            if fiber.ending is not None:  # a pull's body often runs C code, which drops contexts
                 _keep_in_context(error, handled)
             raise
         finally:

@@ -59,7 +59,7 @@ class Record:
         self.order = 0  # grows with the time of starting
         self.stack: Stack | Unset = None
         self.launcher: Stack | None = None  # what started its stack ...
-        self.collection: object = None  # ... or else the collection in which that was born
+        self.collection: object = None  # ... or else the collection that did, while that lasts
 
         self.parent: Fiber | Unset = None  # the fiber that resumed it ...
         self.back: Stack | Unset = None  # ... and that one's stack

@@ -80,7 +80,7 @@ def resume(handle: Handle, /, value: Any = None) -> Any:
             answer = disturbed(me, None, error)
     finally:
         me.inbox = saved
-    # A caller who counts the values that it sends opens the answer itself.
+    # Only `resume_values` sends VALUES, and it wants the signal, to count the values in that.
     if type(answer) is not Signal or (type(value) is Signal and value.kind is VALUES):
         return answer
     return handle._settle(answer)

@@ -11,15 +11,23 @@ import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import Context, copy_context
+from itertools import takewhile
 from types import CodeType, FrameType
 from typing import TYPE_CHECKING, Any, Final
 
-from .._base import NOTHING, CoroutineError, is_joining_threads, report_unraisable, reraise
+from .._base import (
+    NOTHING,
+    CoroutineError,
+    is_joining_threads,
+    report_unraisable,
+    reraise,
+    thread_ident,
+)
 from .c import speedups
 from .chain import first_arguments, lend
 from .fiber import STATES, Fiber, State
+from .lifetime.body import call_body, conclude
 from .lifetime.collector import after_collection, collection
-from .lifetime.pool import call_body
 from .lifetime.threads import next_order, running, threaded_fibers
 from .message import CLOSE, RAISE, SPENT, Signal
 from .record import CREATED, DONE, RUNNING, SUSPENDED, Unset
@@ -89,7 +97,7 @@ class ThreadedFiber(Fiber):
         return self._last is threading.current_thread()
 
     def discard(self) -> bool:
-        """Leave that to `answer`: only the holder of a turn may look at the state."""
+        """Do nothing: another thread may be starting it, so `_take_turn` decides."""
         return False
 
     def put_off_close(self) -> bool:
@@ -142,16 +150,15 @@ class ThreadedFiber(Fiber):
                     return answer
             elif type(answer) is Signal and (kind is None or answer.kind is RAISE):
                 return answer
-        if self.state == CREATED:
-            if kind is not None:
-                super().discard()
-            else:
-                self._start(handle, first_arguments(handle, message))
-                message = None
+        if kind is not None:
+            super().discard()
         if self.state == DONE:
             return None if kind is CLOSE else message if kind is RAISE else Signal(SPENT)
         copy_context()  # creates this greenlet's, which is otherwise not shareable
         self._lent = getcurrent().gr_context
+        if self.state == CREATED:
+            self._start(handle, first_arguments(handle, message))
+            message = None
         lend_exception(self, sys.exception())
         self.state, self._open = RUNNING, True
         self._requests.put(message)
@@ -191,11 +198,25 @@ class ThreadedFiber(Fiber):
 
         while not ready():
             if not any(wait(listen, shielded) for wait in task_waits):
+                self._check_may_block()
                 gate = threading.Lock()
                 gate.acquire()
                 listen(gate.release)
                 # Control-C can make a resumer miss ringing for the next one in line.
                 gate.acquire(timeout=GRACE)
+
+    def _check_may_block(self) -> None:
+        """Refuse to block this thread behind one of its own tasks, which could then never go on."""
+        me = running()
+        if threading.get_ident() != thread_ident():  # gevent has made blocking cooperative
+            return
+        for ahead in takewhile(lambda fiber: fiber is not me, self._line.copy()):
+            if ahead.thread is me.thread and (task := ahead.root()).state == SUSPENDED:
+                raise CoroutineError(
+                    f"cannot resume or close {self!r}: the task {task.name} is waiting for it, and "
+                    "this code would block that task's thread; do this in a task that may wait, "
+                    "or once that one has been answered or cancelled"
+                )
 
     def _ring(self) -> None:
         with suppress(IndexError):
@@ -206,14 +227,10 @@ class ThreadedFiber(Fiber):
         """Close it from whichever thread dropped the handle."""
         if not finalizing():
             self.dropped = True
-            after_collection(self._abandon) if collection() else self._abandon()
+            after_collection(self.abandon) if collection() else self.abandon()
 
     def abandon(self) -> bool:
         """Close it with nobody to answer to, waiting a bounded time for the body to unwind."""
-        self._abandon()
-        return True
-
-    def _abandon(self) -> None:
         if self in threaded_fibers:
             deadline = time.monotonic() + (GRACE if self.state == SUSPENDED else _GLANCE)
             self._requests.put(Signal(CLOSE))
@@ -226,6 +243,7 @@ class ThreadedFiber(Fiber):
             answer, self._answer, self._open = self._answer, NOTHING, False
             if type(answer) is Signal and answer.kind is RAISE:
                 report_unraisable(answer.take(), self.handle())
+        return True
 
     # The body's side.
 
@@ -253,7 +271,7 @@ class ThreadedFiber(Fiber):
             self.thread.close_all()
         with self._emitting:
             try:
-                answer = self.conclude()
+                answer = conclude(self)
             except BaseException as error:  # the resumer must hear, whatever has happened
                 answer = Signal(RAISE, error)
             if self.dropped and type(answer) is Signal and answer.kind is RAISE:
@@ -316,7 +334,10 @@ class ThreadedFiber(Fiber):
             return self.reply if message is None else message
 
     def _request_for_worker(self) -> Any:
-        """Wait for a request on a thread that exit may join before any `atexit` hook runs."""
+        """Wait for a request on a thread that exit may join before any `atexit` hook runs.
+
+        Make up a close once two looks have found exit under way, and no resumer left to ask.
+        """
         strikes = 0
         while strikes < 2:
             with suppress(queue.Empty):
@@ -328,7 +349,10 @@ class ThreadedFiber(Fiber):
         return Signal(CLOSE)
 
     def _insist(self) -> None:
-        """Answer a yield that ignores a drop: a thread can end only by unwinding."""
+        """Answer a yield that ignores a drop.
+
+        A thread can end only by unwinding, so raise again. After ten times, leave it blocked.
+        """
         self._refusals += 1
         if self._refusals == 1:
             handle = self.handle()

@@ -10,7 +10,7 @@ from .._base import NOTHING
 from . import chain, face, forward, message, stack, switch, yields
 from .c import speedups
 from .fiber import Fiber
-from .lifetime import collector, pool, threads
+from .lifetime import body, collector, pool, threads
 
 if TYPE_CHECKING or speedups is None:
     from .face import new_fiber as new_fiber
@@ -44,8 +44,8 @@ if TYPE_CHECKING or speedups is None:
     class Iterating(Resumable):
         """Adds the hot methods of a generator."""
 
-        __slots__ = ("_ready",)
-        _ready: list[Any]  # when set: prefetched items, the next one last
+        __slots__ = ("_prefetched",)
+        _prefetched: list[Any]  # when set: prefetched items, the next one last
 
         if not TYPE_CHECKING:
             __next__ = switch.resume
@@ -59,7 +59,8 @@ if TYPE_CHECKING or speedups is None:
 else:
     # The C twin picks what it needs from these by name.
     _rules = {"NOTHING": NOTHING, "Fiber": Fiber, "partial": partial, "modules": sys.modules}
-    for _module in message, stack, collector, pool, threads, chain, switch, forward, yields, face:
+    _lifetime = body, collector, pool, threads
+    for _module in message, stack, *_lifetime, chain, switch, forward, yields, face:
         _rules |= vars(_module)
     speedups.configure(_rules)
     Resumable, Iterating = speedups.Resumable, speedups.Iterating

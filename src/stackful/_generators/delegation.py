@@ -54,8 +54,7 @@ def _delegate(delegate: Any, step: Any, send: abc.Callable[[Any], Any]) -> Any:
             # The delegate runs outside these handlers, so as not to see their exception.
             try:
                 args = None
-                fiber.delegate_to(delegate)
-                args = (yield_(item.pop()),)
+                args = (fiber.yield_for(delegate, yield_, item),)
             except DelegatedThrow as thrown:
                 step, args = fiber.pass_on, thrown.args
             except BaseException as error:
@@ -66,8 +65,6 @@ def _delegate(delegate: Any, step: Any, send: abc.Callable[[Any], Any]) -> Any:
                         delegate.close()
                     return None
                 step, args = send, (None,) if args[0] is fiber.reply else args
-            finally:
-                fiber.delegate_to(None)
             if sys.version_info < (3, 12) and args[0] is _interrupt and not _takes(*args[1]):
                 step(*args)  # before 3.12, a StopIteration from here is not the result
     finally:

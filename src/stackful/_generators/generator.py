@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections import abc
 from collections.abc import Callable
+from contextlib import suppress
 from types import CodeType, FrameType
 from typing import TYPE_CHECKING, Any, TypeVarTuple
 
@@ -118,7 +119,7 @@ class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc
         """The body's outermost frame: a placeholder before the start, and None at the end."""
         if self._fiber.status() is State.DONE:
             return None
-        return next(iter(self._fiber.frames()), _UNSTARTED.gi_frame)
+        return next(iter(self._fiber.frames()), _placeholder().gi_frame)
 
     @property
     def gi_yieldfrom(self) -> Any:
@@ -148,9 +149,6 @@ def _placeholder() -> Any:
     yield
 
 
-_UNSTARTED = _placeholder()
-
-
 class DelegatedThrow(BaseException):
     """Carries the arguments of `throw`, unchecked, to the `yield_from` that passes them on."""
 
@@ -171,7 +169,9 @@ def make_generator(fiber: Fiber, body: Any, made: Any = None) -> Generator[Any, 
         generator.__name__ = body.__name__
         generator.__qualname__ = body.__qualname__
     except AttributeError:  # a partial, or an object with __call__
-        generator.__name__, generator.__qualname__ = fiber.name.rpartition(".")[2], fiber.name
+        with suppress(AttributeError):  # a subclass may have names of its own, as properties
+            generator.__qualname__ = fiber.name
+            generator.__name__ = fiber.name.rpartition(".")[2]
     if fiber.batch is not None:
         begin_prefetching(generator)
     return generator

@@ -36,7 +36,7 @@ def begin_prefetching(generator: Generator[Any, Any, Any]) -> None:
     Changing its class spares every other generator a test for each value.
     """
     generator.__class__ = _prefetching_class(type(generator))
-    generator._items, generator._ready, generator._end = generator._fiber.batch, [], None
+    generator._items, generator._prefetched, generator._end = generator._fiber.batch, [], None
 
 
 @cache
@@ -45,9 +45,18 @@ def _prefetching_class(kind: type) -> type:
     if issubclass(kind, Prefetching):
         return kind
     ours = next(base for base in kind.__mro__ if base.__module__ == "stackful")
-    bases = (Prefetching, kind) if kind is ours else (kind, _prefetching_class(ours))
-    namespace = {"__slots__": (), "__module__": kind.__module__}
-    return new_class(kind.__name__, bases, exec_body=lambda body: body.update(namespace))
+    bases = (Prefetching, kind) if kind is ours else (_Unannounced, kind, _prefetching_class(ours))
+    names = {name: getattr(kind, name) for name in ("__module__", "__qualname__", "__doc__")}
+    return new_class(kind.__name__, bases, exec_body=lambda body: body.update(names, __slots__=()))
+
+
+class _Unannounced:
+    """As a first base, this keeps the derived class from a user's `__init_subclass__`."""
+
+    __slots__ = ()
+
+    def __init_subclass__(cls) -> None:
+        pass
 
 
 class Prefetching(_Base):
@@ -63,7 +72,7 @@ class Prefetching(_Base):
 
     def _refill(self) -> Any:
         """Return the next item, running the producer for a batch if need be."""
-        ready, items = self._ready, self._items
+        ready, items = self._prefetched, self._items
         while not ready:
             if items and self._fiber.status() in _AT_REST:
                 ready[:0], items[:] = items[::-1], ()
@@ -80,15 +89,16 @@ class Prefetching(_Base):
     def _settle(self, signal: Signal) -> None:
         # Control-C and cancellation are meant for now, and cannot wait behind the items.
         urgent = signal.kind is RAISE and not isinstance(signal.payload, Exception)
-        if urgent or self._fiber.closing or self._fiber.dropped or not (self._items or self._ready):
+        unwanted = self._fiber.closing or self._fiber.dropped
+        if urgent or unwanted or not (self._items or self._prefetched):
             super()._settle(signal)
-        elif self._end is None:
-            self._end = signal
+        elif self._end is None or signal.payload is not None:
+            self._end = signal  # even if another thread has been told first that it is spent
 
     @property
     def done(self) -> bool:
         """Whether the producer has ended and all that it left has been taken."""
-        return super().done and not (self._ready or self._items or self._end)
+        return super().done and not (self._prefetched or self._items or self._end)
 
     def send(self, value: Any, /) -> Any:
         """Act as `next` for None. A value is refused: its `emit` has already returned."""
@@ -114,7 +124,7 @@ class Prefetching(_Base):
             value = super().close()
         finally:
             if self._fiber.status() is State.DONE:
-                self._ready[:], self._items[:] = (), ()
+                self._prefetched[:], self._items[:] = (), ()
         end, self._end = self._end, None
         if end is not None and end.kind is RAISE:
             super()._settle(end)

@@ -98,7 +98,10 @@ class Stop:
         if failure is None:
             _note(lost, f"The producer went on after this, so the {self._noun} lacks an item.")
             return NOTHING, lost
-        *_, oldest = error_chain(failure).values()
+        # Both chains may end in an error that the consumer is handling, which must not change.
+        shared = error_chain(lost)
+        own = [error for key, error in error_chain(failure).items() if key not in shared]
+        oldest = own[-1] if own else failure
         object.__setattr__(oldest, "__cause__", lost)  # its class may be frozen
         return NOTHING, failure
 

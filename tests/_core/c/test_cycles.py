@@ -299,3 +299,21 @@ def test_under_stress():
 @collects
 def test_a_body_that_yields_under_pcall_is_collected():
     assert is_collected(lambda self: pcall(self.update))
+
+
+@collects
+@pytest.mark.parametrize("reaches_its_handle", [True, False])
+def test_what_a_finaliser_starts_is_closed_with_its_objects_whole(reaches_its_handle):
+    class Late(Entity):
+        def __del__(self):
+            next(self.g)
+
+    log = []
+    late = Late(log)
+    late.cycle = late
+    subject = late if reaches_its_handle else Entity(log)
+    late.g, expected = Generator(subject.update), id(subject)
+    del late, subject
+    gc.collect()
+    gc.collect()
+    assert log == [expected]

@@ -99,7 +99,8 @@ stackful_call_apart(Record *fiber, PyObject *callable, PyObject *const *args, si
 {
     Py_BUILD_ASSERT(sizeof fiber->handled == sizeof(_PyErr_StackItem));
     PyThreadState *tstate = PyThreadState_Get();
-    /* Stacks that are born in a collection nest on the C stack, so there the limit must hold. */
+    /* A stack that a finaliser started lies below its starter's on the C stack, so its body gets
+       only what is left of the limit. */
     int spent = fiber->collection == Py_None ? (int)stackful_recursion_depth() : 0;
     RECURSION(tstate, remaining) += spent;
     /* greenlet saves exc_state by value, so each stack keeps its own link. */

@@ -201,7 +201,9 @@ iterating_next(Resumable *self)
 /* A suspended stack is shown as its handle's only while the fiber's weak reference to that
    handle stands. A collection that finds the handle unreachable clears the reference, and then
    looks again before it frees anything. That look sees the stack's references as outside ones,
-   so nothing that the stack can reach is freed before the coroutine has been closed. */
+   so nothing that the stack can reach is freed before the coroutine has been closed.
+   A fiber that a finaliser starts gets its reference after that clearing, so it is not shown until
+   that collection has ended. */
 static int
 resumable_traverse(Resumable *self, visitproc visit, void *arg)
 {
@@ -209,7 +211,8 @@ resumable_traverse(Resumable *self, visitproc visit, void *arg)
     Py_VISIT(self->ready);
     Record *link = own_fiber(self);
     if (!link || link->state != py.SUSPENDED || link->isolated == Py_True ||
-        PySet_GET_SIZE(py.collecting) == 0 || !stackful_is_owned_by(link, (PyObject *)self))
+        link->collection != Py_None || PySet_GET_SIZE(py.collecting) == 0 ||
+        !stackful_is_owned_by(link, (PyObject *)self))
         return 0;
     return stackful_visit_chain(link, visit, arg);
 }
@@ -232,7 +235,7 @@ resumable_dealloc(Resumable *self)
 
 static PyMemberDef resumable_members[] = {
     {"_fiber", T_OBJECT_EX, offsetof(Resumable, fiber)},
-    {"_ready", T_OBJECT_EX, offsetof(Resumable, ready)},
+    {"_prefetched", T_OBJECT_EX, offsetof(Resumable, ready)},
     {NULL},
 };
 

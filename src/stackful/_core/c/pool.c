@@ -1,5 +1,5 @@
-/* The twin of pool.py: the loop in which a stack runs one body after another, and the plain
-   case of a body's start and of its end. */
+/* The twin of pool.py and body.py: the loop in which a stack runs one body after another, and
+   the plain case of a body's start and of its end. */
 
 #include "switch.h"
 

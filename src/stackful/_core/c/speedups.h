@@ -31,7 +31,7 @@ typedef struct {
         PyObject *value;
         void *previous;
     } handled;
-    int inherits; /* the resumer had that from its own resumer, or had none */
+    int inherits; /* its resumer handles nothing itself, so `handled` follows the resumer's */
     /* The arguments of the call that it is parked in. Only ever compared with the bounds of
        a frame before use, since they may lie on a C stack that has been moved away. */
     int operand_count;
@@ -56,7 +56,8 @@ typedef struct {
     X(disturbed) X(running) X(call_body) X(stay_idle) X(send_through) X(retrace)           \
     X(resume_values) X(next_order) X(switched_by_stackful) X(Fiber) X(Signal) X(NOTHING)   \
     X(RETURNED_NONE) X(RETRACE) X(RETURN) X(VALUES) X(MAX_DEPTH) X(MAX_IDLE) X(collecting) \
-    X(callbacks) X(WATCH) X(ThreadRecord) X(Pool) X(unwrap_partial) X(partial) X(modules) X(new_fiber)
+    X(callbacks) X(WATCH) X(ThreadRecord) X(Pool) X(unwrap_partial) X(partial) X(modules)  \
+    X(new_fiber)
 /* Slots of Python classes, which SLOT reads by their offsets. */
 #define SLOTS(X)                                                                  \
     X(Signal, kind) X(Signal, payload) X(ThreadRecord, pool) X(ThreadRecord, live) \

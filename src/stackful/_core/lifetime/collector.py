@@ -31,7 +31,7 @@ _watchers: Final = [partial(setattr, target) for target in (collecting, _latest,
 WATCH: Final = _watchers[0]
 callbacks.extend(_watchers)
 
-_afterwards: dict[Callable[[], None], None] = {}
+_afterwards: dict[Callable[[], object], None] = {}
 
 
 def collection() -> object | None:
@@ -55,7 +55,7 @@ def _watch_again() -> None:
             watcher("start", info)
 
 
-def after_collection(work: Callable[[], None]) -> None:
+def after_collection(work: Callable[[], object]) -> None:
     """Call `work` once, as soon as the present collection has let go of the C stack."""
     _afterwards[work] = None
     if _on_phase not in callbacks:

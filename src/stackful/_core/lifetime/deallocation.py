@@ -17,7 +17,8 @@ def _nested(depth: int) -> list[object]:
     return inner
 
 
-# Comparing these takes the room that CPython waits for: 100 levels on 3.13, and then 64 KiB.
+# Comparing two lists that are nested this deep raises RecursionError unless the C stack has the
+# room that CPython waits for: 100 levels on 3.13, and 64 KiB on later versions.
 _DEPTH: Final = 110 if sys.version_info < (3, 14) else 1500
 _IS_SAFE: Final = sys.version_info < (3, 13) or bool(speedups and speedups.sees_stacks)
 _PROBES: Final = None if _IS_SAFE else (_nested(_DEPTH), _nested(_DEPTH))

@@ -7,7 +7,6 @@ nesting costs neither.
 
 from __future__ import annotations
 
-import functools
 import sys
 from collections.abc import Callable
 from contextvars import Context
@@ -22,6 +21,7 @@ from ..foreign import set_libraries
 from ..message import RETURNED_NONE
 from ..record import DONE
 from ..stack import Stack, getcurrent, sheltered
+from .body import call_body, conclude
 
 MAX_IDLE: Final = 128
 _UNKNOWN: Final = 1 << 30
@@ -38,13 +38,14 @@ class Pool:
     def __init__(self, main: Stack, idle_fiber: Fiber) -> None:
         # When a thread has ended, greenlet frees its main greenlet if that has just one reference
         # and gc.get_referrers() cannot find it, as when this is frozen or is being collected.
+        # `anchor` is only there to be a second reference.
         self.main = self.anchor = main
         self.idle_fiber = idle_fiber  # of a stack with no body: finalisers may run there too
         idle_fiber.inbox = NOTHING  # such a stack is always on its way to a switch
         self.idle: list[Stack] = []
         self.launcher: Stack | None = None
         self.launching = False
-        self.dead: Stack | None = None  # the latest stack to end by waking another stack
+        self.dead: Stack | None = None  # the latest to end with a pooled stack as its parent
         self.depth = _UNKNOWN  # frames under the caller of `rebase`, when the launcher was born
 
     def rebase(self) -> None:
@@ -109,23 +110,6 @@ def _count_frames(frame: FrameType | None) -> int:
     return count
 
 
-def call_body(fiber: Fiber) -> Any:
-    """Call the body with its arguments."""
-    if fiber.names is None:
-        return fiber.fn(*fiber.args)
-    split = len(fiber.args) - len(fiber.names)
-    return fiber.fn(*fiber.args[:split], **dict(zip(fiber.names, fiber.args[split:], strict=True)))
-
-
-def unwrap_partial(fiber: Fiber) -> None:
-    """Take a body out of its `partial`, whose call would hide references from the collector."""
-    body = cast("functools.partial[Any]", fiber.fn)
-    gap = getattr(functools, "Placeholder", NOTHING)
-    if fiber.names is None and not any(argument is gap for argument in body.args):
-        fiber.fn, fiber.names = body.func, tuple(body.keywords) or None
-        fiber.args = (*body.args, *fiber.args, *body.keywords.values())
-
-
 @uninterruptible
 def serve(retire: Callable[[Pool, Stack], bool], pool: Pool) -> None:
     """Run one body after another, leaving each one's `result` or `failure` for `retire`."""
@@ -171,7 +155,7 @@ def retire(pool: Pool, stack: Stack) -> bool:
             message: Any = RETURNED_NONE  # the commonest end, in brief
             fiber.fn = fiber.args = fiber.divert = fiber.batch = None
         else:
-            message = fiber.conclude()
+            message = conclude(fiber)
         fiber.inbox = NOTHING
         stack.gr_context = fiber.context = None
         live, parent, back = fiber.thread.live, fiber.parent, fiber.back
