@@ -1,10 +1,9 @@
 """`connect` and `create_connection`, which race a host's addresses."""
 
-from __future__ import annotations
-
 import itertools
 import socket
 import ssl
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, Final
 
@@ -43,23 +42,19 @@ def _race(found: list[Any], timeout: Any, source: Any, all_errors: bool) -> tupl
     errors: dict[int, Exception] = {}
 
     def attempt(place: int, address: Any) -> bool:
-        sock = None
+        family = socket.AF_INET if len(address) == 2 else socket.AF_INET6
         try:
-            sock = Socket(socket.AF_INET if len(address) == 2 else socket.AF_INET6)
-            if timeout is not _DEFAULT:
-                sock.settimeout(timeout)
-            if source:
-                sock.bind(source)
-            sock.connect(address)
-        except BaseException as error:
-            if sock is not None:
-                sock.close()
-            if not isinstance(error, Exception):
-                raise
+            with ExitStack() as undo:
+                sock = undo.enter_context(Socket(family))
+                sock.settimeout(sock.timeout if timeout is _DEFAULT else timeout)
+                if source:
+                    sock.bind(source)
+                sock.connect(address)
+                winners.append((sock, address))
+                undo.pop_all()
+        except Exception as error:
             errors[place] = error
-            return False
-        winners.append((sock, address))
-        return True
+        return place not in errors
 
     def contend(place: int, address: Any, failed: Event) -> None:
         attempts.cancel() if attempt(place, address) else failed.set()

@@ -1,17 +1,12 @@
 """What stands under the files of `makefile`: it stops them from going on after a cancellation."""
 
-from __future__ import annotations
-
 import io
 import socket
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .._base import uninterruptible
 from ..tasks._kernel import begin_wait, may_suspend
-
-if TYPE_CHECKING:
-    from ._stream import Stream
 
 
 @uninterruptible
@@ -51,8 +46,8 @@ class FileEnd(_Guard):
 class RawFile(io.RawIOBase, _Guard):
     """Reads from and writes to a stream, blocking only the task."""
 
-    def __init__(self, stream: Stream) -> None:
-        self._stream = stream
+    def __init__(self, receive: Callable[[int], bytes], send_all: Callable[[bytes], None]) -> None:
+        self._receive, self._send_all = receive, send_all
 
     def readable(self) -> bool:
         return True
@@ -61,10 +56,10 @@ class RawFile(io.RawIOBase, _Guard):
         return True
 
     def readinto(self, buffer: Any, /) -> int:
-        data = self._call(self._stream.receive, len(buffer))
+        data = self._call(self._receive, len(buffer))
         buffer[: len(data)] = data
         return len(data)
 
     def write(self, data: Any, /) -> int:
-        self._call(self._stream.send_all, data)
+        self._call(self._send_all, data)
         return len(data)

@@ -1,7 +1,5 @@
 """`Listener`, `listen` and `serve`."""
 
-from __future__ import annotations
-
 import errno
 import socket
 import ssl
@@ -60,15 +58,11 @@ class Listener:
             try:
                 sock, peer = self._socket.accept()
             except OSError as error:
-                if error.errno not in _TRY_AGAIN and self._socket.fileno() >= 0:
+                if error.errno not in _TRY_AGAIN:
                     raise
             else:
                 return open_stream(runner.engine, sock, peer, self._tls, None)
-            try:
-                wait(runner, self._socket, READ)
-            except OSError:
-                if self._socket.fileno() >= 0:
-                    raise
+            wait(runner, self._socket, READ)
 
     def close(self) -> None:
         """Stop listening. Streams that it has accepted stay open."""

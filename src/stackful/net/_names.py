@@ -1,7 +1,5 @@
 """Looking up host names without holding up the other tasks."""
 
-from __future__ import annotations
-
 import socket
 from functools import partial
 from typing import Any

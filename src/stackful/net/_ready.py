@@ -40,9 +40,20 @@ class Watch:
         self.callback: Callable[[], object] | None = None  # hears each time that it is ready
         self.keep: object = None  # holds the descriptor open until the loop has let go of it
         # After it has reported an error, uvloop reports nothing more on that registration.
-        self.reliable = isinstance(loop, asyncio.BaseEventLoop)
-        self.lingers = self.reliable
+        self.reliable = self.lingers = isinstance(loop, asyncio.BaseEventLoop)
         self._firing = False
+
+    def wait(self, runner: Runner, file: object, seconds: float) -> bool:
+        """Wait for the descriptor or the time. Tell if the descriptor was closed."""
+        waiter = Waiter(runner, "data from" if self.event == READ else "room to send on", file)
+        waiter.join(self.waiters, None)
+        try:
+            with runner.engine.outside_work:
+                if seconds != math.inf:
+                    waiter.wake_after(seconds)
+                return bool(waiter.park_unchecked())
+        finally:
+            self.tidy()
 
     def fire(self) -> None:
         """Hear from the loop that the descriptor is ready."""
@@ -72,9 +83,7 @@ class Watch:
             self.loop.call_soon(lambda: self.callback and self.callback())
         if closed:
             self._leave()
-            for waiter in list(self.waiters):
-                waiter.fail(os_error(errno.EBADF))
-        wake_all(self.waiters)
+        wake_all(self.waiters, closed)
 
     def _leave(self) -> None:
         key = id(self.loop), self.event
@@ -120,28 +129,13 @@ def fileno(sock: socket.socket) -> int:
 
 
 @uninterruptible
-def wait(runner: Runner, sock: socket.socket, event: int, seconds: float = math.inf) -> None:
-    """Wait until one of our sockets may be ready, or the time is up. Raise if it is closed."""
+def wait(runner: Runner, sock: socket.socket, event: int, seconds: float = math.inf) -> bool:
+    """Wait until one of our sockets may be ready, or the time is up. Tell if it was closed."""
     watch = watch_for(runner.engine.asyncio_loop("net"), fileno(sock), event)
     watch.keep = watch.keep or sock
-    if sock.fileno() >= 0:  # or else another thread closed it before there was a watch to tell
-        _park(runner, watch, sock, seconds)
-    else:
+    if sock.fileno() < 0:  # another thread closed it before there was a watch to tell
         watch.stir(closed=True)
-    fileno(sock)
-
-
-@uninterruptible
-def _park(runner: Runner, watch: Watch, file: object, seconds: float) -> None:
-    waiter = Waiter(runner, "data from" if watch.event == READ else "room to send on", file)
-    waiter.join(watch.waiters, None)
-    try:
-        with runner.engine.outside_work:
-            if seconds != math.inf:
-                waiter.wake_after(seconds)
-            waiter.park_unchecked()
-    finally:
-        watch.tidy()
+    return sock.fileno() < 0 or watch.wait(runner, sock, seconds) or sock.fileno() < 0
 
 
 @uninterruptible
@@ -163,7 +157,8 @@ def _wait_for_file(file: int | HasFileno, event: int) -> None:
         watch = watch_for(loop, fd, event)
         watch.lingers = False  # the task may close it without telling us
         os.set_blocking(fd, blocking)  # uvloop changes this
-        _park(runner, watch, file, math.inf)
+        if watch.wait(runner, file, math.inf):
+            raise os_error(errno.EBADF)
 
 
 def wait_readable(file: int | HasFileno) -> None:

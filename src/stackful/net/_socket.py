@@ -56,12 +56,10 @@ class Socket(socket.socket):
         Plain.settimeout(self, 0)
         stir(self.fileno(), closed=True)  # whoever still waits on this number meant another file
 
-    @property
-    def timeout(self) -> float | None:
-        return self._timeout
-
     def gettimeout(self) -> float | None:
         return self._timeout
+
+    timeout = property(gettimeout)
 
     def settimeout(self, value: float | None, /) -> None:
         if value is not None:
@@ -245,17 +243,15 @@ class Socket(socket.socket):
     def _wait(self, runner: Runner | None, event: int, deadline: float) -> None:
         if (seconds := deadline - time.monotonic()) <= 0:
             raise TimeoutError("timed out")
-        if runner is not None:
-            return wait(runner, self, event, seconds)
-        poll(fileno(self), event, seconds)
-        fileno(self)
+        if runner is None:
+            poll(fileno(self), event, seconds)
+        if wait(runner, self, event, seconds) if runner else self.fileno() < 0:
+            raise os_error(errno.EBADF)
 
 
 @uninterruptible
 def begin() -> Runner | None:
     """Begin a call that may wait, and return the task; or None if the thread is to block."""
-    if not may_suspend():
-        return None
-    runner = begin_wait()
-    runner.engine.asyncio_loop("net")
+    if runner := begin_wait() if may_suspend() else None:
+        runner.engine.asyncio_loop("net")
     return runner

@@ -9,7 +9,7 @@ import os
 import socket
 import ssl
 from collections import OrderedDict
-from contextlib import suppress
+from functools import partial
 from typing import IO, Any, Final, NoReturn, Self
 
 from .._base import CoroutineError, reraise, uninterruptible
@@ -20,6 +20,8 @@ from ._ready import READ, WRITE, os_error, wait
 from ._socket import Socket
 
 _SLICE: Final = 256 * 1024  # the most that is sent without a look at cancellation
+_WRONG_LOOP: Final = "this Stream belongs to another loop; use it in the one that made it"
+_CUT: Final = "the connection ended without the peer's TLS closing message"
 
 
 @uninterruptible
@@ -62,8 +64,8 @@ class Stream:
         if type(data) is not bytes:
             data = memoryview(data).tobytes()  # another task could change it meanwhile
         link, runner = self._connection, begin_wait()
-        if runner.engine.loop is not link.loop:
-            self._refuse()
+        if runner.engine.loop is not link.loop and not link.closed:
+            raise CoroutineError(_WRONG_LOOP)
         if self._sending:
             runner.spare.park(self._senders, "an earlier send on", self)
         self._sending = True
@@ -87,8 +89,7 @@ class Stream:
                         return
                     runner, piece = begin_wait(), memoryview(data)[sent : sent + _SLICE]
                     continue
-                with suppress(OSError):  # it was closed, as the next try will find
-                    wait(runner, link.socket, event)
+                wait(runner, link.socket, event)
             self._raise()
         finally:
             self._sending = bool(self._senders)  # the turn passes straight to the next
@@ -116,11 +117,13 @@ class Stream:
         if operator.index(max_bytes) < 1:
             raise ValueError(f"max_bytes must be 1 or more, not {max_bytes}")
         link, runner = self._connection, begin_wait()
-        if runner.engine.loop is not link.loop:
-            self._refuse()
+        if runner.engine.loop is not link.loop and not link.closed:
+            raise CoroutineError(_WRONG_LOOP)
         while not link.chunks:
             if link.closed or link.ended:
-                return b"" if link.ended_well() and not link.closed else self._raise()
+                if link.cut and link.eof and not getattr(link.socket, "suppress_ragged_eofs", 1):
+                    link.eof, link.error = False, ssl.SSLEOFError(ssl.SSL_ERROR_EOF, _CUT)
+                return b"" if link.eof and not link.closed else self._raise()
             if link.watch is None:
                 link.pump()
                 continue
@@ -152,10 +155,11 @@ class Stream:
         if not set(mode) <= set("rwb") or not set(mode) & set("rw"):
             raise ValueError(f"mode must be r, w or rw, with b for binary, not {mode!r}")
         file: Any
+        raw = partial(RawFile, self.receive, self.send_all)
         if "r" in mode and "w" in mode:
-            file = io.BufferedRWPair(RawFile(self), RawFile(self))
+            file = io.BufferedRWPair(raw(), raw())
         else:
-            file = (io.BufferedReader if "r" in mode else io.BufferedWriter)(RawFile(self))
+            file = (io.BufferedReader if "r" in mode else io.BufferedWriter)(raw())
         if "b" not in mode:
             file = io.TextIOWrapper(file, io.text_encoding(encoding), errors, newline)
         result: IO[Any] = file
@@ -174,9 +178,10 @@ class Stream:
         if link.released or link.pid != os.getpid():
             return link.abort()
         if link.loop.is_running() and running_loop() is not link.loop:
-            self._refuse()
+            raise CoroutineError(_WRONG_LOOP)
         earlier = link.error
-        link.abort() if abort else link.close()
+        polite = not (abort or link.loop.is_closed())
+        link.close() if polite and isinstance(link, TLSConnection) else link.abort()
         if abort or earlier or runner is None or not runner.may_wait():
             return  # the loop finishes the job, if any is left
         try:
@@ -188,11 +193,6 @@ class Stream:
         if isinstance(link.error, TimeoutError):
             link.error.add_note("The peer may not have received all that was sent.")
             reraise(link.error)
-
-    def _refuse(self) -> NoReturn:
-        if self._connection.closed:
-            self._raise()
-        raise CoroutineError("this Stream belongs to another loop; use it in the one that made it")
 
     def _raise(self) -> NoReturn:
         """Say why the stream cannot go on."""
@@ -208,7 +208,7 @@ class Stream:
 
     def _wait_until_open(self) -> None:
         link, runner = self._connection, begin_wait()
-        if link.opening:
+        if link.opening and not (link.error or link.closed):
             self._wait(runner, "the TLS handshake of")
-        if not link.greeted:
+        if link.opening:
             self._raise()

@@ -1,11 +1,9 @@
 """`TLSSocket`: the standard class, with calls that wait in the task."""
 
-from __future__ import annotations
-
 import ssl
 import traceback
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 from .._base import uninterruptible
 from ._ready import READ, stir, watches
@@ -122,7 +120,7 @@ def wrap(sock: Socket, context: ssl.SSLContext, server_hostname: str | None) -> 
     """Wrap a socket without changing the context, and leave the handshake for later."""
     sock.settimeout(0)  # so that the descriptor does not block in between
     try:
-        made = context.wrap_socket(
+        made: Any = context.wrap_socket(
             sock,
             server_side=server_hostname is None,
             server_hostname=server_hostname or None,
@@ -134,7 +132,7 @@ def wrap(sock: Socket, context: ssl.SSLContext, server_hostname: str | None) -> 
             if isinstance(left := frame.f_locals.get("self"), ssl.SSLSocket):
                 left.close()
         raise
-    if not isinstance(made, TLSSocket):
-        made.__class__ = TLSSocket
-    made.settimeout(None)
-    return cast("TLSSocket", made)
+    made.__class__ = type(made) if isinstance(made, TLSSocket) else TLSSocket
+    made._peer, made._timeout = sock._peer, None
+    tls: TLSSocket = made
+    return tls
