@@ -4,7 +4,6 @@ import itertools
 import socket
 import ssl
 from contextlib import ExitStack
-from functools import partial
 from typing import Any, Final
 
 from .._base import reraise, uninterruptible
@@ -35,7 +34,6 @@ def create_connection(
     return _race(look_up(host, port), timeout, source_address, all_errors)[0]
 
 
-@uninterruptible
 def _race(found: list[Any], timeout: Any, source: Any, all_errors: bool) -> tuple[Socket, Any]:
     """Return the first socket to connect, with its peer's address."""
     winners: list[tuple[Socket, Any]] = []
@@ -84,7 +82,6 @@ def _race(found: list[Any], timeout: Any, source: Any, all_errors: bool) -> tupl
             sock.close()
 
 
-@uninterruptible
 def open_stream(
     engine: Engine, sock: Socket, peer: Any, tls: ssl.SSLContext | None, name: str | None
 ) -> Stream:
@@ -116,7 +113,7 @@ def connect(
     runner.engine.asyncio_loop("net")
     runner.check_may_wait()
     # Making a context reads the authorities from disk.
-    context = on_spare_thread(partial(ssl.create_default_context)) if tls is True else tls or None
+    context = on_spare_thread(ssl.create_default_context) if tls is True else tls or None
     sock, peer = _race(resolve(host, port), None, None, False)
     name = (host if server_hostname is None else server_hostname) or ""
     stream = open_stream(runner.engine, sock, peer, context, name)

@@ -16,8 +16,8 @@ from typing import Any, Final
 
 from .._base import uninterruptible
 from ..tasks._kernel import Engine, Queue, wake_all
-from ._ready import READ, WRITE, Watch, fileno, os_error, stir, watch_for
-from ._socket import Plain, Socket
+from ._ready import READ, Watch, fileno, os_error, stir, watch_for
+from ._socket import BUSY, WANTS, Plain, Socket
 from ._tls import wrap
 
 CHUNK: Final = 65536
@@ -56,10 +56,8 @@ class Connection:
         """Do all that can be done without waiting, and have the loop call again for the rest."""
         try:
             event = self._advance()
-        except (BlockingIOError, ssl.SSLWantReadError):
-            event = READ
-        except ssl.SSLWantWriteError:
-            event = WRITE
+        except BUSY as busy:
+            event = WANTS.get(type(busy), READ)
         except OSError as error:
             return self.fail(error)
         if self.watch is None or self.watch.event != event:
@@ -186,7 +184,7 @@ class TLSConnection(Connection):
             self._flush(session)
             try:
                 session.shutdown()
-            except (ssl.SSLWantReadError, ssl.SSLWantWriteError):
+            except BUSY:
                 raise
             except ssl.SSLError:  # as when it meets data, where it looks for the answer
                 self._deaf = True

@@ -1,20 +1,21 @@
 """Looking up host names without holding up the other tasks."""
 
 import socket
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
-from .._base import uninterruptible
 from ..tasks import Semaphore, to_thread
 from ..tasks._kernel import may_suspend, require_runner
+
+T = TypeVar("T")
 
 
 def _make_limit() -> Semaphore:
     return Semaphore(40)
 
 
-@uninterruptible
-def on_spare_thread(fn: partial[Any]) -> Any:
+def on_spare_thread(fn: Callable[[], T]) -> T:
     """Call `fn` on a thread that does not count against `to_thread`'s limit, if a task may wait."""
     if not may_suspend():
         return fn()
@@ -23,7 +24,6 @@ def on_spare_thread(fn: partial[Any]) -> Any:
     return to_thread(fn, abandon_on_cancel=True, limiter=limit)
 
 
-@uninterruptible
 def look_up(host: Any, port: Any, family: int = 0, flags: int = 0) -> list[Any]:
     """Return what `getaddrinfo` finds. The `flags` apply if no name has to be looked up."""
     find = partial(socket.getaddrinfo, host, port, family, socket.SOCK_STREAM)
@@ -31,11 +31,9 @@ def look_up(host: Any, port: Any, family: int = 0, flags: int = 0) -> list[Any]:
         return find(flags=flags | socket.AI_NUMERICHOST)
     except socket.gaierror:
         pass
-    found: list[Any] = on_spare_thread(find)
-    return found
+    return on_spare_thread(find)
 
 
-@uninterruptible
 def resolve(host: str, port: int) -> list[Any]:
     """Look up the arguments of `connect` or `listen`, where "" means every interface."""
     if not 0 <= port <= 65535:
@@ -43,7 +41,6 @@ def resolve(host: str, port: int) -> list[Any]:
     return look_up(host or None, port, flags=socket.AI_PASSIVE)
 
 
-@uninterruptible
 def numeric(family: int, address: Any) -> Any:
     """Replace the name in a socket's address, which the standard class would block to look up."""
     if family in (socket.AF_INET, socket.AF_INET6) and isinstance(address, tuple) and address:

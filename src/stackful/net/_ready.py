@@ -93,18 +93,15 @@ class Watch:
         self.keep = None
 
 
-@uninterruptible
 def watch_for(loop: asyncio.AbstractEventLoop, fd: int, event: int) -> Watch:
     """Return the loop's watch on a descriptor, starting one if need be."""
-    watch = watches[fd].get((id(loop), event))
-    if watch is None:
+    if (watch := watches[fd].get((id(loop), event))) is None:
         watch = Watch(loop, fd, event)
         (loop.add_reader if event == READ else loop.add_writer)(fd, watch.fire)
         watches[fd][id(loop), event] = watch
     return watch
 
 
-@uninterruptible
 def stir(fd: int, *, closed: bool = False, keep: object = None) -> None:
     """Call `Watch.stir` for a descriptor, on the thread of each loop that watches it."""
     for watch in filter(None, [ref() for ref in watches[fd].valuerefs()]):
@@ -128,7 +125,6 @@ def fileno(sock: socket.socket) -> int:
     return fd
 
 
-@uninterruptible
 def wait(runner: Runner, sock: socket.socket, event: int, seconds: float = math.inf) -> bool:
     """Wait until one of our sockets may be ready, or the time is up. Tell if it was closed."""
     watch = watch_for(runner.engine.asyncio_loop("net"), fileno(sock), event)
@@ -138,7 +134,6 @@ def wait(runner: Runner, sock: socket.socket, event: int, seconds: float = math.
     return sock.fileno() < 0 or watch.wait(runner, sock, seconds) or sock.fileno() < 0
 
 
-@uninterruptible
 def poll(fd: int, event: int, seconds: float) -> bool:
     """Block the thread until the descriptor is ready or the time is up, and tell which."""
     poller = select.poll()

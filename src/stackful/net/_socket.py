@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import errno
 import math
-import operator
 import os
 import socket
 import ssl
@@ -30,6 +29,8 @@ T = TypeVar("T")
 Plain: Final = socket.socket  # its methods never wait, when called on one of ours
 _AT_ONCE: Final[int] = int(socket.MSG_DONTWAIT) | int(getattr(socket, "MSG_ERRQUEUE", 0))
 _WAIT_ALL: Final = int(socket.MSG_WAITALL)
+WANTS: Final[dict[type, int]] = {ssl.SSLWantReadError: READ, ssl.SSLWantWriteError: WRITE}
+BUSY: Final = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
 @uninterruptible
@@ -49,7 +50,7 @@ class Socket(socket.socket):
     _io_refs: int
 
     def __init__(
-        self, family: int = -1, type: int = -1, proto: int = -1, fileno: int | None = None
+        self, family: int = -1, type: int = -1, proto: int = -1, fileno: Any = None
     ) -> None:
         super().__init__(family, type, proto, fileno)
         self._timeout, self._sole_owner = Plain.gettimeout(self), os.getpid()
@@ -62,14 +63,10 @@ class Socket(socket.socket):
     timeout = property(gettimeout)
 
     def settimeout(self, value: float | None, /) -> None:
-        if value is not None:
-            value = value if isinstance(value, float) else operator.index(value)
-            if not value >= 0:
-                raise ValueError("Timeout value out of range")
-            if value * 1e9 >= 2**63:
-                raise OverflowError("timeout doesn't fit into C timeval")
+        with suppress(OSError):  # one with no descriptor checks and keeps the value, then fails
+            (spare := Plain.__new__(Plain)).settimeout(value)
         Plain.settimeout(self, 0)
-        self._timeout = None if value is None else float(value)
+        self._timeout = spare.gettimeout()
 
     def getblocking(self) -> bool:
         return self._timeout != 0
@@ -119,8 +116,7 @@ class Socket(socket.socket):
     def recv_into(self, buffer: Any, nbytes: int = 0, flags: int = 0) -> int:
         count = self._retry(READ, Plain.recv_into, (self, buffer, nbytes, flags), flags)
         if count and flags & _WAIT_ALL and self._waits_for_all(flags):
-            with memoryview(buffer) as view, view.cast("B")[: nbytes or None] as room:
-                return self._finish(READ, Plain.recv_into, room, count, 0, flags)
+            return self._finish(READ, Plain.recv_into, buffer, count, nbytes or None, 0, flags)
         return count
 
     def recvfrom(self, bufsize: int, flags: int = 0, /) -> tuple[bytes, Any]:
@@ -138,8 +134,7 @@ class Socket(socket.socket):
     def send(self, data: Any, flags: int = 0, /) -> int:
         count = self._retry(WRITE, Plain.send, (self, data, flags), flags)
         if count < memoryview(data).nbytes and self._waits_for_all(flags):
-            with memoryview(data) as view, view.cast("B") as whole:
-                return self._finish(WRITE, Plain.send, whole, count, flags)
+            return self._finish(WRITE, Plain.send, data, count, None, flags)
         return count
 
     def sendall(self, data: Any, flags: int = 0, /) -> None:
@@ -153,10 +148,8 @@ class Socket(socket.socket):
         args = *args[:-1], *(numeric(self.family, address) for address in args[-1:])
         return self._retry(WRITE, Plain.sendto, (self, data, *args), args[0] if args[1:] else 0)
 
-    def sendmsg(
-        self, buffers: Any, ancdata: Any = (), flags: int = 0, address: Any = None, /
-    ) -> int:
-        args = self, [*buffers], [*ancdata], flags, numeric(self.family, address)
+    def sendmsg(self, buffers: Any, ancdata: Any = (), flags: int = 0, to: Any = None, /) -> int:
+        args = self, [*buffers], [*ancdata], flags, numeric(self.family, to)
         return self._retry(WRITE, Plain.sendmsg, args, flags)
 
     def sendfile(self, file: Any, offset: int = 0, count: int | None = None) -> int:
@@ -176,11 +169,9 @@ class Socket(socket.socket):
         return twin
 
     def detach(self) -> int:
-        fd = super().detach()
-        if fd >= 0:
-            stir(fd, closed=True)
-            if self._timeout is None and self._sole_owner == os.getpid():
-                os.set_blocking(fd, True)  # as its next owner expects
+        stir(fd := super().detach(), closed=True)
+        if fd >= 0 and self._timeout is None and self._sole_owner == os.getpid():
+            os.set_blocking(fd, True)  # as its next owner expects
         return fd
 
     def close(self) -> None:
@@ -204,25 +195,17 @@ class Socket(socket.socket):
         partial = self._timeout is not None or flags & (_AT_ONCE | socket.MSG_PEEK)
         return not partial and self.type == socket.SOCK_STREAM
 
-    def _finish(
-        self, event: int, call: Callable[..., int], view: memoryview, count: int, *args: int
-    ) -> int:
-        """Go on from `count` to the end of `view`. If cancelled, still tell how much was done."""
+    def _finish(self, event: int, call: Any, buffer: Any, at: int, end: Any, *args: int) -> int:
+        """Go on through a buffer from `at`. If cancelled, still tell how far it got."""
+        more = 1
         with suppress(Cancelled):  # the next wait raises it again
-            while count < len(view):
-                with view[count:] as rest:
-                    if not (more := self._retry(event, call, (self, rest, *args))):
-                        break
-                count += more
-        return count
+            while more:
+                with memoryview(buffer).cast("B")[at:end] as rest:
+                    at += (more := len(rest) and self._retry(event, call, (self, rest, *args)))
+        return at
 
     def _retry(
-        self,
-        event: int,
-        call: Callable[..., T],
-        args: tuple[Any, ...],
-        flags: int = 0,
-        deadline: float | None = None,
+        self, event: int, call: Callable[..., T], args: Any, flags: int = 0, deadline: float = 0
     ) -> T:
         """Return `call(*args)`, waiting for as long as it would block."""
         if self._timeout == 0 or (flags and self._timeout is None and flags & _AT_ONCE):
@@ -231,14 +214,9 @@ class Socket(socket.socket):
         while True:
             try:
                 return call(*args)
-            except BlockingIOError:
-                pass
-            except ssl.SSLWantReadError:
-                event = READ
-            except ssl.SSLWantWriteError:
-                event = WRITE
-            deadline = deadline or self._deadline()
-            self._wait(runner, event, deadline)
+            except BUSY as busy:
+                event = WANTS.get(type(busy), event)
+            self._wait(runner, event, deadline := deadline or self._deadline())
 
     def _wait(self, runner: Runner | None, event: int, deadline: float) -> None:
         if (seconds := deadline - time.monotonic()) <= 0:
@@ -249,7 +227,6 @@ class Socket(socket.socket):
             raise os_error(errno.EBADF)
 
 
-@uninterruptible
 def begin() -> Runner | None:
     """Begin a call that may wait, and return the task; or None if the thread is to block."""
     if runner := begin_wait() if may_suspend() else None:

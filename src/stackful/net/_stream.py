@@ -1,7 +1,5 @@
 """`Stream`: one connection, as tasks use it."""
 
-from __future__ import annotations
-
 import errno
 import io
 import operator
@@ -10,14 +8,14 @@ import socket
 import ssl
 from collections import OrderedDict
 from functools import partial
-from typing import IO, Any, Final, NoReturn, Self
+from typing import IO, Any, Final, NoReturn, Self, cast
 
 from .._base import CoroutineError, reraise, uninterruptible
 from ..tasks._kernel import Queue, Runner, begin_wait, find_runner, running_loop, wake_first
 from ._connection import Connection, TLSConnection
 from ._file import RawFile
-from ._ready import READ, WRITE, os_error, wait
-from ._socket import Socket
+from ._ready import WRITE, os_error, wait
+from ._socket import BUSY, WANTS, Socket
 
 _SLICE: Final = 256 * 1024  # the most that is sent without a look at cancellation
 _WRONG_LOOP: Final = "this Stream belongs to another loop; use it in the one that made it"
@@ -79,8 +77,8 @@ class Stream:
             while not (link.closed or link.error):
                 try:
                     sent += link.write(piece) if piece else 0
-                except (BlockingIOError, ssl.SSLWantWriteError, ssl.SSLWantReadError) as busy:
-                    event = READ if isinstance(busy, ssl.SSLWantReadError) else WRITE
+                except BUSY as busy:
+                    event = WANTS.get(type(busy), WRITE)
                 except OSError as error:
                     link.error = error
                     break
@@ -162,8 +160,7 @@ class Stream:
             file = (io.BufferedReader if "r" in mode else io.BufferedWriter)(raw())
         if "b" not in mode:
             file = io.TextIOWrapper(file, io.text_encoding(encoding), errors, newline)
-        result: IO[Any] = file
-        return result
+        return cast("IO[Any]", file)
 
     def close(self) -> None:
         """Close it. The system goes on delivering what was sent.

@@ -3,11 +3,11 @@
 import ssl
 import traceback
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from .._base import uninterruptible
-from ._ready import READ, stir, watches
-from ._socket import Socket
+from ._ready import READ, fileno, stir, watches
+from ._socket import BUSY, Socket
 
 
 @uninterruptible
@@ -101,30 +101,26 @@ class TLSSocket(ssl.SSLSocket, Socket):  # type: ignore[misc]
 
     def _attempt(self, call: Callable[..., Any], args: tuple[Any, ...]) -> Any:
         """Call OpenSSL, which may take from the descriptor what another task is waiting for."""
-        fd, session, failed = self.fileno(), self._sslobj, False
+        fd, session, failed = fileno(self), self._sslobj, False
         if session is None or not watches[fd]:
             return call(*args)
         agreed = session.version()
         try:
             return call(*args)
         except OSError as error:
-            failed = not isinstance(error, (ssl.SSLWantReadError, ssl.SSLWantWriteError))
+            failed = not isinstance(error, BUSY)
             raise
         finally:
             if failed or session.pending() or session.version() != agreed:
                 stir(fd)
 
 
-@uninterruptible
-def wrap(sock: Socket, context: ssl.SSLContext, server_hostname: str | None) -> TLSSocket:
-    """Wrap a socket without changing the context, and leave the handshake for later."""
+def wrap(sock: Socket, context: ssl.SSLContext, name: str | None) -> TLSSocket:
+    """Wrap a socket, as a client if there is a server's `name`, without changing the context."""
     sock.settimeout(0)  # so that the descriptor does not block in between
     try:
-        made: Any = context.wrap_socket(
-            sock,
-            server_side=server_hostname is None,
-            server_hostname=server_hostname or None,
-            do_handshake_on_connect=False,
+        made = context.wrap_socket(
+            sock, name is None, do_handshake_on_connect=False, server_hostname=name or None
         )
     except OSError as error:
         # Before 3.13, the new socket is left open if the peer has already reset.
@@ -133,6 +129,6 @@ def wrap(sock: Socket, context: ssl.SSLContext, server_hostname: str | None) -> 
                 left.close()
         raise
     made.__class__ = type(made) if isinstance(made, TLSSocket) else TLSSocket
-    made._peer, made._timeout = sock._peer, None
-    tls: TLSSocket = made
+    tls = cast("TLSSocket", made)
+    tls._peer, tls._timeout = sock._peer, None
     return tls
