@@ -75,6 +75,7 @@ class Connection:
         self.watch = watch_for(self.loop, self.socket.fileno(), event) if event else None
         if self.watch is not None:
             self.watch.callback = self.pump
+            self.watch.register()
 
     def _advance(self) -> int:
         """Return the event to wait for next, or 0 for none; or raise as the socket did."""

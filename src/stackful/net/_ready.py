@@ -42,25 +42,33 @@ class Watch:
         # After it has reported an error, uvloop reports nothing more on that registration.
         self.reliable = self.lingers = isinstance(loop, asyncio.BaseEventLoop)
         self._firing = False
+        self._target: object = None  # what the loop calls
+
+    def register(self) -> None:
+        """Have the loop call `fire`; or, as that is quicker, a callback with no one beside it."""
+        target = self.fire if self.waiters or self.callback is None else self.callback
+        if target != self._target:
+            (self.loop.add_reader if self.event == READ else self.loop.add_writer)(self.fd, target)
+            self._target = target
 
     def wait(self, runner: Runner, file: object, seconds: float) -> bool:
         """Wait for the descriptor or the time. Tell if the descriptor was closed."""
         waiter = Waiter(runner, "data from" if self.event == READ else "room to send on", file)
         waiter.join(self.waiters, None)
         try:
+            self.register()
             with runner.engine.outside_work:
                 if seconds != math.inf:
                     waiter.wake_after(seconds)
                 return bool(waiter.park_unchecked())
         finally:
+            self.waiters.pop(waiter, None)
             self.tidy()
 
     def fire(self) -> None:
         """Hear from the loop that the descriptor is ready."""
         if self.callback is not None:
             self.callback()
-            if not self.waiters:
-                return
         if self.lingers and len(self.waiters) == 1:
             # The task usually comes straight back to wait, so stay registered while it runs.
             [waiter], self._firing = self.waiters, True
@@ -90,15 +98,13 @@ class Watch:
         if watches[self.fd].get(key) is self:
             (self.loop.remove_reader if self.event == READ else self.loop.remove_writer)(self.fd)
             del watches[self.fd][key]
-        self.keep = None
+        self.keep = self._target = None
 
 
 def watch_for(loop: asyncio.AbstractEventLoop, fd: int, event: int) -> Watch:
-    """Return the loop's watch on a descriptor, starting one if need be."""
+    """Return the loop's watch on a descriptor, which is new if there was none."""
     if (watch := watches[fd].get((id(loop), event))) is None:
-        watch = Watch(loop, fd, event)
-        (loop.add_reader if event == READ else loop.add_writer)(fd, watch.fire)
-        watches[fd][id(loop), event] = watch
+        watch = watches[fd][id(loop), event] = Watch(loop, fd, event)
     return watch
 
 
@@ -134,6 +140,12 @@ def wait(runner: Runner, sock: socket.socket, event: int, seconds: float = math.
     return sock.fileno() < 0 or watch.wait(runner, sock, seconds) or sock.fileno() < 0
 
 
+def wait_in(runner: Runner, queue: Queue, verb: str, subject: object) -> None:
+    """Wait in `queue` for the network, in real time even under a virtual clock."""
+    with runner.engine.outside_work:
+        runner.spare.park(queue, verb, subject)
+
+
 def poll(fd: int, event: int, seconds: float) -> bool:
     """Block the thread until the descriptor is ready or the time is up, and tell which."""
     poller = select.poll()
@@ -150,6 +162,7 @@ def _wait_for_file(file: int | HasFileno, event: int) -> None:
     blocking = os.get_blocking(fd)
     if not poll(fd, event, 0):  # a regular file is always ready, and no loop would watch it
         watch = watch_for(loop, fd, event)
+        watch.register()
         watch.lingers = False  # the task may close it without telling us
         os.set_blocking(fd, blocking)  # uvloop changes this
         if watch.wait(runner, file, math.inf):

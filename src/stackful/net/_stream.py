@@ -11,10 +11,10 @@ from functools import partial
 from typing import IO, Any, Final, NoReturn, Self, cast
 
 from .._base import CoroutineError, reraise, uninterruptible
-from ..tasks._kernel import Queue, Runner, begin_wait, find_runner, running_loop, wake_first
+from ..tasks._kernel import REAL_TIME, Queue, begin_wait, find_runner, running_loop, wake_first
 from ._connection import Connection, TLSConnection
 from ._file import RawFile
-from ._ready import WRITE, os_error, wait
+from ._ready import WRITE, os_error, wait, wait_in
 from ._socket import BUSY, WANTS, Socket
 
 _SLICE: Final = 256 * 1024  # the most that is sent without a look at cancellation
@@ -125,8 +125,10 @@ class Stream:
             if link.watch is None:
                 link.pump()
                 continue
-            with runner.engine.outside_work:
+            if runner.engine.clock is REAL_TIME:  # only another kind need hear of this wait
                 runner.spare.park(link.readers, "data from", self)
+            else:
+                wait_in(runner, link.readers, "data from", self)
             if not link.chunks:
                 runner.check()
         data = link.chunks.popleft()
@@ -184,7 +186,7 @@ class Stream:
         try:
             runner.check()
             while not link.released:
-                self._wait(runner, "the closing of")
+                wait_in(runner, link.others, "the closing of", self)
         finally:
             link.abort()
         if isinstance(link.error, TimeoutError):
@@ -199,13 +201,9 @@ class Stream:
             )
         reraise(self._connection.error.with_traceback(None))
 
-    def _wait(self, runner: Runner, verb: str) -> None:
-        with runner.engine.outside_work:
-            runner.spare.park(self._connection.others, verb, self)
-
     def _wait_until_open(self) -> None:
         link, runner = self._connection, begin_wait()
         if link.opening and not (link.error or link.closed):
-            self._wait(runner, "the TLS handshake of")
+            wait_in(runner, link.others, "the TLS handshake of", self)
         if link.opening:
             self._raise()
