@@ -5,7 +5,18 @@ import socket
 import struct
 import threading
 
+import pytest
+import uvloop
+
 from stackful import net, tasks
+
+# For a file whose tests take too long to run on both loops every time.
+uvloop_as_stress = pytest.mark.parametrize(
+    "run",
+    [None, pytest.param(uvloop.new_event_loop, marks=pytest.mark.stress)],
+    ids=["asyncio", "uvloop"],
+    indirect=True,
+)
 
 
 def tcp_pair(kind=net.Socket):

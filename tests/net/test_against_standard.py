@@ -15,8 +15,9 @@ from functools import partial
 import pytest
 
 from stackful import net
-from tests.net.peers import beside, read_all, reset, tcp_pair
+from tests.net.peers import beside, read_all, reset, tcp_pair, uvloop_as_stress
 
+pytestmark = uvloop_as_stress
 BIG = os.urandom(600_000)
 
 

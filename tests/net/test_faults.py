@@ -9,8 +9,9 @@ from types import SimpleNamespace
 import pytest
 
 from stackful import net, tasks
-from tests.net.peers import beside, reset
+from tests.net.peers import beside, reset, uvloop_as_stress
 
+pytestmark = uvloop_as_stress
 DATA = random.Random(0).randbytes(1_500_000)
 SEEDS = [range(4), pytest.param(range(4, 28), marks=pytest.mark.stress)]
 

@@ -4,6 +4,7 @@ import resource
 import socket
 import stat
 import struct
+import time
 from functools import partial
 
 import pytest
@@ -109,6 +110,21 @@ def test_a_handler_may_ask_about_a_peer_that_has_reset(run):
 
     peers = tasks.Channel()
     run(main)
+
+
+def test_resets_from_another_thread_at_any_moment_do_not_stop_it(run, contexts):
+    def storm(address):
+        for number in range(150):
+            rude = socket.create_connection(address)
+            time.sleep(number % 10 * 0.00002)
+            reset(rude)
+
+    def main():
+        with serving(tls=contexts[0]) as address:
+            tasks.to_thread(storm, address)
+            return ask(address, contexts[1])
+
+    assert run(main) == b"ping"
 
 
 def broken(stream):

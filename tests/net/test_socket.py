@@ -9,6 +9,7 @@ import pytest
 from stackful import aio, net, no_yield, tasks
 from stackful.testing import VirtualClock
 from tests.net.peers import beside, read_all, socket_pair
+from tests.support import run_script
 
 BIG = os.urandom(2_000_000)
 
@@ -79,6 +80,36 @@ def test_closing_wakes_readers_and_writers_and_frees_the_number(run, how):
             return [task.exception().errno for task in waiting]
 
     assert run(main) == [errno.EBADF] * 2
+
+
+def test_a_close_from_another_thread_is_never_missed(run):
+    def main():
+        for _ in range(100):
+            with socket_pair() as (near, _), beside(near.close), pytest.raises(OSError) as caught:
+                near.recv(9)
+            assert caught.value.errno == errno.EBADF
+
+    run(main)
+
+
+def test_control_c_stops_a_call_that_waits_or_blocks():
+    script = """
+        import contextlib, os, signal, threading, stackful
+        from stackful import net, tasks
+
+        def main(block):
+            with net.Socket(type=2) as sock, block():
+                sock.bind(("127.0.0.1", 0))
+                threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+                sock.recv(9)
+
+        for block in (contextlib.nullcontext, stackful.no_yield):
+            try:
+                tasks.run(main, block)
+            except KeyboardInterrupt:
+                print("stopped")
+    """
+    assert run_script(script) == ["stopped"] * 2
 
 
 def test_a_cancelled_call_did_not_happen(run):
