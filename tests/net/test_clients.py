@@ -16,7 +16,7 @@ import pytest
 
 from stackful import net, tasks
 from tests.net.peers import beside
-from tests.support import ROOT
+from tests.support import ROOT, run_script
 
 COUNT = 20
 
@@ -89,6 +89,19 @@ def test_http_client(run, contexts):
             stack.callback(server.shutdown)
             assert run(lambda: twenty(get)) == [b"/%d" % i * 10_000 for i in range(COUNT)]
             assert run(lambda: cut_short(lambda: get("stall"), stalled.is_set))
+
+
+@pytest.mark.stress
+def test_the_crawler_finds_every_page_and_gives_up_on_one(request):
+    script = f"""
+        import asyncio, runpy, {request.node.callspec.id} as kind
+        from stackful import tasks
+        tasks.run(runpy.run_path, "examples/crawler.py", loop_factory=kind.new_event_loop)
+    """
+    assert run_script(script) == [
+        "/ 200", "/fruit 200", "/fruit/apple 200", "/fruit/pear 200", "/missing 404",
+        "/stuck timed out", "/tools 200",
+    ]  # fmt: skip
 
 
 @pytest.mark.neighbour
