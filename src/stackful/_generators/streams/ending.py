@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from itertools import takewhile
 from typing import Final, NoReturn
 
 from ..._base import NOTHING, CoroutineError
-from ..._core import Fiber
+from ..._core import Fiber, running
 from ..pull import Stop
 
 _FROM_TASKS: Final = (
-    "use the file outside the nursery, or pass thread=True and call it through tasks.to_thread()"
+    "a stream cannot be suspended from a task, or inside an open nursery; use the file outside "
+    "the nursery, or pass thread=True and call it through tasks.to_thread()"
 )
 
 
@@ -26,8 +28,10 @@ class StreamStop(Stop):
         self, fiber: Fiber, verb: str, reason: str, call: object, costly: bool = True
     ) -> NoReturn:
         """Raise a refusal. `call` tells its repetition from other calls, or is NOTHING."""
-        if "tasks.produce()" in reason:  # which is the remedy for a generator only
-            reason = f"{reason.partition(';')[0]}; {_FROM_TASKS}"
+        # Tasks and nurseries bar yields but not waits, and their own remedy suits only a generator.
+        inner = takewhile(lambda link: link is not fiber.parent, running().chain())
+        if any(link.no_yields and not link.no_waits for link in inner):
+            reason = _FROM_TASKS
         try:
             raise CoroutineError(f"cannot {verb}: {reason}")
         except CoroutineError as refusal:

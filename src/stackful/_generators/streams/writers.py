@@ -245,4 +245,5 @@ def open_writer(outlet: Outlet, codec: Codec | None) -> _Writer:
     if codec is None:
         return BinaryWriter(outlet)
     quick = codecs.lookup(codec.encoding).name in _STATELESS and not outlet.fiber.threaded
+    quick = quick and hasattr(io.TextIOWrapper, "_CHUNK_SIZE")  # which is private
     return (QuickTextWriter if quick else TextWriter)(outlet, codec)
