@@ -33,8 +33,8 @@ class _Entered:
     """What a clean-up must know of the moment when its block began."""
 
     def __init__(self) -> None:
-        stand_in = join_asyncio(require_runner())
-        self._loop, self._cancels = stand_in.get_loop(), stand_in.cancels_raised()
+        proxy = join_asyncio(require_runner())
+        self._loop, self._cancels = proxy.get_loop(), proxy.cancels_raised()
 
     def leave(
         self, clean_up: Callable[[BaseException | None], Awaitable[T]], error: BaseException | None

@@ -17,8 +17,8 @@ from .._core import running
 from ._kernel import (
     REAL_TIME,
     Engine,
+    Proxy,
     Runner,
-    StandIn,
     TaskCancelled,
     Waiter,
     accept_future,
@@ -63,17 +63,17 @@ def await_(x: Awaitable[T] | concurrent.futures.Future[T], /) -> T:
 class Awaiting(Waiter):
     """Does for one awaitable what an `asyncio.Task` does for its coroutine."""
 
-    __slots__ = ("_counted_on", "_others", "_owed", "_stand_in")
+    __slots__ = ("_counted_on", "_others", "_owed", "_proxy")
 
     subject: asyncio.Future[Any] | None  # None for a bare yield, as in `asyncio.sleep(0)`
 
     def __init__(self, runner: Runner, others: int | None = None) -> None:
         Waiter.__init__(self, runner, "the result of")
-        self._stand_in = stand_in = join_asyncio(runner)
-        self._counted_on: StandIn | None = None  # set once we have cancelled the awaitable
+        self._proxy = proxy = join_asyncio(runner)
+        self._counted_on: Proxy | None = None  # set once we have cancelled the awaitable
         self._owed = False  # we have, but with no future to carry the `CancelledError`
         # How many cancellations by asyncio had been raised before this began.
-        self._others = stand_in.cancels_raised() if others is None else others
+        self._others = proxy.cancels_raised() if others is None else others
 
     def __str__(self) -> str:
         return "a turn of asyncio's loop" if self.subject is None else super().__str__()
@@ -89,7 +89,7 @@ class Awaiting(Waiter):
 
     def count_cancel(self) -> None:
         """Tell asyncio's own time-outs that the `CancelledError` on its way is not theirs."""
-        self._counted_on = self._stand_in
+        self._counted_on = self._proxy
         self._counted_on.count_cancel()
 
     def run(self, awaitable: Any) -> Any:
@@ -112,7 +112,7 @@ class Awaiting(Waiter):
         except StopIteration as end:
             return end.value
         except (asyncio.CancelledError, BaseExceptionGroup) as raised:
-            if self._stand_in.cancelling() > (self._others if self._counted_on else 0):
+            if self._proxy.cancelling() > (self._others if self._counted_on else 0):
                 raise  # asyncio has cancelled this task, and will want it back
             if isinstance(raised, BaseExceptionGroup):
                 found, rest = raised.split(asyncio.CancelledError)
@@ -134,7 +134,7 @@ class Awaiting(Waiter):
             reraise(refusal)
         if any(link.dropped for link in running().chain()):
             # A callback yielded from it, and the generator was then dropped.
-            clean_up_later(self._stand_in.get_loop(), partial(_finish_unwinding, steps, yielded))
+            clean_up_later(self._proxy.get_loop(), partial(_finish_unwinding, steps, yielded))
             raise GeneratorExit from None
         return refusal
 
@@ -143,12 +143,12 @@ class Awaiting(Waiter):
         if running().runner is not self.runner or self.runner.plain:
             # A generator may have yielded from a callback, and been resumed by another task.
             self.runner = require_runner()
-            self._stand_in = join_asyncio(self.runner)
-        runner, stand_in = self.runner, self._stand_in
+            self._proxy = join_asyncio(self.runner)
+        runner, proxy = self.runner, self._proxy
         engine = runner.engine
         if yielded is None:
-            stand_in.get_loop().call_soon(engine.wake_now, self)
-        elif not accept_future(yielded) or yielded is stand_in:
+            proxy.get_loop().call_soon(engine.wake_now, self)
+        elif not accept_future(yielded) or yielded is proxy:
             return CoroutineError(
                 f"cannot wait for {yielded!r}; await_() takes what an asyncio task could await"
             )
@@ -159,7 +159,7 @@ class Awaiting(Waiter):
             )
         else:
             yielded.add_done_callback(self._on_done)
-            stand_in.set_awaited(yielded)
+            proxy.set_awaited(yielded)
         self.subject, self.claimed = yielded, False
         try:
             if engine.clock is REAL_TIME:  # nothing needs the count: see `Engine.asyncio_loop`
@@ -169,11 +169,11 @@ class Awaiting(Waiter):
                     self.park_unchecked()
         finally:
             if yielded is not None:
-                stand_in.set_awaited(None)
+                proxy.set_awaited(None)
         if runner.interrupt is None and not self._owed:
             return None
         owed, self._owed = self._owed, False
-        return stand_in.take_cancel() or (asyncio.CancelledError() if owed else None)
+        return proxy.take_cancel() or (asyncio.CancelledError() if owed else None)
 
     def _on_done(self, future: object) -> None:
         if future is self.subject:

@@ -18,7 +18,7 @@ from ._kernel import (
     Runner,
     Waiter,
     on_main_thread,
-    unguarded,
+    ungated,
     wait_for_any,
     wake_all,
     wake_first,
@@ -55,7 +55,7 @@ class Signals(Owned):
         _open.append(self)
         try:
             for number in self._numbers:
-                self._earlier[number] = unguarded(signal.signal(number, self._note))
+                self._earlier[number] = ungated(signal.signal(number, self._note))
         except BaseException:
             self._put_back()
             raise

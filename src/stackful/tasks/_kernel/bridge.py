@@ -1,4 +1,4 @@
-"""To asyncio, a task is one `asyncio.Task`: its stand-in, which is current during its turns."""
+"""To asyncio, a task is one `asyncio.Task`: its proxy, which is current during its turns."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @uninterruptible
-class StandIn(asyncio.Task[Any]):
+class Proxy(asyncio.Task[Any]):
     """What `asyncio.current_task()` returns in a task. It has no coroutine for asyncio to step."""
 
     __slots__ = ("_awaited", "_cancels", "_listed", "_own_context", "_runner")
@@ -30,7 +30,7 @@ class StandIn(asyncio.Task[Any]):
         self._cancels = 0
         self._listed = False
         self._awaited: asyncio.Future[Any] | None = None
-        runner.stand_in = self
+        runner.proxy = self
         runner.at_end[self._end] = None
 
     def __repr__(self) -> str:
@@ -111,7 +111,7 @@ class StandIn(asyncio.Task[Any]):
     def _end(self) -> None:
         assert self._runner is not None
         self.take_cancel()
-        task, self._runner.stand_in = self._runner.task, None
+        task, self._runner.proxy = self._runner.task, None
         self._runner = None
         with suppress(RuntimeError):  # the loop has closed, and can call nobody back
             if task._value is not NOTHING:
@@ -133,29 +133,29 @@ async def _placeholder() -> None:
 
 
 @uninterruptible
-def show_to_asyncio(runner: Runner) -> StandIn:
+def show_to_asyncio(runner: Runner) -> Proxy:
     """Make the task current, until its engine's turn ends or another task is shown."""
-    engine, stand_in = runner.engine, runner.stand_in or StandIn(runner)
-    displaced = swap_current(engine.loop, stand_in)
+    engine, proxy = runner.engine, runner.proxy or Proxy(runner)
+    displaced = swap_current(engine.loop, proxy)
     engine.displaced = engine.displaced or displaced
-    return stand_in
+    return proxy
 
 
 @uninterruptible
-def join_asyncio(runner: Runner) -> StandIn:
+def join_asyncio(runner: Runner) -> Proxy:
     """Ready the running task to await, and from now on show asyncio every task of its engine."""
-    stand_in, engine = runner.stand_in, runner.engine
-    if stand_in is None or not stand_in._listed:
+    proxy, engine = runner.proxy, runner.engine
+    if proxy is None or not proxy._listed:
         engine.asyncio_loop("await_()")
         engine.bridged, engine.slice_end = True, 0.0
-        stand_in = stand_in or (StandIn(runner) if runner.plain else show_to_asyncio(runner))
+        proxy = proxy or (Proxy(runner) if runner.plain else show_to_asyncio(runner))
         # Only now, since whoever cancels `all_tasks()` should not reach one that never awaited.
-        register_task(stand_in)
-        stand_in._listed = True
-    return stand_in
+        register_task(proxy)
+        proxy._listed = True
+    return proxy
 
 
 def is_asyncio_cancel(runner: Runner, error: BaseException) -> bool:
     """Tell whether `error` is how asyncio cancels this task."""
-    stand_in = runner.stand_in
-    return isinstance(error, asyncio.CancelledError) and bool(stand_in and stand_in._cancels)
+    proxy = runner.proxy
+    return isinstance(error, asyncio.CancelledError) and bool(proxy and proxy._cancels)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Final, Protocol, TypeVar, runtime_checkab
 from ..._base import CoroutineError, thread_ident, uninterruptible
 from .clock import REAL_TIME, TOLERANCE, Clock, OutsideWaits, Timers
 from .internals import Current, swap_current
-from .interrupts import guard_new_handlers
+from .interrupts import gate_new_handlers
 from .turns import listeners, open_engines, register, take_watched_turn
 
 if TYPE_CHECKING:
@@ -215,7 +215,7 @@ class Engine:
                 if (until := monotonic() + _SLICE) > self._next_scan:
                     self._scan_gap = min(self._scan_gap + _SLICE, _LONGEST_SCAN_GAP)
                     self._next_scan = until + self._scan_gap
-                    guard_new_handlers(self)
+                    gate_new_handlers(self)
                 watched = self.bridged or listeners
                 self.slice_end = 0.0 if watched else until
                 while ready:

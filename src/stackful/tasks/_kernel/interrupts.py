@@ -1,6 +1,6 @@
 """Signal handlers, control-C's among them: run on the spot in users' code, put off in ours.
 
-While an engine is protected, each Python handler is wrapped in a `Guard`.
+While an engine is protected, each Python handler is wrapped in a `Gate`.
 """
 
 from __future__ import annotations
@@ -34,9 +34,9 @@ _MOST_RETRIES: Final = 100  # then our code must be blocked, and the handler may
 
 # All this belongs to the main thread.
 _engines: list[Engine] = []  # those that are protected, innermost last
-_guarded: set[int] = set()
+_gated: set[int] = set()
 _scanned: list[object] = []  # every signal's handler, at the latest look ...
-_found: dict[int, Handler] = {}  # ... and those of them that need a guard or have one
+_found: dict[int, Handler] = {}  # ... and those of them that need a gate or have one
 _put_off: dict[int, Callable[[], object]] = {}
 _resent: set[int] = set()
 
@@ -58,21 +58,21 @@ def on_main_thread() -> bool:
 
 @uninterruptible
 def protect(engine: Engine) -> None:
-    """Guard the handlers for `engine`, if this is the main thread, and make it the innermost."""
+    """Gate the handlers for `engine`, if this is the main thread, and make it the innermost."""
     if engine in _engines:
         _engines.append(engine)
         _engines.remove(engine)
-        _guard_all()
+        _gate_all()
     elif on_main_thread():
-        _guard_all()
+        _gate_all()
         _engines.append(engine)
 
 
 @uninterruptible
-def guard_new_handlers(engine: Engine) -> None:
-    """Guard any handler that has been installed since `protect`. Python gives no notice of one."""
+def gate_new_handlers(engine: Engine) -> None:
+    """Gate any handler that has been installed since `protect`. Python gives no notice of one."""
     if _engines and _engines[-1] is engine:
-        _guard_all()
+        _gate_all()
 
 
 @uninterruptible
@@ -81,8 +81,8 @@ def unprotect(engine: Engine) -> None:
     if engine in _engines:
         _run_put_off(engine)
         _engines.remove(engine)
-        if not _engines and _guarded:
-            _unguard_all()
+        if not _engines and _gated:
+            _ungate_all()
             _run_put_off(engine)  # one may have come between the two lines above
 
 
@@ -91,43 +91,43 @@ def forget_protection() -> None:
     _engines.clear()
     _put_off.clear()
     _resent.clear()
-    _unguard_all()
+    _ungate_all()
 
 
 def users_handlers(engine: Engine) -> dict[int, Handler]:
     """Return the handlers that might wake one of the engine's tasks."""
     if engine not in _engines:
         return {}
-    _guard_all()
-    handlers = {number: unguarded(handler) for number, handler in _found.items()}
+    _gate_all()
+    handlers = {number: ungated(handler) for number, handler in _found.items()}
     return {n: each for n, each in handlers.items() if each is not signal.default_int_handler}
 
 
-def unguarded(handler: Any) -> Any:
+def ungated(handler: Any) -> Any:
     """Return the handler that was installed, given what `signal.signal` has returned."""
-    return handler.handler if type(handler) is Guard else handler
+    return handler.handler if type(handler) is Gate else handler
 
 
-def _guard_all() -> None:
+def _gate_all() -> None:
     if (handlers := list(map(get_handler, _NUMBERS))) != _scanned:
         _found.clear()
         pairs = zip(_NUMBERS, handlers, strict=True)
-        _found.update({n: each for n, each in pairs if callable(each) and _needs_guard(each)})
+        _found.update({n: each for n, each in pairs if callable(each) and _needs_gate(each)})
         _scanned[:] = handlers
     for number, handler in _found.items():
-        _guarded.add(number)
-        if type(handler) is not Guard:
-            set_handler(number, Guard(handler))
+        _gated.add(number)
+        if type(handler) is not Gate:
+            set_handler(number, Gate(handler))
 
 
-def _unguard_all() -> None:
-    while _guarded:
-        if type(guard := get_handler(number := _guarded.pop())) is Guard:
-            set_handler(number, guard.handler)
+def _ungate_all() -> None:
+    while _gated:
+        if type(gate := get_handler(number := _gated.pop())) is Gate:
+            set_handler(number, gate.handler)
 
 
-def _needs_guard(handler: object) -> bool:
-    if isinstance(handler, Guard):
+def _needs_gate(handler: object) -> bool:
+    if isinstance(handler, Gate):
         return True
     module = getattr(handler.func if isinstance(handler, partial) else handler, "__module__", "")
     return str(module).partition(".")[0] not in _SAFE_ANYWHERE
@@ -143,9 +143,9 @@ class Protection:
         self._engine = engine
 
     def __enter__(self) -> bool:
-        """Return whether there is a handler to guard against."""
+        """Return whether there is a handler to put off."""
         protect(self._engine)
-        return bool(_guarded) and self._engine in _engines
+        return bool(_gated) and self._engine in _engines
 
     def __exit__(self, kind: object, error: object, traceback: object) -> None:
         unprotect(self._engine)
@@ -155,8 +155,8 @@ class Protection:
 
 
 @uninterruptible
-class Guard:
-    """Stands in for a signal's handler. With no engine protected, it just calls that."""
+class Gate:
+    """Passes a signal to its handler, or puts it off. With no engine protected it is open."""
 
     __slots__ = ("_retries", "handler")
 
@@ -165,7 +165,7 @@ class Guard:
         self._retries = 0
 
     def __repr__(self) -> str:
-        return f"<{self.handler!r}, guarded while tasks run>"
+        return f"<{self.handler!r}, gated while tasks run>"
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
         retry = number in _resent

@@ -20,7 +20,7 @@ from .bridge import is_asyncio_cancel
 from .cancel import ABANDONED, CancelScope
 from .current import begin_wait, require_runner
 from .errors import cancelled, combine, is_failure, without_cancelled
-from .interrupts import guard_new_handlers
+from .interrupts import gate_new_handlers
 from .runner import Group, Runner, refresh
 from .task import Failures, Task, spawn
 from .waiter import Waiter
@@ -153,7 +153,7 @@ class Nursery:
         self._outermost = _NO_YIELD not in fiber.no_yields  # one bar serves those inside it too
         if self._outermost:
             fiber.bar(_NO_YIELD, waits=False)
-        guard_new_handlers(self._runner.engine)
+        gate_new_handlers(self._runner.engine)
         return self
 
     # With a plain `bool`, type checkers would doubt every name that is bound in the block.
@@ -273,7 +273,7 @@ class Nursery:
                 return
             waiter = self._joiner = Joiner(runner, "the tasks of", self)
             waiter.shielded = True
-            guard_new_handlers(runner.engine)
+            gate_new_handlers(runner.engine)
             self._wake_joiner()
             try:
                 waiter.park_unchecked()

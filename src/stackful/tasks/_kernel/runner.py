@@ -14,7 +14,7 @@ from .errors import cancelled
 from .waiter import Waiter
 
 if TYPE_CHECKING:
-    from .bridge import StandIn
+    from .bridge import Proxy
     from .cancel import CancelScope
     from .engine import Engine
     from .task import Task
@@ -55,8 +55,17 @@ class Runner(Handle):
     """The handle of the coroutine that runs a task, and perhaps another after it."""
 
     __slots__ = (
-        "at_end", "budget", "cancel_called", "engine", "group", "interrupt", "plain", "spare",
-        "stand_in", "task", "waiter",
+        "at_end",
+        "budget",
+        "cancel_called",
+        "engine",
+        "group",
+        "interrupt",
+        "plain",
+        "proxy",
+        "spare",
+        "task",
+        "waiter",
     )  # fmt: skip
 
     _thread_advice = "call it on its loop's thread"
@@ -74,7 +83,7 @@ class Runner(Handle):
         self.interrupt: BaseException | None = None  # to raise at its next wait, shield or not
         # Called, and then forgotten, as the present task ends. They must not wait or raise.
         self.at_end: dict[Callable[[], object], None] = {}
-        self.stand_in: StandIn | None = None  # its `asyncio.Task`
+        self.proxy: Proxy | None = None  # its `asyncio.Task`
         fiber.runner = self
 
     def pause(self, requeue: bool) -> None:

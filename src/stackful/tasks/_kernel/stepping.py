@@ -93,7 +93,7 @@ class Stepping:
     def call(self, runner: Runner, advance: Callable[[Any], T], argument: object) -> T:
         """Take the step `advance(argument)`."""
         if self._before is None:
-            current = swap_current(runner.engine.loop, runner.stand_in)
+            current = swap_current(runner.engine.loop, runner.proxy)
             self._before = current, sys.get_asyncgen_hooks()
             sys.set_asyncgen_hooks(*self._hooks)
         (hidden_loop, _), _ = self._before

@@ -8,7 +8,7 @@ from typing import Final
 from ..._base import uninterruptible
 from .._kernel import Engine, Protection
 
-_QUIET: Final = 0.001  # seconds for which it trusts a look that found no handler to guard
+_QUIET: Final = 0.001  # seconds for which it trusts a look that found no handler to gate
 
 
 @uninterruptible
