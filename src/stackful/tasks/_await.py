@@ -90,7 +90,14 @@ class Awaiting(Waiter):
     def count_cancel(self) -> None:
         """Tell asyncio's own time-outs that the `CancelledError` on its way is not theirs."""
         self._counted_on = self._proxy
-        self._counted_on.count_cancel()
+        self._counted_on.count_cancel(self._take_back)
+
+    def _take_back(self) -> bool:
+        """Undo `count_cancel`, and tell whether asyncio has not cancelled the task as well."""
+        proxy, self._counted_on = self._counted_on, None
+        assert proxy is not None
+        proxy.take_back = None
+        return proxy.uncancel() <= self._others
 
     def run(self, awaitable: Any) -> Any:
         """Return what it returns. Our cancellation comes out as `Cancelled`."""
@@ -107,16 +114,16 @@ class Awaiting(Waiter):
             finally:
                 # The traceback of an error owns this frame, and these may own the error.
                 awaitable = yielded = error = self.subject = None
-                if self._counted_on is not None:
-                    self._counted_on.uncancel()
+                if ours := self._counted_on is not None:
+                    self._take_back()
         except StopIteration as end:
             return end.value
         except (asyncio.CancelledError, BaseExceptionGroup) as raised:
-            if self._proxy.cancelling() > (self._others if self._counted_on else 0):
+            if self._proxy.cancelling() > (self._others if ours else 0):
                 raise  # asyncio has cancelled this task, and will want it back
             if isinstance(raised, BaseExceptionGroup):
                 found, rest = raised.split(asyncio.CancelledError)
-                if found is None or self._counted_on is None:
+                if found is None or not ours:
                     raise
                 if rest is not None:
                     reraise(rest)

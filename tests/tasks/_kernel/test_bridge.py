@@ -1,6 +1,7 @@
 """To asyncio, a task is one `asyncio.Task`."""
 
 import asyncio
+import concurrent.futures
 import contextvars
 import weakref
 
@@ -228,3 +229,63 @@ def test_exit_unwinds_a_coroutine_that_a_task_is_awaiting():
         loop.run_forever()
         loop.close()
     """) == ["unwound"]
+
+
+def test_a_loop_that_was_awaited_on_tells_apart_the_tasks_of_later_blocks():
+    tasks.gather(lambda: await_(asyncio.sleep(0)))
+    assert len({*tasks.gather(asyncio.current_task, asyncio.current_task)} - {None}) == 2
+
+
+def test_a_loop_that_was_awaited_on_tells_apart_the_tasks_of_all_its_schedulers():
+    async def main():
+        loop = asyncio.get_running_loop()
+        with tasks.Scheduler(loop) as one, tasks.Scheduler(loop) as other:
+            await asyncio.wrap_future(one.submit(await_, asyncio.sleep(0)))
+            return await asyncio.wrap_future(other.submit(asyncio.current_task))
+
+    assert asyncio.run(main()) is not None
+
+
+def test_a_submitted_call_that_asyncio_cancels_has_a_cancelled_future():
+    def cancels_itself():
+        await_(whoami()).cancel()
+        tasks.sleep(60)
+
+    with tasks.ThreadHost() as host, tasks.Scheduler(host) as scheduler:
+        future = scheduler.submit(cancels_itself)
+        assert not concurrent.futures.wait([future], 30).not_done
+    assert future.cancelled()
+
+
+@pytest.mark.parametrize("start", [tasks.run, lambda fn: fn()])
+def test_a_scope_inside_an_awaited_coroutine_absorbs_its_own_cancellation_and_no_other(start):
+    async def patient():
+        with move_on_after(0.001) as first:
+            await asyncio.sleep(60)
+        log.extend([first.cancelled_caught, asyncio.current_task().cancelling()])
+        with move_on_after(60):
+            outer.cancel()
+            await asyncio.sleep(60)
+        log.append("went on")
+
+    def main():
+        with outer:
+            await_(patient())
+
+    log, outer = [], tasks.CancelScope()
+    start(main)
+    assert (log, outer.cancelled_caught) == ([True, 0], True)
+
+
+def test_anyio_knows_the_loop_before_anything_is_awaited():
+    assert run_script("""
+        import anyio
+        from stackful import tasks
+        def main():
+            with tasks.async_with(anyio.create_task_group()) as group:
+                group.start_soon(anyio.sleep, 0)
+            print("joined")
+        tasks.run(main)
+        try: anyio.create_task_group()
+        except RuntimeError: print("no loop")
+    """) == ["joined", "no loop"]

@@ -192,3 +192,25 @@ def test_at_random_instants_each_leaves_bare_with_every_finally_run(error, count
             assert begun == ended == 5 and not debug.live(), (attempt, begun, ended)
         print(bare)
     """) == [str(count)]
+
+
+def test_of_two_errors_that_reach_a_task_before_it_can_stop_neither_is_lost():
+    def fail(number, frame):
+        raise errors.pop()
+
+    def signals_twice():
+        for left in 1, 0:
+            time.sleep(0.05)
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
+            while len(errors) > left:
+                time.sleep(0.001)
+        time.sleep(0.05)
+
+    errors = [KeyError(), ValueError()]
+    earlier = signal.signal(signal.SIGUSR1, fail)
+    try:
+        with pytest.raises(KeyError) as raised:
+            tasks.run(tasks.to_thread, signals_twice)
+    finally:
+        signal.signal(signal.SIGUSR1, earlier)
+    assert type(raised.value.__context__) is ValueError

@@ -3,6 +3,7 @@ import contextvars
 import signal
 import textwrap
 import threading
+from contextlib import suppress
 from functools import partial
 
 import pytest
@@ -219,3 +220,46 @@ def test_the_end_of_a_block_waits_for_an_async_generator_that_a_task_dropped():
 
     log = []
     assert (gather(lambda: tasks.await_(anext(numbers()))), log) == ([1], ["aclosed"])
+
+
+def test_an_async_generator_with_no_clean_up_to_lose_goes_on_in_the_next_block():
+    async def pages():
+        for page in range(3):
+            with suppress(KeyError):
+                await asyncio.sleep(0)
+            yield page
+
+    async def doubled():
+        async for page in pages():
+            yield 2 * page
+
+    stream = doubled()
+    assert [in_a_block(anext(stream, None)) for _ in range(4)] == [0, 2, 4, None]
+
+
+def test_one_that_iterates_over_a_generator_with_a_clean_up_ends_with_its_block():
+    async def rows():
+        with suppress(KeyError):
+            yield 1
+            yield 2
+
+    stream = (row async for row in rows())
+    assert in_a_block(anext(stream)) == 1
+    with pytest.raises(CoroutineError, match="one cancel scope or nursery around"):
+        in_a_block(anext(stream))
+
+
+def test_a_task_that_a_leftover_starts_as_it_is_cancelled_ends_with_the_block_too():
+    async def leftover():
+        try:
+            await asyncio.sleep(60)
+        finally:
+            started.append(asyncio.create_task(asyncio.sleep(60)))
+
+    async def begin():
+        started.append(asyncio.create_task(leftover()))
+        await asyncio.sleep(0)
+
+    started = []
+    in_a_block(begin())
+    assert [task.cancelled() for task in started] == [True, True]

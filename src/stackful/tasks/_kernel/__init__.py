@@ -1,7 +1,7 @@
 """The kernel of tasks. All that is built on it imports from here, and only what is here."""
 
 from . import fork as _fork  # noqa: F401  (it registers its hook)
-from .bridge import Proxy, join_asyncio
+from .bridge import Proxy, is_asyncio_cancel, join_asyncio
 from .cancel import CancelScope, fail_after, fail_at, groups_of, move_on_after, move_on_at
 from .clock import REAL_TIME, TOLERANCE, Clock, Timer, check_time
 from .current import (
@@ -99,7 +99,7 @@ __all__ = [
     "groups_of",
     "hook_async_generators",
     "interrupt_leaves",
-    "is_failure",
+    "is_asyncio_cancel", "is_failure",
     "is_stuck",
     "join_asyncio",
     "may_suspend",

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import asyncio
-import types
-from collections.abc import Coroutine, Generator
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from contextvars import Context
 from typing import TYPE_CHECKING, Any, cast
+from weakref import WeakSet
 
 from ..._base import NOTHING, uninterruptible
 from .internals import register_task, swap_current
@@ -15,12 +15,14 @@ from .internals import register_task, swap_current
 if TYPE_CHECKING:
     from .runner import Runner
 
+awaited_on: WeakSet[asyncio.AbstractEventLoop] = WeakSet()  # all their engines are bridged
+
 
 @uninterruptible
 class Proxy(asyncio.Task[Any]):
     """What `asyncio.current_task()` returns in a task. It has no coroutine for asyncio to step."""
 
-    __slots__ = ("_awaited", "_cancels", "_listed", "_own_context", "_runner")
+    __slots__ = ("_awaited", "_cancels", "_listed", "_own_context", "_runner", "take_back")
 
     def __init__(self, runner: Runner) -> None:
         asyncio.Future.__init__(self, loop=runner.engine.loop)  # Task's own would schedule a step
@@ -30,6 +32,8 @@ class Proxy(asyncio.Task[Any]):
         self._cancels = 0
         self._listed = False
         self._awaited: asyncio.Future[Any] | None = None
+        # Set while one of our scopes has cancelled an awaitable: see `takes_back`.
+        self.take_back: Callable[[], bool] | None = None
         runner.proxy = self
         runner.at_end[self._end] = None
 
@@ -80,14 +84,15 @@ class Proxy(asyncio.Task[Any]):
 
     def get_coro(self) -> Coroutine[Any, Any, None]:
         """Return a suspended coroutine of the task's name, for tools that describe a task."""
-        coroutine = _placeholder()
+        coroutine = asyncio.sleep(0)
         coroutine.send(None)
         cast(Any, coroutine).__qualname__ = self.get_name()
         return coroutine
 
-    def count_cancel(self) -> None:
-        """Count a cancellation that the caller delivers itself. `uncancel` undoes this."""
+    def count_cancel(self, take_back: Callable[[], bool]) -> None:
+        """Count a cancellation that the caller delivers itself, and undoes in `take_back`."""
         self._cancels += 1
+        self.take_back = take_back
 
     def cancels_raised(self) -> int:
         """Return how many of the cancellations that `cancelling` counts have been raised."""
@@ -123,15 +128,6 @@ class Proxy(asyncio.Task[Any]):
                 self.exception()  # its nursery raises it, so asyncio need not log it
 
 
-@types.coroutine
-def _pause() -> Generator[None, None, None]:
-    yield
-
-
-async def _placeholder() -> None:
-    await _pause()
-
-
 @uninterruptible
 def show_to_asyncio(runner: Runner) -> Proxy:
     """Make the task current, until its engine's turn ends or another task is shown."""
@@ -143,11 +139,13 @@ def show_to_asyncio(runner: Runner) -> Proxy:
 
 @uninterruptible
 def join_asyncio(runner: Runner) -> Proxy:
-    """Ready the running task to await, and from now on show asyncio every task of its engine."""
+    """Ready the running task to await, and from now on show asyncio every task of its loop."""
     proxy, engine = runner.proxy, runner.engine
     if proxy is None or not proxy._listed:
-        engine.asyncio_loop("await_()")
-        engine.bridged, engine.slice_end = True, 0.0
+        if (loop := engine.asyncio_loop("await_()")) not in awaited_on:
+            awaited_on.add(loop)
+            for each in engine, *engine.neighbours():
+                each.bridged, each.slice_end = True, 0.0
         proxy = proxy or (Proxy(runner) if runner.plain else show_to_asyncio(runner))
         # Only now, since whoever cancels `all_tasks()` should not reach one that never awaited.
         register_task(proxy)
@@ -159,3 +157,9 @@ def is_asyncio_cancel(runner: Runner, error: BaseException) -> bool:
     """Tell whether `error` is how asyncio cancels this task."""
     proxy = runner.proxy
     return isinstance(error, asyncio.CancelledError) and bool(proxy and proxy._cancels)
+
+
+def takes_back(runner: Runner | None, error: BaseException) -> bool:
+    """For a cancelled scope inside an awaited coroutine: claim `error`, if the scope caused it."""
+    take_back = runner.proxy.take_back if runner and runner.proxy else None
+    return take_back is not None and isinstance(error, asyncio.CancelledError) and take_back()

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Self
 
 from ..._base import CoroutineError, reraise, thread_ident, uninterruptible
 from ..._core import Fiber, running
+from .bridge import takes_back
 from .clock import Timer, check_time
 from .current import current_clock
 from .engine import Engine, wrong_thread
@@ -216,7 +217,7 @@ class CancelScope:
         if fiber.scope is not self and fiber.scope is not None:
             error = fiber.scope._abandon(self, error, "an outer scope was left")
         if error is not None and self._absorbs(fiber):
-            rest = without_cancelled(error)
+            rest = None if takes_back(runner_of(fiber), error) else without_cancelled(error)
             self._caught, error = rest is not error, rest
         fiber.scope = self._outer
         try:

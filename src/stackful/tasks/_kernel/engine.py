@@ -12,6 +12,7 @@ from time import monotonic
 from typing import TYPE_CHECKING, Any, Final, Protocol, TypeVar, runtime_checkable
 
 from ..._base import CoroutineError, thread_ident, uninterruptible
+from .bridge import awaited_on
 from .clock import REAL_TIME, TOLERANCE, Clock, OutsideWaits, Timers
 from .internals import Current, swap_current
 from .interrupts import gate_new_handlers
@@ -80,7 +81,7 @@ class Engine:
         self.outside_work = OutsideWaits(clock)
         self.outside_callback = OutsideWaits(REAL_TIME)
         self.open_world = False  # asyncio may wake a task in ways that cannot be counted
-        self.bridged = False  # asyncio is shown which task is running
+        self.bridged = loop in awaited_on  # asyncio is shown which task is running
         self.displaced: Current | None = None  # what asyncio saw before, until the turn ends
         self.interrupt: BaseException | None = None  # raised by a signal handler that was put off
         self.at_close: dict[Callable[[], object], None] = {}  # called if a loop of our own ends

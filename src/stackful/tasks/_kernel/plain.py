@@ -5,8 +5,11 @@ from __future__ import annotations
 import abc
 import asyncio
 import signal
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
+from importlib import import_module
 from typing import Any, Final
 
 from ..._base import reraise, uninterruptible
@@ -93,7 +96,7 @@ class PlainEngine(Engine, abc.ABC):
         protect(self)
         self.phase = IDLE
         self.rouse(awake=True)
-        outer = swap_current(None, None)
+        outer, library = swap_current(None, None), _name_library("asyncio")
         try:
             self._listen()
             while self.phase is not PAUSED:
@@ -108,6 +111,7 @@ class PlainEngine(Engine, abc.ABC):
         finally:
             self.phase = PAUSED
             self._stop_listening()
+            _name_library(library)
             swap_current(*outer)
 
     def _listen(self) -> None:
@@ -146,6 +150,8 @@ class PlainEngine(Engine, abc.ABC):
             # Shielded tasks keep it waiting, so those must be told.
             interrupt_leaves(self, error)
         else:
+            if error.__context__ is None and error is not main.interrupt:
+                error.__context__ = main.interrupt  # an earlier one that it has yet to raise
             main.interrupt = error
             main.interrupt_wait(main.waiter)
 
@@ -188,6 +194,21 @@ class PlainEngine(Engine, abc.ABC):
             next(iter(self.tasks))._join(self.runner)
         for hook in [*self.runner.at_end, *self.at_close]:
             hook()
+
+
+def _name_library(name: str | None) -> str | None:
+    """Tell anyio what runs, and return what did. Its sniffio knows asyncio only by a task."""
+    if "anyio" not in sys.modules or (thread := _sniffios_state()) is None:
+        return None
+    earlier: str | None = thread.name
+    thread.name = name
+    return earlier
+
+
+@cache
+def _sniffios_state() -> Any:
+    with suppress(ImportError, AttributeError):  # without it, anyio asks for the running loop
+        return import_module("sniffio").thread_local
 
 
 def _set_wakeup(descriptor: int) -> int:

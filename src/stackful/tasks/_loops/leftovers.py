@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import asyncio
+import dis
 import gc
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from types import AsyncGeneratorType
-from typing import Any, cast
+from typing import Any, Final, cast
 from weakref import WeakSet
 
 from ..._base import CoroutineError
 from .._kernel import Engine, remove_signal_handlers, running_loop, take_executor
 
 Loop = asyncio.AbstractEventLoop
+
+_ROUNDS: Final = 10  # of cancelling tasks, since their clean-up may start others, even for ever
 
 _latest_clean_ups: dict[Loop, asyncio.Task[None]] = {}  # each waits for the one before it
 _cut_short: WeakSet[object] = WeakSet()  # async generators that the end of a block has closed
@@ -86,12 +89,29 @@ class AsyncGenerators:
             self.kept.add(generator)
 
     def take_unfinished(self) -> list[AsyncGenerator[Any, Any]]:
-        """Forget them all, and return those that must now be closed."""
+        """Forget them all, and return those that must now be closed.
+
+        Plain code may go on with its own in a later block, if none has a clean-up to lose.
+        One may be iterating over another, so it is all or none.
+        """
         found = [each for each in self.begun if getattr(each, "ag_frame", None) is not None]
+        if self.kept and not any(map(_has_clean_up, found)):
+            found = []
         _cut_short.update(found)
         self.begun.clear()
         self.kept.clear()
         return found
+
+
+def _has_clean_up(generator: Any) -> bool:
+    """Tell whether it is suspended inside a `try` or a `with`."""
+    code: Any = dis.Bytecode(generator.ag_code)
+    # From 3.12, every generator has one handler around its whole body, which begins so.
+    implicit = {each.offset for each in code if each.opname == "CALL_INTRINSIC_1"}
+    return any(
+        entry.start <= generator.ag_frame.f_lasti < entry.end and entry.target not in implicit
+        for entry in code.exception_entries
+    )
 
 
 def keep_async_generator(engine: Engine, awaitable: object) -> None:
@@ -127,16 +147,19 @@ async def end_leftovers(generators: AsyncGenerators) -> None:
     """
     loop = asyncio.get_running_loop()
     await _finish_clean_ups(loop)
-    if others := asyncio.all_tasks() - {asyncio.current_task()}:
-        for task in others:
-            task.cancel()
-        for task in (await asyncio.wait(others))[0]:
-            _report(task, "an asyncio task failed as its block ended")
-    # Side by side, since one may be waiting for another.
-    if closings := [asyncio.ensure_future(each.aclose()) for each in generators.take_unfinished()]:
-        for closing in (await asyncio.wait(closings))[0]:
-            _report(closing, "an async generator failed as its block ended")
-    await _finish_clean_ups(loop)
+    for _ in range(_ROUNDS):
+        if others := asyncio.all_tasks() - {asyncio.current_task()}:
+            for task in others:
+                task.cancel()
+            for task in (await asyncio.wait(others))[0]:
+                _report(task, "an asyncio task failed as its block ended")
+        # Side by side, since one may be waiting for another.
+        if closings := [asyncio.ensure_future(it.aclose()) for it in generators.take_unfinished()]:
+            for task in (await asyncio.wait(closings))[0]:
+                _report(task, "an async generator failed as its block ended")
+        await _finish_clean_ups(loop)
+        if not (others or closings):
+            break
     if (executor := take_executor(loop)) is not None:
         with ThreadPoolExecutor(1) as joiner:  # the loop runs on, as those threads may need it
             await loop.run_in_executor(joiner, executor.shutdown)

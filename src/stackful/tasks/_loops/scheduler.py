@@ -28,6 +28,7 @@ from .._kernel import (
     combine,
     deadlock_error,
     interrupt_leaves,
+    is_asyncio_cancel,
     is_failure,
     is_stuck,
     require_runner,
@@ -303,14 +304,15 @@ class Scheduler:
 @uninterruptible
 def _fulfil(future: TaskFuture[Any], fn: Callable[..., Any], args: tuple[Any, ...]) -> None:
     """Run a submitted call. The future stays pending meanwhile, so that it can be cancelled."""
-    value = error = None
+    runner, value, error = require_runner(), None, None
     try:
-        if not future.cancelled() and not require_runner().is_cancelled():
+        if not future.cancelled() and not runner.is_cancelled():
             value = call_user(fn, *args)
         else:
             future.cancel()
     except BaseException as raised:
-        error = None if isinstance(raised, GeneratorExit) else without_cancelled(raised)
+        if not (isinstance(raised, GeneratorExit) or is_asyncio_cancel(runner, raised)):
+            error = without_cancelled(raised)
         if error is None:
             future.cancel()
     if not future.set_running_or_notify_cancel():
