@@ -185,8 +185,9 @@ class Machine:
             del self.handles[i]
 
 
-def test_random_operations_match_the_model_and_every_finally_runs_once(no_gc):
-    for seed in range(200):
+@pytest.mark.parametrize("seeds", [40, pytest.param(200, marks=pytest.mark.stress)])
+def test_random_operations_match_the_model_and_every_finally_runs_once(no_gc, seeds):
+    for seed in range(seeds):
         machine = Machine(seed)
         machine.drive(None)
         for i in list(machine.model.held):

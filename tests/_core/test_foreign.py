@@ -152,10 +152,14 @@ def test_no_task_may_wait_while_its_newer_run_is_in_the_way_of_a_waiting_one():
     assert tasks.gather(lambda: area(lambda x: tasks.sleep(1)), consumer) == [1, POINTS]
 
 
-def test_a_library_that_cannot_nest_refuses_the_second_run():
+def test_a_library_that_cannot_nest_refuses_the_second_run_and_then_the_first():
     def decay(emit):
         return integrate.odeint(lambda y, t: (emit(), -y)[1], 1.0, [0, 1])[-1, 0]
 
-    with started(pull(decay)), pytest.raises(CoroutineError, match=r"ODEPACK.*thread=True"):
-        next(pull(decay))
+    with started(Generator(yield_from, Generator(decay, yield_))) as first:
+        with pytest.raises(CoroutineError, match=r"ODEPACK.*thread=True"):
+            next(pull(decay))
+        for spoilt in first, first.gi_yieldfrom:
+            with pytest.raises(CoroutineError, match=r"ODEPACK has spoilt.*thread=True"):
+                next(spoilt)
     assert list(alone := pull(decay)) and alone.result() == pytest.approx(0.3679, abs=1e-4)

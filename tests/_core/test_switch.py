@@ -160,8 +160,9 @@ def test_a_signal_handler_may_use_generators_at_any_instant():
 
 
 @pytest.mark.untraced
-def test_control_c_at_any_instant_leaves_every_coroutine_usable_or_done():
-    assert run_script("""
+@pytest.mark.parametrize("rounds", [400, pytest.param(2000, marks=pytest.mark.stress)])
+def test_control_c_at_any_instant_leaves_every_coroutine_usable_or_done(rounds):
+    assert run_script(f"""
         import random, signal, sys
         from stackful import *
 
@@ -199,7 +200,7 @@ def test_control_c_at_any_instant_leaves_every_coroutine_usable_or_done():
                 except KeyError:
                     pass
 
-        for _ in range(2000):
+        for _ in range({rounds}):
             pair = []
             pair += [Coroutine(bounce, pair, 0), Coroutine(bounce, pair, 1)]
             made = [Generator(forever), pull(nested), pull(nested, prefetch=3)]
@@ -212,7 +213,7 @@ def test_control_c_at_any_instant_leaves_every_coroutine_usable_or_done():
                 work()
             except KeyboardInterrupt:
                 pass
-            assert set(lost) <= {KeyboardInterrupt}, lost
+            assert set(lost) <= {{KeyboardInterrupt}}, lost
             for co in pair:
                 assert co.state in (State.CREATED, State.SUSPENDED, State.DONE), co
                 co.close()

@@ -153,6 +153,7 @@ def test_exit_releases_pool_workers_that_are_parked_in_emit():
     """) == ["unwound"]
 
 
+@pytest.mark.stress
 def test_exit_spares_one_that_another_thread_is_still_reading():
     assert run_script("""
         import threading, time

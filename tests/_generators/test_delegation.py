@@ -54,9 +54,10 @@ def test_a_recursive_generator_walks_a_tree():
     assert (list(g), g.result()) == (list(range(100)), 100)
 
 
-def test_the_longest_chain_runs_and_closes():
+@pytest.mark.parametrize("depth", [1500, pytest.param(9_999, marks=pytest.mark.stress)])
+def test_a_long_chain_runs_and_closes(depth):
     log = []
-    with nest(9_999, counting, log) as g:
+    with nest(depth, counting, log) as g:
         assert [next(g), next(g)] == [0, 1]
     assert log == ["closed"]
 

@@ -124,7 +124,7 @@ def run(seed, flavour):
 
 
 @pytest.mark.filterwarnings("ignore:.* in a .finally. block:SyntaxWarning")
-@pytest.mark.parametrize("share", [0.2, pytest.param(1, marks=pytest.mark.stress)])
+@pytest.mark.parametrize("share", [0.1, pytest.param(1, marks=pytest.mark.stress)])
 @pytest.mark.parametrize(
     ("flavours", "seeds"),
     [([{}], 1200), ([{}, None], 500), ([{"thread": True}], 200)],

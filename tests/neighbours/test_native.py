@@ -127,10 +127,13 @@ def test_scipys_ode_solvers_need_a_thread_each(program):
 
 @neighbour
 @guarded
-def test_a_second_run_of_odepack_is_refused(program):
+def test_a_second_run_of_odepack_is_refused_and_the_first_cannot_go_on(program):
     source = """
-        with inside(odeint, 1), raises(CoroutineError, "thread=True"):
-            inside(odeint, 2)
+        with inside(odeint, 1) as first:
+            with raises(CoroutineError, "thread=True"):
+                inside(odeint, 2)
+            with raises(CoroutineError, "spoilt"):
+                next(first)
         print(round(odeint(int, 1), 4))
     """
     assert program("scipy", source) == ["0.3679"]

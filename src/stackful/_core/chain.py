@@ -9,10 +9,10 @@ from weakref import ref
 
 from .._base import NOTHING, CoroutineError
 from .fiber import Fiber
-from .foreign import clash, note_libraries, out_of_turn
+from .foreign import clash, note_libraries, out_of_turn, spoilt
 from .lifetime.collector import after_collection, collection
 from .lifetime.threads import next_order, running
-from .message import CLOSE, RETRACE, VALUES, Signal
+from .message import CLOSE, RAISE, RETRACE, VALUES, Signal
 from .record import CREATED, DONE, RUNNING, SUSPENDED
 from .stack import Stack, sheltered
 
@@ -118,12 +118,16 @@ def _rejoin(handle: Handle, fiber: Fiber, parent: Fiber, context: Context, messa
         raise handle._busy()
     if (token := collection()) and fiber.collection is not token:
         raise CoroutineError(f"cannot resume {fiber!r}: {COLLECTING}")
-    if parent.thread.native_runs and (reason := out_of_turn(fiber)):
-        raise CoroutineError(f"cannot resume or close {fiber!r}: {reason}")
+    kind = message.kind if type(message) is Signal else None
+    unwinds = message is RETRACE or kind is CLOSE
+    if parent.thread.native_runs:
+        if reason := out_of_turn(fiber):
+            raise CoroutineError(f"cannot resume or close {fiber!r}: {reason}")
+        if not unwinds and kind is not RAISE and (reason := spoilt(fiber)):
+            raise CoroutineError(f"cannot resume {fiber!r}: {reason}")
     top = fiber
     while top.child is not None:
         top = top.child
-    unwinds = message is RETRACE or (type(message) is Signal and message.kind is CLOSE)
     if top.depth - fiber.depth + parent.depth >= MAX_DEPTH and not unwinds:
         raise _too_deep()
     lend(fiber, context, parent.depth + 1)

@@ -50,6 +50,7 @@ class Run(NamedTuple):
     fiber: Fiber
     library: int  # a place in LIBRARIES, and a bit of `Fiber.libraries`
     outer: tuple[Fiber, ...]  # the fibers that it began under, which may go on while it is open
+    spoilt: bool = False  # a newer run has begun, and the library does not nest
 
 
 def note_libraries(me: Fiber) -> None:
@@ -62,7 +63,9 @@ def set_libraries(fiber: Fiber, found: int) -> None:
     """Begin and end the fiber's runs, and queue again the drops that waited for one to end."""
     runs, new = fiber.thread.native_runs, found & ~fiber.libraries
     begun = [Run(fiber, i, tuple(fiber.chain())) for i in range(len(LIBRARIES)) if new >> i & 1]
-    runs[:] = [run for run in runs if run.fiber is not fiber or found >> run.library & 1] + begun
+    kept = [run for run in runs if run.fiber is not fiber or found >> run.library & 1]
+    spoils = {run.library for run in begun if not LIBRARIES[run.library].nests}
+    runs[:] = [run._replace(spoilt=True) if run.library in spoils else run for run in kept] + begun
     if fiber.libraries & ~found:
         fiber.thread.drops += [root for run in runs if (root := run.fiber.root()).dropped]
     fiber.libraries = found
@@ -78,6 +81,18 @@ def out_of_turn(fiber: Fiber) -> str | None:
                 f"it is suspended inside {library.name}, which is not re-entrant, and "
                 f"{newer.fiber!r} has entered that since; finish or close the newer one first, "
                 f"or {library.remedy}"
+            )
+    return None
+
+
+def spoilt(fiber: Fiber) -> str | None:
+    """Say why a suspended fiber may only be unwound, or return None if it can go on."""
+    for run in fiber.thread.native_runs:
+        if run.spoilt and run.fiber.root() is fiber and not fiber.isolated:
+            library = LIBRARIES[run.library]
+            return (
+                f"another run of {library.name} has spoilt the one that it is suspended in; "
+                f"close it and start again, finishing each run before the next, or {library.remedy}"
             )
     return None
 

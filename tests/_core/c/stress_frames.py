@@ -67,6 +67,10 @@ def levels_under(frame):
     return [f.f_locals["n"] for f, _ in traceback.walk_stack(frame) if f.f_code is level.__code__]
 
 
+def forget(frame):
+    held[:] = [entry for entry in held if entry[0] is not frame]
+
+
 def level(n, left, pause):
     """Descend `left` more levels, mostly by plain calls, and pause on the way down and up."""
     entry = sys._getframe(), list(range(n, 0, -1))
@@ -83,7 +87,7 @@ def level(n, left, pause):
                 pause()
     finally:
         if noted:
-            held[:] = [entry for entry in held if entry[0] is not sys._getframe()]
+            forget(sys._getframe())
 
 
 def wander(pause):

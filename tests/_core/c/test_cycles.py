@@ -69,10 +69,11 @@ def test_the_view_is_built_on_the_tested_versions():
 
 
 @collects
-def test_20_000_dropped_entities_are_closed_once_and_the_kept_ones_run_on():
+@pytest.mark.parametrize("count", [2000, pytest.param(20_000, marks=pytest.mark.stress)])
+def test_dropped_entities_are_closed_once_and_the_kept_ones_run_on(count):
     log, dropped, kept = [], [], []
     shapes = [(kind, body) for kind in KINDS.values() for body in BODIES.values()]
-    for i in range(20_000 + 160):
+    for i in range(count + 160):
         kind, body = shapes[i % len(shapes)]
         entity = Entity(log)
         entity.co = kind(*body(entity))

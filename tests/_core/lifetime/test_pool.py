@@ -44,8 +44,15 @@ CHAIN = """
 """
 
 
-@pytest.mark.parametrize("small", [False, True], ids=["main thread", "512 KB stack"])
-@pytest.mark.parametrize("fail", [False, True], ids=["clean", "failing finally"])
+@pytest.mark.parametrize(
+    ("small", "fail"),
+    [
+        pytest.param(True, True, id="512 KB stack, failing finally"),
+        pytest.param(True, False, id="512 KB stack", marks=pytest.mark.stress),
+        pytest.param(False, True, id="failing finally", marks=pytest.mark.stress),
+        pytest.param(False, False, id="clean", marks=pytest.mark.stress),
+    ],
+)
 def test_a_chain_of_10_000_runs_and_closes_and_one_more_is_refused(small, fail):
     lines = run_script(CHAIN.format(small=small, fail=fail))
     assert lines == ["bottom", f"True {10_000 * fail}", "True"]

@@ -80,9 +80,9 @@ class ThreadRecord:
         taken: list[Fiber] = []
         later = []
         try:
-            # One call moves them all, so neither control-C nor a collection can come in between.
-            with suppress(IndexError):
-                taken.extend(iter(self.drops.pop, None))
+            with suppress(IndexError):  # a collection may drain them too, between any two lines
+                while self.drops:
+                    taken += map(self.drops.pop, (-1,))  # one step, which control-C cannot split
             taken.sort(key=_by_order, reverse=True)
             while taken:
                 fiber = taken[-1]
