@@ -94,9 +94,9 @@ def test_http_client(run, contexts):
 @pytest.mark.stress
 def test_the_crawler_finds_every_page_and_gives_up_on_one(request):
     script = f"""
-        import asyncio, runpy, {request.node.callspec.id} as kind
+        import runpy, {request.node.callspec.id} as kind
         from stackful import tasks
-        tasks.run(runpy.run_path, "examples/crawler.py", loop_factory=kind.new_event_loop)
+        tasks.run(runpy.run_module, "examples.crawler", loop_factory=kind.new_event_loop)
     """
     assert run_script(script) == [
         "/ 200", "/fruit 200", "/fruit/apple 200", "/fruit/pear 200", "/missing 404",
