@@ -14,6 +14,15 @@ EXPECTED = {
         [6]
         closed
     """,
+    "crawler": """
+        / 200
+        /fruit 200
+        /fruit/apple 200
+        /fruit/pear 200
+        /missing 404
+        /stuck timed out
+        /tools 200
+    """,
     "echo_server": "one two three",
     "fan_out": """
         page from a
