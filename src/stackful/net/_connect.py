@@ -15,7 +15,7 @@ from ._socket import Socket, begin
 from ._stream import Stream
 
 HEAD_START: Final = 0.25  # seconds that an address has to itself, as RFC 8305 advises
-_DEFAULT: Final[Any] = socket._GLOBAL_DEFAULT_TIMEOUT  # type: ignore[attr-defined]
+_DEFAULT: Final[Any] = getattr(socket, "_GLOBAL_DEFAULT_TIMEOUT", object())  # http.client passes it
 
 
 @uninterruptible
