@@ -52,7 +52,6 @@ class _Engine(Guest):
 _engines: dict[asyncio.AbstractEventLoop, _Engine] = {}
 
 
-@uninterruptible
 class _Job:
     """A task on the running asyncio loop."""
 

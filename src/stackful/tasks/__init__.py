@@ -23,9 +23,10 @@ from ._kernel import (
     nursery,
 )
 from ._loops.game import next_step
-from ._loops.hosts import ThreadHost, TkHost
 from ._loops.own import run
 from ._loops.scheduler import Scheduler
+from ._loops.thread import ThreadHost
+from ._loops.tk import TkHost
 from ._produce import produce
 from ._select import select
 from ._signals import signals
@@ -43,3 +44,8 @@ __all__ = [
     "move_on_after", "move_on_at", "next_step", "nursery", "produce", "race", "run", "select",
     "signals", "sleep", "supervisor", "suspend", "tick", "to_thread",
 ]  # fmt: skip
+
+# Tracebacks, reprs and pickles should name a class as users import it.
+for _name in __all__:
+    if isinstance(_public := globals()[_name], type):
+        _public.__module__ = __name__

@@ -11,6 +11,7 @@ from typing import Any, Final, Generic, TypeVar
 
 from .._base import uninterruptible
 from ._await import Awaiting, await_
+from ._clean_ups import clean_up_later
 from ._kernel import (
     Cancelled,
     CancelScope,
@@ -19,7 +20,7 @@ from ._kernel import (
     may_suspend,
     require_runner,
 )
-from ._loops.leftovers import check_not_cut_short, clean_up_later
+from ._loops.leftovers import check_not_cut_short
 
 T = TypeVar("T")
 
@@ -28,7 +29,6 @@ T = TypeVar("T")
 _GRACE: Final = 1.0
 
 
-@uninterruptible
 class _Entered:
     """What a clean-up must know of the moment when its block began."""
 

@@ -12,22 +12,23 @@ from functools import partial
 from types import CoroutineType
 from typing import Any, TypeVar
 
-from .._base import CoroutineError, reraise, thread_ident, uninterruptible
+from .._base import CoroutineError, reraise, uninterruptible
 from .._core import running
+from ._clean_ups import clean_up_later
+from ._futures import wait_for_future
 from ._kernel import (
     REAL_TIME,
-    Engine,
+    Cancelled,
     Proxy,
     Runner,
     TaskCancelled,
     Waiter,
-    accept_future,
-    begin_await,
+    begin_wait,
     join_asyncio,
     require_runner,
-    step,
 )
-from ._loops.leftovers import clean_up_later, keep_async_generator
+from ._loops.leftovers import keep_async_generator
+from ._private import accept_future
 
 T = TypeVar("T")
 
@@ -42,12 +43,12 @@ def await_(x: Awaitable[T] | concurrent.futures.Future[T], /) -> T:
     """
     if type(x) is not CoroutineType:
         if isinstance(x, concurrent.futures.Future):
-            return _wait_for_thread(x)
+            return wait_for_future(x)
         if not inspect.isawaitable(x):
             raise _not_awaitable(x)
         keep_async_generator(require_runner().engine, x)
     try:
-        awaiting = Awaiting(begin_await(type(x) is not CoroutineType and asyncio.isfuture(x)))
+        awaiting = Awaiting(_begin(type(x) is not CoroutineType and asyncio.isfuture(x)))
     except BaseException:
         if type(x) is CoroutineType:
             x.close()  # or it would warn that it was never awaited
@@ -59,7 +60,23 @@ def await_(x: Awaitable[T] | concurrent.futures.Future[T], /) -> T:
         del x  # a future owns its error, whose traceback owns this frame
 
 
-@uninterruptible
+def _begin(under_way: bool) -> Runner:
+    """Like `begin_wait`. What is already `under_way` must hear of a cancellation, so it goes on."""
+    try:
+        runner = begin_wait()
+    except asyncio.CancelledError as error:  # asyncio raises it only where an awaitable suspends
+        runner = require_runner()
+        runner.interrupt = error.with_traceback(None)
+    except Cancelled:
+        if not under_way:
+            raise
+        runner = require_runner()
+    # Any rarer refusal is thrown into the awaitable, where it first suspends.
+    if runner.plain or (here := running()).runner is not runner or here.no_waits:
+        runner.check_may_wait()
+    return runner
+
+
 class Awaiting(Waiter):
     """Does for one awaitable what an `asyncio.Task` does for its coroutine."""
 
@@ -106,7 +123,7 @@ class Awaiting(Waiter):
         try:
             try:
                 while True:
-                    yielded = step(self.runner, send if error is None else steps.throw, error)
+                    yielded = self.runner.step(send if error is None else steps.throw, error)
                     try:
                         error = self._wait(yielded)
                     except BaseException as refusal:
@@ -137,7 +154,7 @@ class Awaiting(Waiter):
     def _on_refusal(self, refusal: BaseException, steps: Any, yielded: Any) -> BaseException:
         """Return what to throw into the awaitable, now that the task cannot wait for it."""
         if isinstance(refusal, GeneratorExit):  # the task is being closed at exit
-            step(self.runner, CoroutineType.close, steps)
+            self.runner.step(CoroutineType.close, steps)
             reraise(refusal)
         if any(link.dropped for link in running().chain()):
             # A callback yielded from it, and the generator was then dropped.
@@ -200,53 +217,6 @@ def _finish_unwinding(steps: Any, yielded: Any) -> Generator[Any, None, None]:
         yield from asyncio.wait([yielded]).__await__()
     with suppress(GeneratorExit):
         yield from steps.__await__()
-
-
-class TaskFuture(concurrent.futures.Future[T]):
-    """The future of `Scheduler.submit`. It is cancelled at once, and its task unwinds later."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.engine: Engine | None = None  # set as its task begins
-        self.unwound: concurrent.futures.Future[None] = concurrent.futures.Future()
-
-
-@uninterruptible
-def _wait_for_thread(future: concurrent.futures.Future[T]) -> T:
-    runner = require_runner()
-    runner.check_may_wait()
-    runner.engine.open_world = True
-    _wait_until_done(runner, future, cancel=True)
-    if not future.cancelled():
-        try:
-            return future.result()
-        finally:
-            del future  # the traceback of its error owns this frame
-    # A scheduler on this thread, and not on this loop, stands still while we wait.
-    if isinstance(future, TaskFuture) and (theirs := future.engine) is not None:  # noqa: SIM102
-        if theirs.thread != thread_ident() or (theirs.loop and theirs.loop is runner.engine.loop):
-            _wait_until_done(runner, future.unwound, cancel=False)
-    runner.check()
-    raise TaskCancelled(f"{future!r} was cancelled by something other than this task")
-
-
-def _wait_until_done(
-    runner: Runner, future: concurrent.futures.Future[Any], *, cancel: bool
-) -> None:
-    engine, waiter = runner.engine, Waiter(runner, "the result of", future)
-
-    def withdraw() -> bool:
-        if cancel:
-            future.cancel()
-        return False
-
-    waiter.withdraw = withdraw
-    future.add_done_callback(lambda _: engine.post(waiter.wake))
-    try:
-        with engine.outside_work:
-            waiter.park_unchecked()
-    finally:
-        waiter.subject = None  # the future's callback owns the waiter
 
 
 def _not_awaitable(x: object) -> TypeError:

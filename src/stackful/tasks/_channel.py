@@ -45,7 +45,6 @@ class Channel(Owned, Generic[T]):
     """
 
     __slots__ = ("_capacity", "_closed", "_items", "_receivers", "_senders")
-    __module__ = "stackful.tasks"
 
     def __init__(self, capacity: float = 0) -> None:
         if not isinstance(capacity, int) and capacity != math.inf:
@@ -158,7 +157,6 @@ class Channel(Owned, Generic[T]):
         waiter.join(self._receivers, self)
 
 
-@uninterruptible
 class Sending:
     """A send that `select` may choose."""
 

@@ -79,7 +79,6 @@ class _Production:
             self._items.close()
 
 
-@uninterruptible
 def produce(
     push: Callable[[Callable[..., None]], object], /, *, capacity: float = 0
 ) -> AbstractContextManager[Iterator[Any]]:

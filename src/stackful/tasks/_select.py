@@ -6,14 +6,12 @@ import math
 import random
 from typing import Any
 
-from .._base import uninterruptible
 from ._channel import CLOSED, END
 from ._kernel import Source, check_time, wait_for_any
 
 _random = random.Random()  # so as not to draw from the user's seeded one
 
 
-@uninterruptible
 def select(
     *sources: Source, timeout: float | None = None, shuffle: bool = False
 ) -> tuple[Any, Any]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import signal
 from collections import OrderedDict, deque
 from types import FrameType
@@ -23,6 +22,7 @@ from ._kernel import (
     wake_all,
     wake_first,
 )
+from ._private import register_at_fork
 
 _open: list[Signals] = []
 
@@ -141,5 +141,4 @@ def _after_fork() -> None:
         _open[-1]._put_back()
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+register_at_fork(after_in_child=_after_fork)

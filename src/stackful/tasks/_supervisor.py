@@ -23,7 +23,6 @@ from ._kernel import (
 OnError = Callable[[Exception], object]
 
 
-@uninterruptible
 def hand_over(error: Exception, on_error: OnError, if_it_fails: Callable[[Any], None]) -> None:
     """Give the running task's last failure to `on_error`, which may wait."""
     task = require_runner().task
@@ -67,7 +66,6 @@ class Supervisor(Nursery):
             fail_nursery(self, real)
 
 
-@uninterruptible
 def supervisor(*, restarts: int = 0, on_error: OnError | None = None) -> Nursery:
     """Return a nursery in which one task's failure does not cancel the others.
 

@@ -18,7 +18,6 @@ class Continuation(Generic[T]):
     """The rest of a task that is waiting in `suspend`. Any thread may use it."""
 
     __slots__ = ("_abandoned", "_hooks", "_lock", "_resumed", "_waiter")
-    __module__ = "stackful.tasks"
 
     def __init__(self, waiter: Waiter) -> None:
         self._waiter = waiter

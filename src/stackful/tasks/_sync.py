@@ -33,7 +33,6 @@ class Event(Owned):
     """A flag that tasks can wait for. Once set it stays set."""
 
     __slots__ = ("_set", "_waiters")
-    __module__ = "stackful.tasks"
 
     def __init__(self) -> None:
         super().__init__()
@@ -105,7 +104,6 @@ class _Permit(Owned):
         raise NotImplementedError
 
 
-@uninterruptible
 def _holder(runner: Runner | None) -> Holder:
     """Return the running task, or what stands for the plain code that is running."""
     return running().root() if runner is None or runner.plain else runner.task
@@ -119,7 +117,6 @@ class Lock(_Permit):
     """
 
     __slots__ = ("_owner", "_runner")
-    __module__ = "stackful.tasks"
 
     def __init__(self) -> None:
         super().__init__()
@@ -193,7 +190,6 @@ class RLock(Lock):
     """A `Lock` that its owner may take again. It is free once each of those is released."""
 
     __slots__ = ("_repeats",)
-    __module__ = "stackful.tasks"
 
     def __init__(self) -> None:
         super().__init__()
@@ -214,7 +210,6 @@ class Semaphore(_Permit):
     """Held by at most `value` tasks at a time. Any task may release it."""
 
     __slots__ = ("_returned", "_threads", "_value")
-    __module__ = "stackful.tasks"
 
     def __init__(self, value: int = 1) -> None:
         if operator.index(value) < 0:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -24,6 +23,7 @@ from ._kernel import (
     refuse,
     require_runner,
 )
+from ._private import register_at_fork
 from ._sync import Semaphore
 
 T = TypeVar("T")
@@ -52,11 +52,10 @@ class _Here(threading.local):
 
 _here: Final = _Here()
 
-if hasattr(os, "register_at_fork"):  # a worker that forks has no task in the child
-    os.register_at_fork(after_in_child=partial(setattr, _here, "call", None))
+# A worker that forks has no task in the child.
+register_at_fork(after_in_child=partial(setattr, _here, "call", None))
 
 
-@uninterruptible
 class _Outcome:
     """What a function returned or raised, on its way to another thread."""
 
@@ -78,7 +77,6 @@ class _Outcome:
             self.value = self.error = None
 
 
-@uninterruptible
 class _Call:
     """One call of `to_thread`. The worker wakes the task with a request, or with the outcome."""
 
@@ -138,7 +136,6 @@ class _Call:
         raise cancelled()
 
 
-@uninterruptible
 def _serve(runner: Runner, fn: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     runner.check()
     fiber, level = running(), [_level.get()[0] + 1]
@@ -201,7 +198,6 @@ def from_thread(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
     return _here.call.ask(fn, args)
 
 
-@uninterruptible
 def works_for(engine: Engine) -> bool:
     """Tell whether one of the engine's tasks is held up until the running code returns."""
     link: Fiber | None = running()

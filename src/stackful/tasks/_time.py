@@ -24,7 +24,6 @@ from ._kernel import (
 )
 
 
-@uninterruptible
 def current_time() -> float:
     """Return the loop's time in seconds. With no loop it is `time.monotonic()`."""
     return current_clock().now()
@@ -102,13 +101,11 @@ class TimeSource(Owned):
         self._arm()
 
 
-@uninterruptible
 def after(seconds: float) -> TimeSource:
     """Return a source that is ready once, `seconds` from now. It has `receive()`."""
     return TimeSource(check_time(seconds), repeats=False)
 
 
-@uninterruptible
 def tick(seconds: float) -> TimeSource:
     """Return a source that is ready every `seconds`. A slow receiver misses ticks, as in Go."""
     if check_time(seconds, "a period") == 0:

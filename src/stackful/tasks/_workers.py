@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import atexit
-import os
 import sys
 import threading
 import time
@@ -12,6 +11,7 @@ from typing import Final, Protocol
 
 from .._base import uninterruptible
 from .._core import running
+from ._private import register_at_fork
 
 IDLE_SECONDS: Final = 1.0
 _PATIENCE: Final = 0.25  # for a thread to end: its thread-local values may be slow to go
@@ -32,7 +32,6 @@ class Job(Protocol):
 _idle: dict[SimpleQueue[Job | None], threading.Thread] = {}
 
 
-@uninterruptible
 def start(job: Job) -> None:
     """Give `job` to an idle thread, or else to a new one."""
     try:
@@ -90,6 +89,5 @@ def _dismiss_idle() -> None:
         thread.join(max(deadline - time.monotonic(), 0))
 
 
-if hasattr(os, "register_at_fork"):
-    # Python warns of a fork while there are other threads, and none of them is in the child.
-    os.register_at_fork(before=_dismiss_idle, after_in_child=_idle.clear)
+# Python warns of a fork while there are other threads, and none of them is in the child.
+register_at_fork(before=_dismiss_idle, after_in_child=_idle.clear)

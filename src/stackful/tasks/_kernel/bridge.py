@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, cast
 from weakref import WeakSet
 
 from ..._base import NOTHING, uninterruptible
-from .internals import register_task, swap_current
+from .._private import register_task, swap_current
 
 if TYPE_CHECKING:
     from .runner import Runner
@@ -128,7 +128,6 @@ class Proxy(asyncio.Task[Any]):
                 self.exception()  # its nursery raises it, so asyncio need not log it
 
 
-@uninterruptible
 def show_to_asyncio(runner: Runner) -> Proxy:
     """Make the task current, until its engine's turn ends or another task is shown."""
     engine, proxy = runner.engine, runner.proxy or Proxy(runner)
@@ -137,7 +136,6 @@ def show_to_asyncio(runner: Runner) -> Proxy:
     return proxy
 
 
-@uninterruptible
 def join_asyncio(runner: Runner) -> Proxy:
     """Ready the running task to await, and from now on show asyncio every task of its loop."""
     proxy, engine = runner.proxy, runner.engine

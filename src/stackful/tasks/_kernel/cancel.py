@@ -15,7 +15,8 @@ from .clock import Timer, check_time
 from .current import current_clock
 from .engine import Engine, wrong_thread
 from .errors import without_cancelled
-from .runner import Group, is_cancelled, refresh_inside, runner_of, scopes_of
+from .runner import Group
+from .spreading import is_cancelled, refresh_inside, runner_of, scopes_of
 
 if TYPE_CHECKING:
     from .plain import PlainEngine
@@ -49,7 +50,6 @@ class CancelScope:
         "_inner", "_on_abandon", "_outer", "_outermost", "_reason", "_shield", "_stage", "_timeout",
         "_timer", "_verdict",
     )  # fmt: skip
-    __module__ = "stackful.tasks"
 
     def __init__(self, *, deadline: float = math.inf, shield: bool = False) -> None:
         self._deadline = check_time(deadline, "a deadline", signed=True)

@@ -9,8 +9,6 @@ import time
 from collections.abc import Callable
 from typing import Any, Final
 
-from ..._base import uninterruptible
-
 TOLERANCE: Final = 1e-9  # ten steps of 0.1 add up to a little less than 1
 
 
@@ -83,7 +81,6 @@ class Timer:
             self.timers.count_dead()
 
 
-@uninterruptible
 class Timers:
     """Timers in the order in which they fall due, and then in which they were added."""
 

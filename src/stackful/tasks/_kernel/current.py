@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, Final, cast
 
 from ..._base import CoroutineError, uninterruptible
 from ..._core import Fiber, obstacle, running
+from .._private import running_loop
 from .clock import REAL_TIME, Clock
 from .engine import PAUSED
-from .internals import running_loop
-from .runner import Runner, runner_of
+from .runner import Runner
+from .spreading import runner_of
 
 if TYPE_CHECKING:
     from .cancel import CancelScope

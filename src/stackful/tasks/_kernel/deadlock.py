@@ -6,9 +6,9 @@ import copy
 import math
 from typing import Final
 
+from .._private import has_business
 from .engine import Engine
 from .errors import Deadlock
-from .internals import has_business
 from .nurseries import Joiner
 from .runner import Runner
 
@@ -17,12 +17,21 @@ _LISTED: Final = 50
 
 def is_stuck(engine: Engine) -> bool:
     """Tell whether nothing is left that could wake one of the engine's tasks."""
-    if engine.has_work or engine.waits_outside or engine.timers.earliest() < math.inf:
-        return False
     loop = engine.loop
-    if loop is None or loop.is_closed():
-        return True
-    return not uses_asyncio(engine)
+    return not _is_busy(engine) and (loop is None or loop.is_closed() or not uses_asyncio(engine))
+
+
+def _is_busy(engine: Engine) -> bool:
+    return engine.has_work or engine.waits_outside or engine.timers.earliest() < math.inf
+
+
+def break_deadlock(engine: Engine) -> bool:
+    """If the engine is stuck, raise `Deadlock` in its tasks, or else here. Tell whether it was."""
+    if stuck := is_stuck(engine):
+        interrupt_leaves(engine, error := deadlock_error(engine))
+        if not engine.has_work:
+            raise error
+    return stuck
 
 
 def uses_asyncio(engine: Engine) -> bool:
@@ -33,10 +42,7 @@ def uses_asyncio(engine: Engine) -> bool:
 def _is_an_engines(callback: object) -> bool:
     owner = getattr(callback, "__self__", None)
     # An engine's alarm outlives the timer that it was set for.
-    return isinstance(owner, Engine) and (
-        owner.closed
-        or not (owner.has_work or owner.waits_outside or owner.timers.earliest() < math.inf)
-    )
+    return isinstance(owner, Engine) and (owner.closed or not _is_busy(owner))
 
 
 def deadlock_error(engine: Engine, *first: Runner) -> Deadlock:

@@ -12,9 +12,9 @@ from time import monotonic
 from typing import TYPE_CHECKING, Any, Final, Protocol, TypeVar, runtime_checkable
 
 from ..._base import CoroutineError, thread_ident, uninterruptible
+from .._private import Current, swap_current
 from .bridge import awaited_on
 from .clock import REAL_TIME, TOLERANCE, Clock, OutsideWaits, Timers
-from .internals import Current, swap_current
 from .interrupts import gate_new_handlers
 from .turns import listeners, open_engines, register, take_watched_turn
 
@@ -175,27 +175,22 @@ class Engine:
         finally:
             self._plan()
 
-    def wake_now(self, waiter: Waiter) -> None:
-        """Wake a waiter from a callback of the host, and run its task before that returns.
+    def run_now(self, make_ready: Callable[[], object]) -> None:
+        """From a callback of the host, run the tasks that `make_ready()` wakes or starts.
 
-        That saves the host a poll. If a turn is already coming, the task waits for it.
+        That saves the host a poll. If a turn is already coming, they wait for it.
         """
-        if self.phase is IDLE:
+        if idle := self.phase is IDLE:
             self.phase = DUE
-            waiter.wake()
-            self.tick()
-        else:
-            waiter.wake()
-
-    def run_now(self, start: Callable[[], T]) -> T:
-        """Like `wake_now`, for the tasks that `start()` makes. Return what that returns."""
-        if self.phase is not IDLE:
-            return start()
-        self.phase = DUE
         try:
-            return start()
+            make_ready()
         finally:
-            self.tick()
+            if idle:
+                self.tick()
+
+    def wake_now(self, waiter: Waiter) -> None:
+        """Wake a waiter, as `run_now` does."""
+        self.run_now(waiter.wake)
 
     def run(self, once: bool = False) -> None:
         """Run tasks until all wait, or `once` for a slice. Timers and posts come between slices."""

@@ -8,8 +8,6 @@ from typing import Final
 class Cancelled(BaseException):
     """Raised by any wait inside a cancelled scope. Let it pass: the scope absorbs it."""
 
-    __module__ = "stackful.tasks"
-
     def __init__(self, *args: object) -> None:
         raise TypeError("only a cancel scope raises Cancelled; call cancel() on a scope or task")
 
@@ -17,25 +15,17 @@ class Cancelled(BaseException):
 class TaskCancelled(Exception):
     """The task whose result was asked for had been cancelled."""
 
-    __module__ = "stackful.tasks"
-
 
 class Deadlock(RuntimeError):
     """Every task waits, and nothing is left that could wake one."""
-
-    __module__ = "stackful.tasks"
 
 
 class WouldBlock(Exception):
     """A `*_nowait` call would have had to wait."""
 
-    __module__ = "stackful.tasks"
-
 
 class ChannelClosed(Exception):
     """The channel is closed and, for a receiver, empty."""
-
-    __module__ = "stackful.tasks"
 
 
 # These stop a program rather than report a fault, so they leave bare. The first outranks the rest.

@@ -10,11 +10,11 @@ from functools import partial
 from typing import Any, Final
 
 from ..._core import running
+from .._private import abandon_loop, forget_current, register_at_fork
 from .engine import Engine
-from .internals import abandon_loop, forget_current
 from .interrupts import forget_protection
 from .plain import PlainEngine
-from .stepping import without_async_bar
+from .runner import without_async_bar
 from .task import Task
 from .turns import open_engines
 
@@ -47,7 +47,7 @@ def _disown(engine: Engine) -> None:
     engine.timers.heap.clear()
     engine._posted.clear()
     if isinstance(engine, PlainEngine):
-        engine._stop_listening()
+        engine._set_wakeup(listen=False)
     if engine.loop is not None and (isinstance(engine, PlainEngine) or engine.loop.is_running()):
         abandon_loop(engine.loop)
 
@@ -68,5 +68,4 @@ def _exit_with(task: Task[Any]) -> None:
         os._exit(status)
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+register_at_fork(after_in_child=_after_fork)

@@ -17,8 +17,8 @@ from typing import TYPE_CHECKING, Any, Final, TypeVar, TypeVarTuple
 
 from ..._base import is_uninterruptible, is_users, report_unraisable, thread_ident, uninterruptible
 from ..._core import call_body, collection, running
+from .._private import get_handler, set_handler
 from .errors import mark_signalled
-from .internals import get_handler, set_handler
 
 if TYPE_CHECKING:
     from .engine import Engine
@@ -56,7 +56,6 @@ def on_main_thread() -> bool:
     raise AssertionError("None was taken for a handler")
 
 
-@uninterruptible
 def protect(engine: Engine) -> None:
     """Gate the handlers for `engine`, if this is the main thread, and make it the innermost."""
     if engine in _engines:
@@ -68,14 +67,12 @@ def protect(engine: Engine) -> None:
         _engines.append(engine)
 
 
-@uninterruptible
 def gate_new_handlers(engine: Engine) -> None:
     """Gate any handler that has been installed since `protect`. Python gives no notice of one."""
     if _engines and _engines[-1] is engine:
         _gate_all()
 
 
-@uninterruptible
 def unprotect(engine: Engine) -> None:
     """Undo `protect`, and run the handlers that are still put off."""
     if engine in _engines:
@@ -133,7 +130,6 @@ def _needs_gate(handler: object) -> bool:
     return str(module).partition(".")[0] not in _SAFE_ANYWHERE
 
 
-@uninterruptible
 class Protection:
     """A block under `protect`. What a handler that was put off has raised is raised at its end."""
 

@@ -21,7 +21,8 @@ from .cancel import ABANDONED, CancelScope
 from .current import begin_wait, require_runner
 from .errors import cancelled, combine, is_failure, without_cancelled
 from .interrupts import gate_new_handlers
-from .runner import Group, Runner, refresh
+from .runner import Group, Runner
+from .spreading import refresh
 from .task import Failures, Task, spawn
 from .waiter import Waiter
 
@@ -65,7 +66,6 @@ class Nursery:
         "_asyncio_cancel", "_bare", "_busy", "_daemons", "_errors", "_group", "_joiner", "_kept",
         "_open", "_outermost", "_runner", "_saw_cancel", "_scope", "_wrapper",
     )  # fmt: skip
-    __module__ = "stackful.tasks"
 
     _group: Group  # these two are set on entry
     _runner: Runner
@@ -335,7 +335,6 @@ def allow_restart(fn: object) -> None:
         status._restarted = True
 
 
-@uninterruptible
 def fail_nursery(block: Nursery, error: BaseException) -> None:
     """Cancel an open nursery, and have its exit raise `error`."""
     block._record(error)

@@ -6,36 +6,41 @@ import abc
 import asyncio
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
-from typing import Any, Final
+from typing import Any, Final, TypeVar
 
-from ..._base import reraise, uninterruptible
+from ..._base import CoroutineError, reraise, uninterruptible
 from ..._core import Fiber, running
+from .._private import Current, outside_asyncio, swap_current, wakeup_descriptor
 from .cancel import CancelScope
 from .clock import Clock
-from .deadlock import deadlock_error, interrupt_leaves, is_stuck
+from .current import can_wait, outermost_scope
+from .deadlock import deadlock_error, interrupt_leaves, is_stuck, uses_asyncio
 from .engine import IDLE, PAUSED, Engine
 from .errors import mark_signalled
-from .internals import swap_current, wakeup_descriptor
 from .interrupts import on_main_thread, protect, unprotect, users_handlers
 from .nurseries import Joiner
 from .runner import BUDGET, Group, Runner
-from .stepping import Hooks, Stepping
 from .task import Task
 from .waiter import Forever
 
+T = TypeVar("T")
+
+_IN_A_CELL: Final = (
+    "that would leave a notebook's loop hidden by the one of this await_(); open the cancel "
+    "scope around the code that takes the items, or use tasks.produce()"
+)
 # A handler for one of these that is older than the block is a watchdog's or a profiler's.
 _TIMERS: Final = [getattr(signal, name, 0) for name in ("SIGALRM", "SIGPROF", "SIGVTALRM")]
 
 
-@uninterruptible
 class PlainRunner(Runner):
     """Stands for the code at the root of a chain."""
 
-    __slots__ = ()
+    __slots__ = ("_before_steps", "_steps")
 
     engine: PlainEngine
 
@@ -44,6 +49,8 @@ class PlainRunner(Runner):
         super().__init__(root, group, Task(group, None, (), "plain code"))
         self.task._runner = self
         self.plain = True
+        self._steps = 0  # under way; one may be suspended in a callback that yielded
+        self._before_steps: tuple[Current, tuple[Any, ...]] | None = None
 
     def pause(self, requeue: bool) -> None:
         self.check_may_wait()
@@ -56,6 +63,35 @@ class PlainRunner(Runner):
             self._unqueue()
             raise
 
+    def step(self, advance: Callable[[Any], T], argument: object) -> T:
+        """For the step, show asyncio the loop as running, and this as its current task."""
+        if self._before_steps is None:
+            current = swap_current(self.engine.loop, self.proxy)
+            self._before_steps = current, sys.get_asyncgen_hooks()
+            sys.set_asyncgen_hooks(*self.engine.hooks)
+        (hidden_loop, _), _ = self._before_steps
+        scope = None if hidden_loop is None else outermost_scope()
+        owner = None if scope is None else scope._fiber
+        if owner is not None:
+            owner.bar(_IN_A_CELL, waits=False)
+        self._steps += 1
+        try:
+            return super().step(advance, argument)
+        finally:
+            del argument
+            self._steps -= 1
+            if owner is not None:
+                owner.unbar(_IN_A_CELL)
+            if not self._steps:
+                self.end_steps()
+
+    def end_steps(self) -> None:
+        """Put back what asyncio saw before."""
+        if self._before_steps is not None:
+            (current, hooks), self._before_steps = self._before_steps, None
+            swap_current(*current)
+            sys.set_asyncgen_hooks(*hooks)
+
     def _resume(self, value: Any = None) -> bool:
         self.engine.phase = PAUSED
         self.engine.loop.stop()
@@ -67,29 +103,23 @@ class PlainEngine(Engine, abc.ABC):
     """An engine that plain code drives. It lasts while any scope that holds it is open."""
 
     loop: asyncio.AbstractEventLoop
+    hooks: tuple[Any, Any]  # for async generators: at the first step, and at a drop
 
-    def __init__(
-        self, root: Fiber, loop: asyncio.AbstractEventLoop, clock: Clock, hooks: Hooks
-    ) -> None:
+    def __init__(self, root: Fiber, loop: asyncio.AbstractEventLoop, clock: Clock) -> None:
         super().__init__(loop, loop, clock)
         self.thread = root.thread.ident
         self.phase = PAUSED
         self.main_task: Task[Any] | None = None  # that of run()
         self._holders: set[CancelScope] = set()
         self._earlier = root.runner  # of a loop that a suspended generator's scope holds
-        self.stepping = Stepping(hooks)
         protect(self)
         self.runner = PlainRunner(root, self)
         self._watchdogs = [each for n, each in users_handlers(self).items() if n in _TIMERS]
         self._wakeup = wakeup_descriptor(loop) if on_main_thread() else None
 
     @abc.abstractmethod
-    def wind_up(self) -> None:
-        """End what was started on the asyncio loop, now that the tasks are done."""
-
-    @abc.abstractmethod
-    def give_up_loop(self, *, whole: bool) -> None:
-        """Let go of the asyncio loop, which is `whole` unless winding up failed."""
+    def wind_up(self, *, used: bool) -> None:
+        """End what was started on the asyncio loop, if it was `used`, and let go of that."""
 
     def drive(self) -> None:
         """Run the loop until it is the plain code's turn."""
@@ -98,7 +128,7 @@ class PlainEngine(Engine, abc.ABC):
         self.rouse(awake=True)
         outer, library = swap_current(None, None), _name_library("asyncio")
         try:
-            self._listen()
+            self._set_wakeup(listen=True)
             while self.phase is not PAUSED:
                 try:
                     self.loop.run_forever()
@@ -110,18 +140,18 @@ class PlainEngine(Engine, abc.ABC):
                     self.nudge()
         finally:
             self.phase = PAUSED
-            self._stop_listening()
+            self._set_wakeup(listen=False)
             _name_library(library)
             swap_current(*outer)
 
-    def _listen(self) -> None:
+    def _set_wakeup(self, *, listen: bool) -> None:
         """Have a signal wake the loop even if it lands on another thread, or before the poll."""
-        if self._wakeup is not None and (theirs := _set_wakeup(self._wakeup)) != -1:
-            _set_wakeup(theirs)
-
-    def _stop_listening(self) -> None:
-        if self._wakeup is not None and (theirs := _set_wakeup(-1)) not in (-1, self._wakeup):
-            _set_wakeup(theirs)
+        if self._wakeup is not None:
+            earlier = signal.set_wakeup_fd(
+                self._wakeup if listen else -1, warn_on_full_buffer=False
+            )
+            if earlier != -1 and (listen or earlier != self._wakeup):  # someone else listens
+                signal.set_wakeup_fd(earlier, warn_on_full_buffer=False)
 
     def pass_on_interrupt(self) -> bool:
         error, self.interrupt = self.interrupt, None
@@ -166,34 +196,30 @@ class PlainEngine(Engine, abc.ABC):
         self._holders.discard(scope)
         if self._holders or self.inherited:
             return
-        self.stepping.stop()
-        outer, whole = swap_current(None, None), False
-        try:
+        self.runner.end_steps()
+        with outside_asyncio():
             try:
-                self._finish_tasks()
-            finally:
                 self._retire()
-            self.wind_up()
-            whole = True
-        finally:
-            swap_current(*outer)
-            self.give_up_loop(whole=whole)
+                self.wind_up(used=uses_asyncio(self))
+            except BaseException:
+                self.loop.close()  # what is left on it is unknown
+                raise
         if (error := self.interrupt or self.runner.interrupt) is not None:
             self.interrupt = self.runner.interrupt = None
             reraise(error)
 
     def _retire(self) -> None:
-        self.close()
-        root, earlier = self.runner._fiber, self._earlier
-        if root.runner is self.runner:
-            root.runner = earlier if earlier and not earlier.engine.closed else None
-        unprotect(self)  # before winding up, in which asyncio may wait long for its threads
-
-    def _finish_tasks(self) -> None:
-        while self.tasks:  # the cancelled children of a misnested nursery
-            next(iter(self.tasks))._join(self.runner)
-        for hook in [*self.runner.at_end, *self.at_close]:
-            hook()
+        try:
+            while self.tasks:  # the cancelled children of a misnested nursery
+                next(iter(self.tasks))._join(self.runner)
+            for hook in [*self.runner.at_end, *self.at_close]:
+                hook()
+        finally:
+            self.close()
+            root, earlier = self.runner._fiber, self._earlier
+            if root.runner is self.runner:
+                root.runner = earlier if earlier and not earlier.engine.closed else None
+            unprotect(self)  # before winding up, in which asyncio may wait long for its threads
 
 
 def _name_library(name: str | None) -> str | None:
@@ -211,24 +237,23 @@ def _sniffios_state() -> Any:
         return import_module("sniffio").thread_local
 
 
-def _set_wakeup(descriptor: int) -> int:
-    return signal.set_wakeup_fd(descriptor, warn_on_full_buffer=False)
-
-
-@uninterruptible
 @contextmanager
 def apart() -> Iterator[None]:
     """Hide a running asyncio loop, and the scopes of whoever drives it, from a new loop."""
+    if can_wait():
+        raise CoroutineError(
+            "run() cannot be called inside a task, a nursery or a cancel scope; call the "
+            "function directly, or in an `async def` with `await stackful.aio.call(fn)`"
+        )
     hidden = [(link, link.scope) for link in running().chain()]
-    outer = swap_current(None, None)
     for link, _ in hidden:
         link.scope = None
     try:
-        yield
+        with outside_asyncio():
+            yield
     finally:
         for link, scope in hidden:
             link.scope = scope
-        swap_current(*outer)
         driver = hidden[-1][0].runner  # one of its scopes may have been cancelled meanwhile
         if driver is not None and driver.waiter is not None and driver.is_cancelled():
             driver.cancel_wait()

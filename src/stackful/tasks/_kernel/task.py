@@ -24,7 +24,8 @@ from .current import begin_wait, find_runner, require_runner
 from .engine import IDLE, Engine
 from .errors import TaskCancelled, without_cancelled
 from .interrupts import call_user
-from .runner import Group, Runner, refresh
+from .runner import Group, Runner
+from .spreading import refresh
 from .waiter import Queue, Waiter, wake_all
 
 T = TypeVar("T")
@@ -38,7 +39,6 @@ class Task(Generic[R]):
         "__weakref__", "_args", "_awaited", "_cancel_called", "_context", "_daemon", "_error",
         "_fn", "_group", "_kept_by", "_name", "_origin", "_runner", "_taken", "_value", "_waiters",
     )  # fmt: skip
-    __module__ = "stackful.tasks"
 
     def __init__(
         self,
@@ -175,7 +175,6 @@ class Task(Generic[R]):
             wake_all(self._waiters)
 
 
-@uninterruptible
 def spawn(
     group: Group,
     fn: Callable[..., Any],
@@ -228,7 +227,6 @@ def _work() -> None:
     del runner.spare  # it refers back to the runner
 
 
-@uninterruptible
 class Failures:
     """Errors to be raised later. That of a task is forgotten as soon as someone takes it."""
 

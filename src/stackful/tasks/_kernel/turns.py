@@ -7,7 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 from weakref import ref
 
-from ..._base import report_unraisable, uninterruptible
+from ..._base import report_unraisable
 from .bridge import show_to_asyncio
 
 if TYPE_CHECKING:
@@ -37,7 +37,6 @@ def add_listener(listener: Callable[[str, Task[Any]], object]) -> Callable[[], N
     return partial(listeners.remove, listener)
 
 
-@uninterruptible
 def take_watched_turn(entry: Runner | Task[Any]) -> object:
     """Give one entry of the ready queue its turn. The result is true for plain code."""
     runner = entry._as_runner()

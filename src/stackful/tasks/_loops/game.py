@@ -8,7 +8,6 @@ from ..._base import CoroutineError, uninterruptible
 from .._kernel import Clock, Queue, begin_wait, wake_all
 
 
-@uninterruptible
 class StepClock(Clock):
     """Time that moves only when a game says so."""
 

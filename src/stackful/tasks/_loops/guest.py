@@ -1,12 +1,16 @@
-"""An engine on someone else's loop."""
+"""An engine on someone else's loop, and what it may know of that host."""
 
 from __future__ import annotations
 
+import asyncio
 from time import monotonic
-from typing import Final
+from typing import TYPE_CHECKING, Final
 
 from ..._base import uninterruptible
 from .._kernel import Engine, Protection
+
+if TYPE_CHECKING:
+    from .scheduler import Scheduler
 
 _QUIET: Final = 0.001  # seconds for which it trusts a look that found no handler to gate
 
@@ -29,3 +33,14 @@ class Guest(Engine):
         super().close()
         for engine in self.neighbours():
             engine.nudge()  # it may now be deadlocked
+
+
+class OwnHost:
+    """What a `Scheduler` knows of our own hosts, beyond the methods that every host has."""
+
+    _thread_ident: int | None
+    _asyncio_loop: asyncio.AbstractEventLoop | None = None
+    _closed = False  # it will give no more turns
+
+    def _adopt(self, scheduler: Scheduler) -> None:
+        """Hear of a new scheduler that runs on it."""

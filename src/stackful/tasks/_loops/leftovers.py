@@ -5,64 +5,20 @@ from __future__ import annotations
 import asyncio
 import dis
 import gc
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator
 from concurrent.futures import ThreadPoolExecutor
 from types import AsyncGeneratorType
 from typing import Any, Final, cast
 from weakref import WeakSet
 
 from ..._base import CoroutineError
-from .._kernel import Engine, remove_signal_handlers, running_loop, take_executor
-
-Loop = asyncio.AbstractEventLoop
+from .._clean_ups import clean_up_later, finish_clean_ups, report_failure
+from .._kernel import Engine
+from .._private import Loop, remove_signal_handlers, take_executor
 
 _ROUNDS: Final = 10  # of cancelling tasks, since their clean-up may start others, even for ever
 
-_latest_clean_ups: dict[Loop, asyncio.Task[None]] = {}  # each waits for the one before it
 _cut_short: WeakSet[object] = WeakSet()  # async generators that the end of a block has closed
-
-
-def clean_up_later(loop: Loop, clean_up: Callable[[], Awaitable[object]]) -> None:
-    """Give an asyncio task a clean-up that nobody can wait for. They run in order."""
-    if loop.is_closed():
-        steps = clean_up().__await__()
-        for _ in steps:  # it may have nothing to wait for
-            steps.close()
-            raise CoroutineError(
-                "cannot run an asynchronous clean-up, as its loop has closed; "
-                "close the generator that it is in before the loop ends, with a `with` block"
-            )
-    elif loop.is_running() and running_loop() is not loop:
-        loop.call_soon_threadsafe(_start_clean_up, loop, clean_up)
-    else:
-        _start_clean_up(loop, clean_up)
-
-
-def _start_clean_up(loop: Loop, clean_up: Callable[[], Awaitable[object]]) -> None:
-    earlier = _latest_clean_ups.get(loop)
-
-    async def run() -> None:
-        if earlier is not None:
-            await asyncio.wait([earlier])
-        await clean_up()
-
-    def forget(task: asyncio.Task[None]) -> None:
-        if _latest_clean_ups.get(loop) is task:
-            del _latest_clean_ups[loop]
-        _report(task, "an asynchronous clean-up failed")
-
-    _latest_clean_ups[loop] = task = asyncio.Task(run(), loop=loop)
-    task.add_done_callback(forget)
-
-
-def has_clean_ups(loop: Loop) -> bool:
-    """Tell whether a task of `clean_up_later` has yet to finish."""
-    return loop in _latest_clean_ups
-
-
-def _report(task: asyncio.Future[Any], message: str) -> None:
-    if not task.cancelled() and (error := task.exception()) is not None:
-        task.get_loop().call_exception_handler({"message": message, "exception": error})
 
 
 class AsyncGenerators:
@@ -146,28 +102,21 @@ async def end_leftovers(generators: AsyncGenerators) -> None:
     Its connections and timers stay, since they may be a client's.
     """
     loop = asyncio.get_running_loop()
-    await _finish_clean_ups(loop)
+    await finish_clean_ups(loop)
     for _ in range(_ROUNDS):
         if others := asyncio.all_tasks() - {asyncio.current_task()}:
             for task in others:
                 task.cancel()
             for task in (await asyncio.wait(others))[0]:
-                _report(task, "an asyncio task failed as its block ended")
+                report_failure(task, "an asyncio task failed as its block ended")
         # Side by side, since one may be waiting for another.
         if closings := [asyncio.ensure_future(it.aclose()) for it in generators.take_unfinished()]:
             for task in (await asyncio.wait(closings))[0]:
-                _report(task, "an async generator failed as its block ended")
-        await _finish_clean_ups(loop)
+                report_failure(task, "an async generator failed as its block ended")
+        await finish_clean_ups(loop)
         if not (others or closings):
             break
     if (executor := take_executor(loop)) is not None:
         with ThreadPoolExecutor(1) as joiner:  # the loop runs on, as those threads may need it
             await loop.run_in_executor(joiner, executor.shutdown)
     remove_signal_handlers(loop)
-
-
-async def _finish_clean_ups(loop: Loop) -> None:
-    await asyncio.sleep(0)
-    while has_clean_ups(loop):
-        await asyncio.wait([_latest_clean_ups[loop]])
-        await asyncio.sleep(0)

@@ -10,24 +10,12 @@ import sys
 from collections.abc import Callable
 from typing import TypeVar, TypeVarTuple
 
-from ..._base import CoroutineError, check_body, thread_local, uninterruptible
+from ..._base import check_body, thread_local, uninterruptible
 from ..._core import Fiber, running
-from .._kernel import (
-    REAL_TIME,
-    Clock,
-    Nursery,
-    PlainEngine,
-    Rules,
-    abandon_loop,
-    apart,
-    can_wait,
-    hook_async_generators,
-    plain_loops,
-    swap_current,
-    uses_asyncio,
-    value_of,
-)
-from .leftovers import AsyncGenerators, end_leftovers, has_clean_ups
+from .._clean_ups import has_clean_ups
+from .._kernel import REAL_TIME, Clock, Nursery, PlainEngine, Rules, apart, plain_loops, value_of
+from .._private import abandon_loop, hook_async_generators, outside_asyncio, register_at_fork
+from .leftovers import AsyncGenerators, end_leftovers
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
@@ -50,11 +38,8 @@ class _Loop:
 
     def tidy(self) -> None:
         """End what has been started on it."""
-        outer = swap_current(None, None)
-        try:
+        with outside_asyncio():
             self.loop.run_until_complete(end_leftovers(self.generators))
-        finally:
-            swap_current(*outer)
 
     def __del__(
         self, getpid: Callable[[], int] = os.getpid, ending: Callable[[], bool] = sys.is_finalizing
@@ -72,48 +57,30 @@ class _Loop:
                 self.loop.close()
 
 
-@uninterruptible
-class OwnLoop(PlainEngine):
-    """An engine with an asyncio loop to itself, which it closes at its end."""
+class _OwnEngine(PlainEngine):
+    """It closes a loop that it is given. With none, it borrows the one that the thread keeps."""
 
-    def __init__(self, root: Fiber, own: _Loop, clock: Clock) -> None:
-        self._own, self.generators = own, own.generators
-        super().__init__(root, own.loop, clock, own.hooks)
+    def __init__(self, root: Fiber, own: _Loop | None = None, clock: Clock = REAL_TIME) -> None:
+        self._borrowed = own is None
+        own = own or vars(_thread).pop("idle", None)
+        self._own = own = _Loop() if own is None or own.loop.is_closed() else own
+        self.generators, self.hooks = own.generators, own.hooks
+        super().__init__(root, own.loop, clock)
 
-    def wind_up(self) -> None:
-        if uses_asyncio(self) or self.generators.begun:
+    def wind_up(self, *, used: bool) -> None:
+        if used or self.generators.begun:
             self._own.tidy()
-            self._finish()
-
-    def _finish(self) -> None:
-        """End what `tidy` cannot reach on a loop whose fields are unknown."""
-        self.loop.run_until_complete(self.loop.shutdown_asyncgens())
-        self.loop.run_until_complete(self.loop.shutdown_default_executor())
-
-    def give_up_loop(self, *, whole: bool) -> None:
-        self.loop.close()
-
-
-@uninterruptible
-class _KeptLoop(OwnLoop):
-    """The engine of an outermost block. The thread's next block gets the same asyncio loop."""
-
-    def __init__(self, root: Fiber) -> None:
-        own: _Loop | None = vars(_thread).pop("idle", None)
-        super().__init__(root, _Loop() if own is None or own.loop.is_closed() else own, REAL_TIME)
-
-    def _finish(self) -> None:
-        """Leave it open for the next block."""
-
-    def give_up_loop(self, *, whole: bool) -> None:
-        if whole and not _exiting and not hasattr(_thread, "idle"):
+            if not self._borrowed:  # for what `tidy` cannot reach, if the loop's fields are unknown
+                self.loop.run_until_complete(self.loop.shutdown_asyncgens())
+                self.loop.run_until_complete(self.loop.shutdown_default_executor())
+        if self._borrowed and not _exiting and not hasattr(_thread, "idle"):
             _thread.idle = self._own
             del self._own  # a channel may keep this engine for longer than the thread lasts
         else:
             self.loop.close()
 
 
-plain_loops.append(_KeptLoop)
+plain_loops.append(_OwnEngine)
 
 
 @atexit.register
@@ -123,8 +90,7 @@ def _close_idle_loop() -> None:
     vars(_thread).clear()
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: vars(_thread).clear())
+register_at_fork(after_in_child=lambda: vars(_thread).clear())
 
 
 @uninterruptible
@@ -145,14 +111,9 @@ def run(
     check_body(fn)
     if clock is not None and not isinstance(clock, Clock):
         raise TypeError(f"clock must be a stackful.testing.VirtualClock(), not {clock!r}")
-    if can_wait():
-        raise CoroutineError(
-            "run() cannot be called inside a task, a nursery or a cancel scope; call the "
-            "function directly, or in an `async def` with `await stackful.aio.call(fn)`"
-        )
     with apart():
         block = Nursery(Rules(bare=True))
-        engine = OwnLoop(running().root(), _Loop(loop_factory), clock or REAL_TIME)
+        engine = _OwnEngine(running().root(), _Loop(loop_factory), clock or REAL_TIME)
         engine.hold(block.cancel_scope)
         with block:
             main = block.start_soon(fn, *args)

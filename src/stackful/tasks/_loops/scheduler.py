@@ -15,7 +15,7 @@ from functools import partial
 from typing import Any, Self, TypeVar, TypeVarTuple
 
 from ..._base import CoroutineError, check_body, reraise, thread_ident, uninterruptible
-from .._await import TaskFuture
+from .._futures import TaskFuture, fulfil
 from .._kernel import (
     REAL_TIME,
     Failures,
@@ -23,25 +23,21 @@ from .._kernel import (
     Host,
     Protection,
     Task,
+    break_deadlock,
     call_user,
     check_time,
     combine,
-    deadlock_error,
-    interrupt_leaves,
-    is_asyncio_cancel,
     is_failure,
-    is_stuck,
-    require_runner,
-    running_loop,
     spawn,
     without_cancelled,
     wrong_thread,
 )
+from .._private import running_loop
 from .._supervisor import OnError, hand_over
 from .._threads import works_for
 from .game import StepClock, next_step
-from .guest import Guest
-from .hosts import OwnHost, refuse_inside_tk
+from .guest import Guest, OwnHost
+from .tk import refuse_inside_tk
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
@@ -54,8 +50,6 @@ class Scheduler:
     A task's failure spares the rest. It goes to the future from `submit`, else to `on_error`,
     else out of `step` or to the host. `close`, or a `with` block, unwinds what is left.
     """
-
-    __module__ = "stackful.tasks"
 
     def __init__(self, host: Host | None = None, *, on_error: OnError | None = None) -> None:
         if host is not None and not isinstance(host, Host):
@@ -231,10 +225,8 @@ class Scheduler:
                 frame = 1 / 60 if clock.waiters or engine.waits_outside else math.inf
                 doze(frame if engine.waits_outside else 0)
                 clock.advance(min(frame, max(when - clock.time, 0)))
-            elif is_stuck(engine):
-                interrupt_leaves(engine, stuck := deadlock_error(engine))
-                if not engine.has_work:
-                    raise stuck
+            elif break_deadlock(engine):
+                pass
             elif loop is not None:
                 loop.run_until_complete(asyncio.sleep(0.005))
             else:
@@ -261,20 +253,13 @@ class Scheduler:
             if future not in self._submitted:
                 return
             self._submitted.remove(future)
-        task = spawn(self._group, fn, args, None, partial(self._supervise_for, future))
+        task = spawn(self._group, fn, args, None, partial(self._supervise, fulfil, future))
 
         def on_done(future: Future[Any]) -> None:
             if future.cancelled():
                 self._engine.post(task.cancel)
 
         future.add_done_callback(on_done)
-
-    def _supervise_for(self, future: TaskFuture[Any], fn: Any, /, *args: Any) -> None:
-        future.engine = self._engine
-        try:
-            self._supervise(_fulfil, future, fn, args)
-        finally:
-            future.unwound.set_result(None)
 
     def _on_done(self, task: Task[Any], error: BaseException | None, was_cancelled: bool) -> None:
         if error is not None:
@@ -299,26 +284,3 @@ class Scheduler:
     def _raise_failures(self) -> None:
         if (error := combine(self._failures.drain(), unwrap=True)) is not None:
             reraise(error)
-
-
-@uninterruptible
-def _fulfil(future: TaskFuture[Any], fn: Callable[..., Any], args: tuple[Any, ...]) -> None:
-    """Run a submitted call. The future stays pending meanwhile, so that it can be cancelled."""
-    runner, value, error = require_runner(), None, None
-    try:
-        if not future.cancelled() and not runner.is_cancelled():
-            value = call_user(fn, *args)
-        else:
-            future.cancel()
-    except BaseException as raised:
-        if not (isinstance(raised, GeneratorExit) or is_asyncio_cancel(runner, raised)):
-            error = without_cancelled(raised)
-        if error is None:
-            future.cancel()
-    if not future.set_running_or_notify_cancel():
-        if error is not None:
-            reraise(error)
-    elif error is None:
-        future.set_result(value)
-    else:
-        future.set_exception(error)

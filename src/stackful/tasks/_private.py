@@ -1,13 +1,14 @@
-"""Every private name of CPython that tasks use, with what happens if it is missing."""
+"""Every private or optional name of CPython that tasks use, with what happens if it is missing."""
 
 from __future__ import annotations
 
 import asyncio
+import os
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any, TypeAlias
 
 Loop: TypeAlias = asyncio.AbstractEventLoop
@@ -21,7 +22,7 @@ def _ask_for_running_loop() -> Loop | None:
         return None
 
 
-def _do_without(*args: object) -> None:
+def _do_without(*args: object, **options: object) -> None:
     pass
 
 
@@ -39,6 +40,7 @@ if sys.version_info < (3, 12) and hasattr(asyncio.tasks, "_current_tasks"):
     _current_task = asyncio.tasks._current_tasks.get
 get_handler: Callable[[int], Any] = sys.modules.get("_signal", signal).getsignal
 set_handler: Callable[[int, Any], Any] = sys.modules.get("_signal", signal).signal
+register_at_fork = getattr(os, "register_at_fork", _do_without)  # where it is missing, so is fork
 
 
 def swap_current(loop: Loop | None, task: asyncio.Task[Any] | None) -> Current:
@@ -51,6 +53,16 @@ def swap_current(loop: Loop | None, task: asyncio.Task[Any] | None) -> Current:
     if task is not None:
         _enter_task(loop, task)
     return old_loop, old_task
+
+
+@contextmanager
+def outside_asyncio() -> Iterator[None]:
+    """Hide the running loop and the current task, so that another loop can run."""
+    outer = swap_current(None, None)
+    try:
+        yield
+    finally:
+        swap_current(*outer)
 
 
 def forget_current(loop: Loop | None) -> None:
