@@ -3,6 +3,7 @@ import contextvars
 import gc
 import math
 import threading
+import weakref
 from functools import partial
 from unittest import mock
 
@@ -278,3 +279,18 @@ def test_a_turn_that_control_c_made_the_loop_drop_does_not_hang_the_clean_up():
     event, log = tasks.Event(), []
     asyncio.run(main())
     assert log == ["unwound"]
+
+
+def test_loops_that_close_straight_after_a_call_do_not_pile_up():
+    async def main(loop):
+        await aio.call(int)
+        loop.stop()
+
+    alive = weakref.WeakSet()
+    for _ in range(5):
+        alive.add(loop := asyncio.new_event_loop())
+        task = loop.create_task(main(loop))
+        loop.run_forever()
+        loop.close()
+    gc.collect()
+    assert (task.done(), list(alive)) == (True, [loop])

@@ -31,6 +31,9 @@ class _Engine(Guest):
         super().__init__(loop, loop, REAL_TIME)
         self.bridged = True
         self._idle_since: float | None = None  # set until the loop's next turn
+        for other in list(_engines.values()):  # a loop may close before it takes that turn
+            if other.loop.is_closed() and not other.tasks:
+                _engines.pop(other.loop, None)
 
     def has_kept_the_loop(self) -> bool:
         """Tell whether jobs have been ending for a while with no turn of the loop."""

@@ -68,3 +68,20 @@ def test_misuse_is_refused_and_changes_nothing():
     with source, pytest.raises(CoroutineError, match="only once"), source:
         pass
     assert signal.getsignal(SIGUSR1) == signal.SIG_DFL
+
+
+def test_blocks_of_two_tasks_may_end_in_either_order():
+    def first():
+        with tasks.signals(signal.SIGWINCH):
+            tasks.checkpoint()
+        left.set()
+
+    def second():
+        with tasks.signals(signal.SIGWINCH) as signals, tasks.fail_after(5):
+            left.wait()
+            signal.raise_signal(signal.SIGWINCH)
+            return signals.receive()
+
+    left, earlier = tasks.Event(), signal.getsignal(signal.SIGWINCH)
+    assert tasks.gather(first, second) == [None, signal.SIGWINCH]
+    assert signal.getsignal(signal.SIGWINCH) is earlier

@@ -1,7 +1,5 @@
 """`await_`: wait for asyncio's awaitables and for concurrent futures."""
 
-from __future__ import annotations
-
 import asyncio
 import concurrent.futures
 import inspect

@@ -1,7 +1,5 @@
 """Every private or optional name of CPython that tasks use, with what happens if it is missing."""
 
-from __future__ import annotations
-
 import asyncio
 import os
 import signal

@@ -1,7 +1,5 @@
 """`produce`: iterate over what a task emits."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any

@@ -1,7 +1,5 @@
 """`select`: one waiter in several queues."""
 
-from __future__ import annotations
-
 import math
 import random
 from typing import Any

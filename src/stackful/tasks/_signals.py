@@ -87,10 +87,14 @@ class Signals(Owned):
         return number
 
     def _put_back(self) -> None:
+        later = _open[_open.index(self) + 1 :]  # the blocks of other tasks may end in any order
         _open.remove(self)
         self._closed = True
         for number, handler in self._earlier.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            if heirs := [block for block in later if number in block._earlier]:
+                heirs[0]._earlier[number] = handler
+            else:
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def _note(self, number: int, frame: FrameType | None) -> None:
         """Be the handler. It can run between any two lines, so it leaves the waking for later."""

@@ -1,9 +1,8 @@
 """Supervisors: nurseries in which a failure spares the siblings."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from .._base import check_body, uninterruptible
@@ -17,53 +16,50 @@ from ._kernel import (
     is_failure,
     require_runner,
     take_error,
-    without_cancelled,
 )
 
 OnError = Callable[[Exception], object]
 
 
-def hand_over(error: Exception, on_error: OnError, if_it_fails: Callable[[Any], None]) -> None:
-    """Give the running task's last failure to `on_error`, which may wait."""
-    task = require_runner().task
-    try:
-        call_user(on_error, error)
-    except BaseException as failure:
-        if_it_fails(failure)
-    else:
-        take_error(task)
-
-
 @uninterruptible
+def supervise(
+    restarts: int,
+    on_error: OnError | None,
+    if_that_fails: Callable[[BaseException], None],
+    fn: Callable[..., Any],
+    /,
+    *args: Any,
+) -> Any:
+    """Be a task's body: run `fn` again if it fails, and give its last failure to `on_error`."""
+    runner = require_runner()
+    while True:
+        try:
+            return call_user(fn, *args)
+        except Exception as error:
+            if runner.group.starting or not is_failure(error):
+                raise  # before task_status.started(), it is the error of `start`
+            if restarts:
+                runner.pause(requeue=True)
+            if not restarts or runner.is_cancelled():
+                try:
+                    if on_error is not None:
+                        call_user(on_error, error)
+                        take_error(runner.task)
+                except BaseException as failure:
+                    if_that_fails(failure)
+                raise
+        restarts -= 1
+        allow_restart(fn)
+
+
 class Supervisor(Nursery):
     """What `supervisor()` returns."""
 
-    __slots__ = ("_on_error", "_restarts")
+    __slots__ = ()
 
     def __init__(self, restarts: int, on_error: OnError | None) -> None:
-        super().__init__(Rules(wrapper=self._supervise, kept=Failures()))
-        self._restarts, self._on_error = restarts, on_error
-
-    def _supervise(self, fn: Callable[..., Any], /, *args: Any) -> Any:
-        runner, restarts = require_runner(), self._restarts
-        while True:
-            try:
-                return call_user(fn, *args)
-            except Exception as error:
-                if runner.group.starting or not is_failure(error):
-                    raise  # before task_status.started(), it is the error of `start`
-                if restarts:
-                    runner.pause(requeue=True)
-                if not restarts or runner.is_cancelled():
-                    if self._on_error is not None:
-                        hand_over(error, self._on_error, self._on_handler_error)
-                    raise
-            restarts -= 1
-            allow_restart(fn)
-
-    def _on_handler_error(self, error: BaseException) -> None:
-        if (real := without_cancelled(error)) is not None:
-            fail_nursery(self, real)
+        wrapper = partial(supervise, restarts, on_error, partial(fail_nursery, self))
+        super().__init__(Rules(wrapper=wrapper, kept=Failures()))
 
 
 def supervisor(*, restarts: int = 0, on_error: OnError | None = None) -> Nursery:

@@ -1,7 +1,5 @@
 """`suspend`: wait for a callback, from any thread."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable
 from functools import partial

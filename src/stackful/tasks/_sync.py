@@ -1,7 +1,5 @@
 """Events, locks and semaphores. Each serves its waiters in order of arrival."""
 
-from __future__ import annotations
-
 import operator
 from collections import OrderedDict
 from collections.abc import Callable

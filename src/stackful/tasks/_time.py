@@ -1,7 +1,5 @@
 """Waiting for time to pass."""
 
-from __future__ import annotations
-
 import math
 from collections import OrderedDict
 from typing import Any

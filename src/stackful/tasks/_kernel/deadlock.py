@@ -1,7 +1,5 @@
 """Tell when no task can ever wake, and say who waits for what."""
 
-from __future__ import annotations
-
 import copy
 import math
 from typing import Final

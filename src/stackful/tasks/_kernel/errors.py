@@ -1,7 +1,5 @@
 """The exceptions of tasks, and the rule for which of many leaves a block."""
 
-from __future__ import annotations
-
 from typing import Final
 
 

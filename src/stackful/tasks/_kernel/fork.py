@@ -1,7 +1,5 @@
 """In a forked child, nothing of the parent's tasks may run, and nothing of theirs be disturbed."""
 
-from __future__ import annotations
-
 import os
 import sys
 import traceback

@@ -336,8 +336,9 @@ def allow_restart(fn: object) -> None:
 
 
 def fail_nursery(block: Nursery, error: BaseException) -> None:
-    """Cancel an open nursery, and have its exit raise `error`."""
-    block._record(error)
+    """Cancel an open nursery, and have its exit raise `error`; but ignore any `Cancelled`."""
+    if (real := without_cancelled(error)) is not None:
+        block._record(real)
 
 
 def nursery() -> Nursery:

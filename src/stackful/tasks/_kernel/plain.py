@@ -180,7 +180,7 @@ class PlainEngine(Engine, abc.ABC):
             # Shielded tasks keep it waiting, so those must be told.
             interrupt_leaves(self, error)
         else:
-            if error.__context__ is None and error is not main.interrupt:
+            if main.interrupt not in (None, error) and error.__context__ is None:
                 error.__context__ = main.interrupt  # an earlier one that it has yet to raise
             main.interrupt = error
             main.interrupt_wait(main.waiter)

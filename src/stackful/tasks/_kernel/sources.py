@@ -1,7 +1,5 @@
 """What channels and locks are built on: a thread to belong to, and a place in `select`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any, Protocol

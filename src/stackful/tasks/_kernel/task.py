@@ -1,7 +1,5 @@
 """`Task`: what users hold of a running function."""
 
-from __future__ import annotations
-
 from collections import OrderedDict
 from collections.abc import Callable
 from contextvars import Context, copy_context

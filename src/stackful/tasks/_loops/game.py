@@ -1,7 +1,5 @@
 """A game's time, which moves one step for each frame."""
 
-from __future__ import annotations
-
 from collections import OrderedDict
 
 from ..._base import CoroutineError, uninterruptible

@@ -1,7 +1,5 @@
 """What a block leaves on an asyncio loop, and how that is ended without closing the loop."""
 
-from __future__ import annotations
-
 import asyncio
 import dis
 import gc

@@ -1,7 +1,5 @@
 """An asyncio loop of our own: for `run`, and for the blocks of plain code."""
 
-from __future__ import annotations
-
 import asyncio
 import atexit
 import math

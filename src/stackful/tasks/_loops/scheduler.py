@@ -24,16 +24,14 @@ from .._kernel import (
     Protection,
     Task,
     break_deadlock,
-    call_user,
     check_time,
     combine,
-    is_failure,
     spawn,
     without_cancelled,
     wrong_thread,
 )
 from .._private import running_loop
-from .._supervisor import OnError, hand_over
+from .._supervisor import OnError, supervise
 from .._threads import works_for
 from .game import StepClock, next_step
 from .guest import Guest, OwnHost
@@ -71,6 +69,7 @@ class Scheduler:
             self._engine.thread = host._thread_ident
             host._adopt(self)
         self._group = Group(self._engine, self._on_done)
+        self._supervise = partial(supervise, 0, on_error, self._report)
         self._on_error = on_error
         self._failures = Failures()  # not yet passed on
         self._lock = threading.RLock()  # so that no submit slips in behind close
@@ -239,14 +238,6 @@ class Scheduler:
         if self._group.cancelled and not self._group.children:
             self._engine.close()
             self._emptied.set()
-
-    def _supervise(self, fn: Callable[..., Any], /, *args: Any) -> Any:
-        try:
-            return call_user(fn, *args)
-        except Exception as error:
-            if self._on_error is not None and is_failure(error):
-                hand_over(error, self._on_error, self._report)
-            raise
 
     def _start_for(self, future: TaskFuture[Any], fn: Any, args: tuple[Any, ...]) -> None:
         with self._lock:
