@@ -366,3 +366,31 @@ def test_anyios_scope_ends_a_wait_of_any_kind_and_leaves_nothing_behind(wait):
         return scope.cancelled_caught, asyncio.current_task().cancelling()
 
     assert tasks.run(main) == (True, 0)
+
+
+def test_a_manager_that_swallows_the_cancellation_does_not_end_it():
+    @contextlib.asynccontextmanager
+    async def swallows():
+        with contextlib.suppress(asyncio.CancelledError):
+            yield
+
+    log = []
+    with tasks.move_on_after(60) as scope:
+        with tasks.async_with(swallows()):
+            scope.cancel()
+            tasks.checkpoint()
+        log.append("went on")
+        tasks.sleep(60)
+    assert (log, scope.cancelled_caught) == (["went on"], True)
+
+
+def test_a_cancellation_by_asyncio_that_is_pending_at_the_exit_is_raised_after_it():
+    def main():
+        lock = asyncio.Lock()
+        with tasks.async_with(lock):
+            asyncio.current_task().cancel()
+        with pytest.raises(asyncio.CancelledError):
+            tasks.sleep(60)
+        return lock.locked()
+
+    assert tasks.run(main) is False

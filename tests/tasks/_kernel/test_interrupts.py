@@ -158,6 +158,7 @@ def test_sigint_at_random_moments_of_a_busy_program(count):
     """) == ["clean"]
 
 
+@pytest.mark.untraced
 def test_sigint_at_each_call_of_a_program_that_needs_new_stacks():
     assert run_tracked("""
         import itertools, signal, sys
