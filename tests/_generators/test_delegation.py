@@ -135,3 +135,17 @@ def test_a_time_out_reaches_a_body_that_waits_and_spares_the_consumer():
                 yield_(tasks.current_time())
 
     assert [(now, tasks.sleep(0.1))[0] for now in nest(3, ticks)] == pytest.approx([1, 2.1])
+
+
+def test_a_body_that_has_left_a_context_of_its_own_borrows_its_resumers_again():
+    var = contextvars.ContextVar("var", default="first")
+
+    def body():
+        contextvars.Context().run(yield_)
+        yield_()
+        yield_(var.get())
+
+    second = contextvars.Context()
+    second.run(var.set, "second")
+    with started(nest(2, body)) as g:
+        assert [second.run(next, g) for _ in range(2)] == [None, "second"]

@@ -113,6 +113,16 @@ is_signal_of(PyObject *kind, PyObject *message)
     return is_signal(message) && SLOT(message, Signal, kind) == kind;
 }
 
+/* Whether a held link must be left to Python: it is inside a library, or it may have missed a
+   change of context, as one does that is inside Context.run() at the time. */
+static inline int
+needs_a_look(Record *link)
+{
+    PyObject *lent = LINK(link->parent)->context;
+    return link->libraries ||
+           (link->context != lent && link->context != py.NOTHING && lent != py.NOTHING);
+}
+
 /* The link to wake, if `fiber` can go on at `depth` of the chain of `me` with nothing to check
    or lend; or else NULL. */
 static inline Record *
@@ -128,11 +138,12 @@ link_to_wake(Record *fiber, Record *me, PyObject *context, Py_ssize_t depth, PyO
     if (fiber->forwarder != Py_None) {
         int needs_retrace = is_signal(message) && !is_signal_of(py.VALUES, message);
         fiber = LINK(fiber->forwarder);
-        return needs_retrace || fiber->libraries ? NULL : fiber;
+        return needs_retrace || needs_a_look(fiber) ? NULL : fiber;
     }
-    while (fiber->child != Py_None && !fiber->libraries)
-        fiber = LINK(fiber->child);
-    return !fiber->libraries ? fiber : NULL;
+    while (fiber->child != Py_None)
+        if (needs_a_look(fiber = LINK(fiber->child)))
+            return NULL;
+    return fiber;
 }
 
 /* Handled exceptions */
