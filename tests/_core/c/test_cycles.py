@@ -318,3 +318,27 @@ def test_what_a_finaliser_starts_is_closed_with_its_objects_whole(reaches_its_ha
     gc.collect()
     gc.collect()
     assert log == [expected]
+
+
+@collects
+@pytest.mark.parametrize("pause", [yield_, lambda: yield_from(Generator(yield_))])
+def test_a_cycle_through_the_context_of_a_handled_error_is_collected(pause):
+    def body():
+        try:
+            raise KeyError  # its context is the consumer's, whose frame holds the generator
+        except KeyError:
+            pause()
+        finally:
+            log.append(repr(sys.exception().__context__))
+
+    def consume():
+        try:
+            raise OSError
+        except OSError:
+            g = Generator(body)
+            next(g)
+
+    log = []
+    consume()
+    gc.collect()
+    assert log == ["KeyError()"]

@@ -270,16 +270,24 @@ stackful_switch(Record *me, PyObject *stack)
     PyThreadState *tstate = PyThreadState_Get();
     Frame *current = CURRENT_FRAME(tstate), *top = skip_entries(current);
     Frame *unlinked = unlink_entries(tstate, top);
-    Frame *interrupted = me ? me->top : NULL; /* greenlet's trace function may switch too */
+    Parked interrupted = {NULL, NULL}; /* greenlet's trace function may switch too */
     Shelter shelter = enter_shelter(tstate);
-    if (me)
-        me->top = top;
+    if (me) {
+        /* We keep the exception that the stack is handling: in greenlet's hands it would always
+           look alive, and its traceback or context often leads to the handle. */
+        interrupted = me->parked;
+        me->parked = (Parked){top, tstate->exc_state.exc_value};
+        tstate->exc_state.exc_value = NULL;
+    }
     CURRENT_FRAME(tstate) = stand_in;
     PyObject *woke = PyGreenlet_Switch((PyGreenlet *)stack, NULL, NULL);
     CURRENT_FRAME(tstate) = current;
     relink_entries(unlinked);
-    if (me)
-        me->top = interrupted;
+    if (me) {
+        PyObject *error = me->parked.error;
+        me->parked = interrupted;
+        Py_XSETREF(tstate->exc_state.exc_value, error);
+    }
     leave_shelter(tstate, shelter);
     return woke;
 }
@@ -287,7 +295,8 @@ stackful_switch(Record *me, PyObject *stack)
 static PyObject *
 stackful_parked_frame(Record *fiber)
 {
-    PyFrameObject *object = fiber->top ? object_of(PyThreadState_Get(), fiber->top) : NULL;
+    Frame *top = fiber->parked.top;
+    PyFrameObject *object = top ? object_of(PyThreadState_Get(), top) : NULL;
     return Py_NewRef(object ? (PyObject *)object : Py_None);
 }
 
@@ -375,7 +384,8 @@ stackful_is_owned_by(Record *fiber, PyObject *handle)
 static int
 stackful_visit_stack(Record *link, visitproc visit, void *arg)
 {
-    for (Frame *frame = link->top; frame; frame = frame->previous) {
+    Py_VISIT(link->parked.error);
+    for (Frame *frame = link->parked.top; frame; frame = frame->previous) {
         if (frame->owner != FRAME_OWNED_BY_THREAD || _PyFrame_IsIncomplete(frame))
             continue; /* a generator object shows its own */
         Py_VISIT(FUNCTION(frame));

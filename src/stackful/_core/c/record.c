@@ -52,6 +52,7 @@ static int
 visit_cargo(Record *self, visitproc visit, void *arg)
 {
     CARGO_FIELDS(VISIT)
+    Py_VISIT(self->handled.value);
     return 0;
 }
 
@@ -69,7 +70,6 @@ static int
 record_traverse(Record *self, visitproc visit, void *arg)
 {
     PLAIN_FIELDS(VISIT)
-    Py_VISIT(self->handled.value);
     if (self->state == py.SUSPENDED || self->state == py.RUNNING)
         return 0;
     return visit_cargo(self, visit, arg);

@@ -18,6 +18,12 @@
     X(owner) X(names) X(origin) X(result) X(failure) X(dropped) X(kind) X(thread) X(order) \
     X(launcher) X(collection) X(make_args) X(runner) X(scope)
 
+/* What stackful_switch notes of a stack while it is parked. At other times both are NULL. */
+typedef struct {
+    void *top;       /* its innermost interpreter frame */
+    PyObject *error; /* the exception that it is handling, if any */
+} Parked;
+
 /* The base of Fiber; record.py says what each Python field means. */
 typedef struct {
     PyObject_HEAD
@@ -37,7 +43,7 @@ typedef struct {
     int operand_count;
     PyObject *const *operands;
     char *base; /* the outer end of its C stack, if that is from the pool */
-    void *top; /* its innermost interpreter frame, while stackful_switch has it parked */
+    Parked parked;
 } Record;
 
 typedef struct {
