@@ -169,7 +169,7 @@ class Awaiting(Waiter):
         runner, proxy = self.runner, self._proxy
         engine = runner.engine
         if yielded is None:
-            proxy.get_loop().call_soon(engine.wake_now, self)
+            proxy.get_loop().call_soon(engine.run_now, self.wake)
         elif not accept_future(yielded) or yielded is proxy:
             return CoroutineError(
                 f"cannot wait for {yielded!r}; await_() takes what an asyncio task could await"
@@ -199,7 +199,7 @@ class Awaiting(Waiter):
 
     def _on_done(self, future: object) -> None:
         if future is self.subject:
-            self.runner.engine.wake_now(self)
+            self.runner.engine.run_now(self.wake)
 
 
 async def _as_coroutine(awaitable: Awaitable[T]) -> T:

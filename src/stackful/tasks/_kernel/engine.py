@@ -189,8 +189,22 @@ class Engine:
                 self.tick()
 
     def wake_now(self, waiter: Waiter) -> None:
-        """Wake a waiter, as `run_now` does."""
-        self.run_now(waiter.wake)
+        """Wake a waiter, as `run_now` does. Each read of a socket comes this way.
+
+        Timers and posts bring turns of their own, so usually this task is all there is to run.
+        """
+        ready, until = self.ready, monotonic() + _SLICE
+        usual = self.phase is IDLE and until < self._next_scan
+        if not usual or ready or self.bridged or listeners or self.closed:
+            return self.run_now(waiter.wake)
+        self.phase, self.slice_end = RUNNING, until
+        try:
+            waiter.wake()
+            if ready:
+                ready.popleft()._resume()
+        finally:
+            self._end_turn()
+            self._plan()
 
     def run(self, once: bool = False) -> None:
         """Run tasks until all wait, or `once` for a slice. Timers and posts come between slices."""
@@ -222,11 +236,14 @@ class Engine:
                 if once:
                     return
         finally:
-            if self.displaced is not None:
-                swap_current(*self.displaced)
-                self.displaced = None
-            if self.phase is RUNNING:
-                self.phase = IDLE
+            self._end_turn()
+
+    def _end_turn(self) -> None:
+        if self.displaced is not None:
+            swap_current(*self.displaced)
+            self.displaced = None
+        if self.phase is RUNNING:
+            self.phase = IDLE
 
     def pass_on_interrupt(self) -> bool:
         """Give `interrupt` to a task; or return False, to end the turn and leave it to the host."""

@@ -7,7 +7,7 @@ from time import monotonic
 from typing import TYPE_CHECKING, Final
 
 from ..._base import uninterruptible
-from .._kernel import Engine, Protection
+from .._kernel import Engine, Protection, Waiter
 
 if TYPE_CHECKING:
     from .scheduler import Scheduler
@@ -28,6 +28,9 @@ class Guest(Engine):
             with Protection(self) as needed:
                 self._quiet_until = 0.0 if needed else monotonic() + _QUIET
                 Engine.tick(self)
+
+    def wake_now(self, waiter: Waiter) -> None:
+        self.run_now(waiter.wake)  # by way of `tick`
 
     def close(self) -> None:
         super().close()
