@@ -8,13 +8,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 DOCS = Path(__file__).parent.parent / "docs"
-TARGETED = "3.11"  # the version that the targets are set for
-CHARTED = {
-    "switch": "Beside greenlet",
-    "alternatives": "Beside the alternatives",
-    "tasks": "Tasks",
-    "net": "Sockets",
-}
+CHARTED = {"jobs": "Real jobs", "alternatives": "Beside the alternatives"}
 
 
 def rounded(number):
@@ -22,34 +16,34 @@ def rounded(number):
 
 
 def cell(row):
+    missed = ", missed" if row["limit"] and row["ratio"] > row["limit"] else ""
     unit = row["unit"].replace("us", "\N{MICRO SIGN}s")
-    return f"**{rounded(row['ratio'])}** ({row['ours']:,.0f}\N{NO-BREAK SPACE}{unit})"
+    return f"**{rounded(row['ratio'])}**{missed} ({row['ours']:,.0f}\N{NO-BREAK SPACE}{unit})"
 
 
-def twins(runs, row):
-    """The same measurement in each run."""
-    for rows in runs.values():
-        [twin] = (r for r in rows if (r["work"], r["peer"]) == (row["work"], row["peer"]))
-        yield twin
-
-
-def table(runs, group):
+def table(runs, groups):
+    """The rows of some benchmark files. Where a work has a target, only its fastest peer counts."""
+    newest = next(iter(runs.values()))
+    targeted = {row["work"] for row in newest if row["limit"]}
     lines = [["Work", "Beside", "Target", *runs], ["---"] * (3 + len(runs))]
-    for row in runs[TARGETED]:
-        if row["group"] == group:
-            target = str(row["limit"] or "")
-            target += ", missed" if target and row["ratio"] > row["limit"] else ""
-            lines.append([row["work"], row["peer"], target, *map(cell, twins(runs, row))])
+    for row in (row for group in groups for row in newest if row["group"] == group):
+        if row["limit"] or row["work"] not in targeted:
+            key = "limit" if row["limit"] else "peer"
+            same = [
+                next(r for r in rows if (r["work"], r[key]) == (row["work"], row[key]))
+                for rows in runs.values()
+            ]
+            peers = " or ".join(dict.fromkeys(r["peer"] for r in same))
+            lines.append([row["work"], peers, str(row["limit"] or ""), *map(cell, same)])
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def draw(runs, path):
+def draw(version, rows, path):
     plt.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "stackful", "font.size": 9})
-    timed = [row for row in runs[TARGETED] if row["unit"] == "ns"]
-    groups = {title: [r for r in timed if r["group"] == key] for key, title in CHARTED.items()}
+    groups = {title: [r for r in rows if r["group"] == key] for key, title in CHARTED.items()}
     heights = [len(rows) for rows in groups.values()]
     figure, panels = plt.subplots(
-        len(groups), sharex=True, figsize=(8, 9), height_ratios=heights, layout="constrained"
+        len(groups), sharex=True, figsize=(8, 4.5), height_ratios=heights, layout="constrained"
     )
     for panel, (title, rows) in zip(panels, groups.items(), strict=True):
         ratios = [row["ratio"] for row in rows]
@@ -61,22 +55,23 @@ def draw(runs, path):
         )
         panel.bar_label(bars, [rounded(ratio) for ratio in ratios], padding=3)
         panel.axvline(1, color="black", linewidth=0.8)
-        panel.set(xscale="log", xlim=(0.002, 100), ylim=(len(rows) - 0.4, -0.6))
+        panel.set(xscale="log", xlim=(0.004, 200), ylim=(len(rows) - 0.4, -0.6))
         panel.set_title(title, loc="left", fontweight="bold")
     panels[-1].set_xticks([0.01, 0.1, 1, 10], ["0.01", "0.1", "1", "10"])
-    panels[-1].set_xlabel(f"our time over the peer's, on {TARGETED}")
+    panels[-1].set_xlabel(f"our time over the peer's, on {version}")
     figure.savefig(path, metadata={"Date": None, "Creator": None})
 
 
 def main(source):
     runs, page = json.loads(Path(source).read_text()), DOCS / "performance.md"
+    runs = dict(sorted(runs.items(), reverse=True))
     text = re.sub(
-        r"(<!-- table: (\w+) -->\n\n)(?:\|.*\n)*\n*",
-        lambda marker: marker[1] + table(runs, marker[2]) + "\n",
+        r"(<!-- table: ([\w ]+) -->\n\n)(?:\|.*\n)*\n*",
+        lambda marker: marker[1] + table(runs, marker[2].split()) + "\n",
         page.read_text("utf-8"),
     )
     page.write_text(text, "utf-8")
-    draw(runs, DOCS / "ratios.svg")
+    draw(*next(iter(runs.items())), DOCS / "ratios.svg")
 
 
 if __name__ == "__main__":

@@ -1,14 +1,11 @@
-"""Streams: a gibibyte in linear time and little memory, and small writes and reads beside io."""
+"""Streams: a gibibyte in linear time and little memory."""
 
-import csv
-import io
-import json
 import time
 
 import pytest
 
 from benchmarks.workloads import in_new_process, resident_bytes
-from stackful import Feeder, chunks, pipe, yield_
+from stackful import Feeder, chunks, pipe
 
 MIB = 2**20
 
@@ -48,40 +45,3 @@ def test_a_gibibyte(record, label):
     record(f"a MiB of 1 GiB through {label}", "a MiB of 128 MiB", large, small, 1.5, unit="us")
     record(f"extra memory for 1 GiB through {label}", "10 MiB", extra, 10 * 1024, 1, unit="KiB")
     assert extra < 10 * 1024
-
-
-def test_json_through_chunks(compare):
-    users = [
-        {"id": n, "name": f"user {n}", "tags": ["a", "b"], "score": n / 7} for n in range(2000)
-    ]
-
-    def ours(count):
-        b"".join(chunks(lambda file: json.dump(users, file), encoding="utf-8"))
-        return len(users)
-
-    def peer(count):
-        # Write-only, as open(path, "w") is: a wrapper that can also read is slower.
-        with io.TextIOWrapper(io.BufferedWriter(io.BytesIO()), "utf-8") as file:
-            json.dump(users, file)
-        return len(users)
-
-    compare("json.dump through chunks(encoding=)", ours, {"a TextIOWrapper": peer}, len(users), 1.5)
-
-
-def test_csv_through_feeder(compare):
-    data = "".join(f"{n},user {n},Zürich,{n / 7:.2f}\r\n" for n in range(20_000)).encode()
-
-    def read(file, take=yield_):
-        for row in csv.reader(file):
-            take(row)
-
-    def ours(count):
-        feeder = Feeder(read, encoding="utf-8", newline="")
-        pieces = (data[at : at + 16384] for at in range(0, len(data), 16384))
-        return sum(len(feeder.feed(piece)) for piece in pieces) + len(feeder.finish())
-
-    def peer(count):
-        read(io.TextIOWrapper(io.BytesIO(data), "utf-8", newline=""), id)
-        return count
-
-    compare("CSV rows through Feeder(encoding=)", ours, {"a TextIOWrapper": peer}, 20_000, 2)

@@ -164,9 +164,9 @@ stackful_sheltered(PyObject *callable, PyObject *const *args, size_t count)
    the chain of frames. Those must be unlinked while the stack is parked, or f_back would read
    memory that has been moved away. greenlet does that by visiting every frame, and on 3.15 then
    shows them all to the collector as alive. So we unlink them ourselves, and give greenlet a
-   stand-in frame. On 3.11 that only spares it making a frame object. */
+   decoy frame. On 3.11 that only spares it making a frame object. */
 
-static Frame *stand_in;
+static Frame *decoy;
 
 /* The frame object, borrowed, of the first frame from `frame` on that can have one. */
 static PyFrameObject *
@@ -279,7 +279,7 @@ stackful_switch(Record *me, PyObject *stack)
         me->parked = (Parked){top, tstate->exc_state.exc_value};
         tstate->exc_state.exc_value = NULL;
     }
-    CURRENT_FRAME(tstate) = stand_in;
+    CURRENT_FRAME(tstate) = decoy;
     PyObject *woke = PyGreenlet_Switch((PyGreenlet *)stack, NULL, NULL);
     CURRENT_FRAME(tstate) = current;
     relink_entries(unlinked);
@@ -300,7 +300,7 @@ stackful_parked_frame(Record *fiber)
     return Py_NewRef(object ? (PyObject *)object : Py_None);
 }
 
-/* The stand-in is the frame of a generator that passes for running, so that nothing clears it. */
+/* The decoy is the frame of a generator that passes for running, so that nothing clears it. */
 static int
 stackful_meet_cpython(void)
 {
@@ -311,8 +311,8 @@ stackful_meet_cpython(void)
     PyObject_GC_UnTrack(generator);
     ((PyGenObject *)generator)->gi_frame_state = FRAME_EXECUTING;
     Py_SET_REFCNT(object, 1 << 30); /* greenlet releases the frame of a dead thread's greenlet */
-    stand_in = ((PyFrameObject *)object)->f_frame;
-    stand_in->previous = NULL;
+    decoy = ((PyFrameObject *)object)->f_frame;
+    decoy->previous = NULL;
     return 0;
 }
 
