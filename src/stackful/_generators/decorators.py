@@ -44,6 +44,7 @@ def generator(
     # A call with just this many arguments, and no keywords, needs no further check.
     usual = fn.__code__.co_argcount if type(fn) is FunctionType else -1
     usual = -1 if usual < 0 or fn.__code__.co_kwonlyargcount else usual
+    watches = 10_000  # recursive calls to watch; a mistake that `warn` is for shows early
 
     def warn(_: object) -> None:
         warnings.warn(
@@ -55,11 +56,13 @@ def generator(
         )
 
     def call(*args: Any, **kwargs: Any) -> Generator[Any, Any, Any]:
+        nonlocal watches
         if kwargs or len(args) != usual:
             check_arguments(*args, **kwargs)
         fiber = new_fiber(fn, args, origin, face, kwargs)
         made = make_generator(fiber, fn)
-        if running().fn is fn:
+        if watches and running().fn is fn:
+            watches -= 1
             fiber.if_dropped_unstarted(made, warn)
         return made
 
