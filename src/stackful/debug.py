@@ -38,7 +38,7 @@ def dump() -> str:
     owners: dict[Group | None, Fiber] = {g: fiber for fiber in nodes for g in groups_of(fiber)}
     under: dict[Fiber | None, list[Any]] = defaultdict(list)
     for fiber in nodes:
-        if fiber.isolated and fiber.runner:
+        if fiber.is_task and fiber.runner:
             under[owners.get(fiber.runner.group)].append(fiber)
         else:
             under[fiber.resumer()].append(fiber)
@@ -69,7 +69,7 @@ def listen(listener: Callable[[str, Task[Any]], object], /) -> ExitStack:
 
 def _public(fiber: Fiber) -> Any:
     # A task on another thread may have ended a moment before its fiber.
-    return getattr(fiber.runner, "task", None) if fiber.isolated else fiber.handle()
+    return getattr(fiber.runner, "task", None) if fiber.is_task else fiber.handle()
 
 
 def _is_the_loops(frame: FrameType) -> bool:

@@ -82,7 +82,7 @@ def prepare(handle: Handle, parent: Fiber, back: Stack, message: Any) -> Fiber:
     stack = fiber.stack = idle[-1]
     del idle[-1]
     stack._stackful_fiber = fiber
-    if own_context is None and not fiber.isolated:
+    if own_context is None and not fiber.is_task:
         fiber.context = context
     stack.gr_context = fiber.context if own_context is None else own_context
     fiber.args = args
@@ -142,7 +142,7 @@ def lend(link: Fiber | None, context: Context | None, depth: int) -> None:
     while link is not None and link.stack is not None:  # a finaliser may have just ended it
         own = link.stack.gr_context
         # One that yielded inside Context.run() keeps that context until it leaves the call.
-        if own is link.context and not link.isolated:
+        if own is link.context and not link.is_task:
             own = link.stack.gr_context = link.context = context
         link.depth = depth
         link, context, depth = link.child, own, depth + 1

@@ -78,5 +78,5 @@ def task_fiber(fn: Callable[[], object], origin: CodeType | str, context: Contex
     """Make the fiber of a task: it keeps `context`, and no yield crosses it."""
     fiber = Fiber(fn, (), origin)
     fiber.context = context
-    fiber.isolated, fiber.no_yields = True, _NOT_A_GENERATOR
+    fiber.is_task, fiber.no_yields = True, _NOT_A_GENERATOR
     return fiber

@@ -73,7 +73,7 @@ def set_libraries(fiber: Fiber, found: int) -> None:
 
 def out_of_turn(fiber: Fiber) -> str | None:
     """Say why a suspended fiber must wait for a newer run, or return None if it need not."""
-    if fiber.isolated:  # a scheduler cannot be refused, so `clash` has kept a task's turn free
+    if fiber.is_task:  # a scheduler cannot be refused, so `clash` has kept a task's turn free
         return None
     for older, newer, library in _pairs(fiber.thread.native_runs):
         if older.fiber.root() is fiber and _is_apart(older, newer):
@@ -88,7 +88,7 @@ def out_of_turn(fiber: Fiber) -> str | None:
 def spoilt(fiber: Fiber) -> str | None:
     """Say why a suspended fiber may only be unwound, or return None if it can go on."""
     for run in fiber.thread.native_runs:
-        if run.spoilt and run.fiber.root() is fiber and not fiber.isolated:
+        if run.spoilt and run.fiber.root() is fiber and not fiber.is_task:
             library = LIBRARIES[run.library]
             return (
                 f"another run of {library.name} has spoilt the one that it is suspended in; "
@@ -101,7 +101,7 @@ def clash(target: Fiber, waiting: bool) -> str | None:
     """Say why suspending `target` would let a run go on that must not, or return None."""
     for older, newer, library in _pairs(target.thread.native_runs):
         task = older.fiber.root()
-        if waiting and task.isolated and task.state == SUSPENDED and _is_apart(older, newer):
+        if waiting and task.is_task and task.state == SUSPENDED and _is_apart(older, newer):
             return (
                 f"the task {task.name} waits inside {library.name}, which is not re-entrant, and "
                 "a newer call of that is still open; hold a tasks.Lock around each call of it, "

@@ -35,7 +35,7 @@ class Record:
 
     __slots__ = (
         "args", "back", "batch", "child", "closing", "collection", "context", "delegate", "depth",
-        "divert", "dropped", "drops", "ending", "failure", "fn", "forwarder", "inbox", "isolated",
+        "divert", "dropped", "drops", "ending", "failure", "fn", "forwarder", "inbox", "is_task",
         "item", "kind", "launcher", "libraries", "make_args", "names", "no_waits", "no_yields",
         "order", "origin", "outlet", "owner", "parent", "reply", "result", "room", "runner",
         "scope", "stack", "state", "symmetric", "thread",
@@ -68,7 +68,7 @@ class Record:
         self.inbox: Any = None  # NOTHING from the start of a switch until the message arrives
 
         self.context: Context | Unset = None  # the one last lent, or NOTHING if it keeps its own
-        self.isolated = False  # a task
+        self.is_task = False
         self.symmetric = False  # a Coroutine: it may transfer
         self.no_yields: tuple[str, ...] = ()  # reasons why no yield may suspend it
         self.no_waits: tuple[str, ...] = ()  # reasons why not even a task's wait may

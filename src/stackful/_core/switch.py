@@ -52,7 +52,7 @@ def resume(handle: Handle, /, value: Any = None) -> Any:
             or me.drops
             or collecting
             or WATCH not in callbacks
-            or (fiber.context is not back.gr_context and not fiber.isolated)
+            or (fiber.context is not back.gr_context and not fiber.is_task)
             or me.depth >= MAX_DEPTH
             or accelerated  # the C twin has found a reason, which may be one that only it can see
         ):

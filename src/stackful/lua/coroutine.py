@@ -89,7 +89,7 @@ def _yield(values: tuple[Any, ...], exact: bool) -> Any:
         fiber = _core.running()
         if _core.obstacle(fiber) is None:
             raise
-        if (fiber.parent is None and not (fiber.threaded or fiber.no_yields)) or fiber.isolated:
+        if (fiber.parent is None and not (fiber.threaded or fiber.no_yields)) or fiber.is_task:
             raise LuaError("attempt to yield from outside a coroutine") from None
         raise LuaError(BOUNDARY) from refusal
 

@@ -8,7 +8,7 @@ static Py_NO_INLINE void
 lend_context(Record *fiber, Record *me, PyObject *context)
 {
     if (!context || fiber->state != py.SUSPENDED || fiber->child != Py_None ||
-        fiber->drops != me->drops || fiber->isolated == Py_True)
+        fiber->drops != me->drops || fiber->is_task == Py_True)
         return;
     PyObject *own = PyObject_GetAttr(fiber->stack, py.gr_context);
     if (own == fiber->context && PyObject_SetAttr(fiber->stack, py.gr_context, context) == 0)
@@ -210,7 +210,7 @@ resumable_traverse(Resumable *self, visitproc visit, void *arg)
     Py_VISIT(self->fiber);
     Py_VISIT(self->ready);
     Record *link = own_fiber(self);
-    if (!link || link->state != py.SUSPENDED || link->isolated == Py_True ||
+    if (!link || link->state != py.SUSPENDED || link->is_task == Py_True ||
         link->collection != Py_None || PySet_GET_SIZE(py.collecting) == 0 ||
         !stackful_is_owned_by(link, (PyObject *)self))
         return 0;

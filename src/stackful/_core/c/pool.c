@@ -11,7 +11,7 @@ stackful_start(PyObject *handle, Record *fiber, Record *me, PyObject *here)
         return 0;
     PyObject *owner = PyWeakref_NewRef(handle, (PyObject *)fiber); /* may start the collector */
     PyObject *pool = SLOT(me->thread, ThreadRecord, pool), *idle = SLOT(pool, Pool, idle);
-    PyObject *context = fiber->isolated == Py_True ? fiber->context : stackful_context(here);
+    PyObject *context = fiber->is_task == Py_True ? fiber->context : stackful_context(here);
     PyObject *stack = IS_EMPTY(idle) ? NULL : PyList_GET_ITEM(idle, Py_SIZE(idle) - 1);
     PyObject *order = NULL;
     if (!owner || !stack || !context || fiber->state != py.CREATED || !may_resume(me) ||

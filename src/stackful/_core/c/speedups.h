@@ -13,7 +13,7 @@
    to the cycle collector by the handle, not by the fiber, which its thread keeps reachable. */
 #define CARGO_FIELDS(X) X(batch) X(divert) X(item) X(reply) X(ending) X(fn) X(args) X(delegate)
 #define PLAIN_FIELDS(X)                                                                    \
-    X(state) X(stack) X(back) X(parent) X(child) X(inbox) X(context) X(drops) X(isolated)  \
+    X(state) X(stack) X(back) X(parent) X(child) X(inbox) X(context) X(drops) X(is_task)  \
     X(no_yields) X(outlet) X(forwarder) X(symmetric) X(closing) X(no_waits)                \
     X(owner) X(names) X(origin) X(result) X(failure) X(dropped) X(kind) X(thread) X(order) \
     X(launcher) X(collection) X(make_args) X(runner) X(scope)

@@ -129,7 +129,7 @@ static inline Record *
 link_to_wake(Record *fiber, Record *me, PyObject *context, Py_ssize_t depth, PyObject *message)
 {
     if (fiber->state != py.SUSPENDED || fiber->drops != me->drops || fiber->libraries ||
-        !(fiber->context == context || fiber->isolated == Py_True || fiber->context == py.NOTHING))
+        !(fiber->context == context || fiber->is_task == Py_True || fiber->context == py.NOTHING))
         return NULL;
     if (fiber->child == Py_None)
         return fiber;
@@ -153,13 +153,13 @@ static inline void
 lend_exception(Record *link, PyObject *error)
 {
     PyObject *earlier = link->handled.value;
-    if (earlier == error || link->isolated == Py_True)
+    if (earlier == error || link->is_task == Py_True)
         return;
     Py_XINCREF(earlier); /* so that no finaliser runs until the links agree */
     do {
         Py_XSETREF(link->handled.value, Py_XNewRef(error));
         link = LINK(link->child);
-    } while ((PyObject *)link != Py_None && link->inherits && link->isolated != Py_True);
+    } while ((PyObject *)link != Py_None && link->inherits && link->is_task != Py_True);
     Py_XDECREF(earlier);
 }
 

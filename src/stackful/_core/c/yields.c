@@ -208,7 +208,7 @@ speedups_wait(PyObject *module, FAST_ARGS)
         fiber = fiber_of(first);
         Py_DECREF(first);
     }
-    if (fiber && fiber->isolated == Py_True && may_resume(me))
+    if (fiber && fiber->is_task == Py_True && may_resume(me))
         top = link_to_wake(fiber, me, NULL, me->depth, Py_None);
     if (top == NULL)
         return reply_to(me, suspend(me, me, Py_NewRef(Py_None)));
