@@ -41,7 +41,7 @@ def iter_pull(
     makes the pending `yield_` return False, and waits for `seq` to return.
     """
     pull = _Pull(seq, thread, "iter.Pull", item_or(_one, 1, True), (None, False))
-    return partial(resume_or, _Pull.next, pull), pull.stop
+    return resume_or(_Pull.next, pull), pull.stop
 
 
 def iter_pull2(
@@ -49,7 +49,7 @@ def iter_pull2(
 ) -> tuple[Callable[[], tuple[_K | None, _V | None, bool]], Callable[[], None]]:
     """Like `iter_pull`, for `yield_(k, v)`; `next_()` gives `(k, v, ok)`."""
     pull = _Pull(seq, thread, "iter.Pull2", item_or(_two, 2, True), (None, None, False))
-    return partial(resume_or, _Pull.next, pull), pull.stop
+    return resume_or(_Pull.next, pull), pull.stop
 
 
 def coro_new(

@@ -46,6 +46,10 @@ if TYPE_CHECKING or speedups is None:
         """Call a function that switches. The C twin makes that safe inside a deallocation."""
         return fn(*args)
 
+    def further_down(fn: Callable[[], T], /) -> T:
+        """Call a function. The C twin first leaves a gap in the C stack."""
+        return fn()
+
     def parked_frame(fiber: Fiber, /) -> FrameType | None:
         """Return the innermost frame of a stack whose frames the C twin hid from greenlet."""
         return None
@@ -62,6 +66,7 @@ if TYPE_CHECKING or speedups is None:
 else:
     switch_in, switch_out = speedups.switch_in, speedups.switch_out
     switch_across, sheltered = speedups.switch_across, speedups.sheltered
+    further_down = speedups.further_down
     parked_frame, lend_exception = speedups.parked_frame, speedups.lend_exception
     own_exception, hiding_own_exception = speedups.own_exception, speedups.hiding_own_exception
 

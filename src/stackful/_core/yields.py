@@ -123,9 +123,9 @@ def item_or(fallback: F, count: int, last: object, /) -> F:
     return fallback
 
 
-def resume_or(fallback: Callable[..., Any], handle: Handle, /, *values: Any) -> Any:
-    """Call a face's own resume, unless that comes to a plain resume of a suspended coroutine."""
-    return fallback(handle, *values)
+def resume_or(fallback: Callable[..., Any], handle: Handle, /) -> Callable[..., Any]:
+    """Bind a face's own resume to `handle`, sped up wherever it comes to a plain resume."""
+    return MethodType(fallback, handle)
 
 
 def resume_as(fallback: F, finish: Callable[[Any, Any], Any], pair: type[tuple[Any, ...]], /) -> F:

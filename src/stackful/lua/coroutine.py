@@ -118,10 +118,12 @@ def _call_wrapped(co: Coroutine[Any, Any, Any], /, *values: Any) -> Any:
 class _Wrap(functools.partial[Any]):
     """Resumes its coroutine when called. Iteration stops at the first None, like Lua's `for`."""
 
-    __slots__ = ()
+    __slots__ = ("_co",)
+
+    _co: _Wrapped
 
     def __repr__(self) -> str:
-        return f"<wrap of {self.args[1]!r}>"
+        return f"<wrap of {self._co!r}>"
 
     def __iter__(self) -> Iterator[Any]:
         while (value := self()) is not None:
@@ -135,7 +137,10 @@ def wrap(f: Callable[..., Any] = NOTHING, /, *_: Any) -> _Wrap:
 
     The function is also iterable, until the first None.
     """
-    return _Wrap(_core.resume_or, _call_wrapped, _Wrapped(_check_function(f, "wrap")))
+    co = _Wrapped(_check_function(f, "wrap"))
+    wrapped = _Wrap(_core.resume_or(_call_wrapped, co))
+    wrapped._co = co
+    return wrapped
 
 
 def status(co: Any = NOTHING, /, *_: Any) -> str:

@@ -35,7 +35,7 @@ make_ready(Resumable *self, Record *me, PyObject *here, PyObject *message)
 }
 
 /* Put `fiber` on the chain and wake `top`. Takes over `message`, and returns the answer unopened. */
-static inline PyObject *
+static inline Py_ALWAYS_INLINE PyObject *
 resume(Record *fiber, Record *top, Record *me, PyObject *here, PyObject *message)
 {
     stackful_latest = top;
@@ -52,7 +52,7 @@ resume(Record *fiber, Record *top, Record *me, PyObject *here, PyObject *message
 }
 
 /* Resume by the plain path or by Python's, whose answer is already open. */
-static inline PyObject *
+static inline Py_ALWAYS_INLINE PyObject *
 exchange(Resumable *self, PyObject *value)
 {
     PyObject *here = NULL;
@@ -72,7 +72,7 @@ resumable_resume(Resumable *self, FAST_ARGS)
 
 /* Resume a suspended coroutine with exactly these values, and return the answer unopened.
    If that is not a plain case, return NULL with no error set. */
-static inline PyObject *
+static inline Py_ALWAYS_INLINE PyObject *
 exchange_values(PyObject *handle, PyObject *const *values, Py_ssize_t count)
 {
     Record *fiber = fiber_of(handle);
@@ -90,13 +90,22 @@ exchange_values(PyObject *handle, PyObject *const *values, Py_ssize_t count)
     return NULL;
 }
 
+/* `closure` holds the arguments of resume_or(). */
 static PyObject *
-speedups_resume_or(PyObject *module, FAST_ARGS)
+bound_resume(PyObject *closure, FAST_ARGS)
 {
-    PyObject *answer = kwnames ? NULL : exchange_values(args[1], args + 2, nargs - 2);
+    PyObject *handle = PyTuple_GET_ITEM(closure, 1);
+    PyObject *answer = kwnames ? NULL : exchange_values(handle, args, nargs);
     if (answer || PyErr_Occurred())
-        return open_message(answer, args[1], py._settle);
-    return PyObject_Vectorcall(args[0], args + 1, nargs - 1, kwnames);
+        return open_message(answer, handle, py._settle);
+    return call_python(PyTuple_GET_ITEM(closure, 0), handle, args, nargs, kwnames);
+}
+
+static PyObject *
+speedups_resume_or(PyObject *module, PyObject *args)
+{
+    static PyMethodDef def = FAST("resume", bound_resume, NULL);
+    return PyCFunction_New(&def, args);
 }
 
 static PyObject *
@@ -276,7 +285,7 @@ static PyTypeObject IteratingType = {
 };
 
 static PyMethodDef handle_functions[] = {
-    FAST("resume_or", speedups_resume_or, NULL),
+    {"resume_or", speedups_resume_or, METH_VARARGS},
     {"resume_as", speedups_resume_as, METH_VARARGS},
     FAST("resume_values", speedups_resume_values, NULL),
     FAST("send_through", speedups_send_through, NULL),

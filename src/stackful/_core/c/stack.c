@@ -50,6 +50,15 @@ speedups_sheltered(PyObject *module, FAST_ARGS)
 }
 
 static PyObject *
+speedups_further_down(PyObject *module, PyObject *callable)
+{
+    volatile char gap[16 * 1024];
+    gap[0] = 0;
+    PyObject *result = PyObject_CallNoArgs(callable);
+    return gap[0] ? NULL : result; /* read, so that the compiler keeps the gap until now */
+}
+
+static PyObject *
 speedups_parked_frame(PyObject *module, PyObject *fiber)
 {
     return stackful_parked_frame(LINK(fiber));
@@ -81,6 +90,7 @@ static PyMethodDef stack_functions[] = {
     {"switch_in", speedups_switch_in, METH_O},
     {"switch_out", speedups_switch_out, METH_O},
     {"switch_across", speedups_switch_across, METH_O},
+    {"further_down", speedups_further_down, METH_O},
     {"parked_frame", speedups_parked_frame, METH_O},
     {"own_exception", speedups_own_exception, METH_NOARGS},
     FAST("hiding_own_exception", speedups_hiding_own_exception, NULL),

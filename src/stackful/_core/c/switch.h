@@ -1,4 +1,5 @@
-/* The steps that both sides of a switch share. They are inline for speed.
+/* The steps that both sides of a switch share. They are inline because every C frame that a
+   switch returns through costs a mispredicted jump, and is copied.
 
    greenlet moves a parked C stack to the heap, so no caller shares a pointer to a local. */
 #ifndef STACKFUL_SWITCH_H

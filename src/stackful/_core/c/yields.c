@@ -57,14 +57,35 @@ may_offer(Record *me)
     return me->divert == Py_None && may_suspend(me, me->no_yields);
 }
 
+/* `closure` holds the arguments of item_or(). */
+static inline PyObject *
+bound_item(PyObject *closure, FAST_ARGS)
+{
+    if (kwnames || nargs != PyLong_AsSsize_t(PyTuple_GET_ITEM(closure, 1)))
+        return PyObject_Vectorcall(PyTuple_GET_ITEM(closure, 0), args, nargs, kwnames);
+    PyObject *item = PyTuple_New(nargs + 1);
+    for (Py_ssize_t i = 0; item && i <= nargs; i++)
+        PyTuple_SET_ITEM(item, i, Py_NewRef(i < nargs ? args[i] : PyTuple_GET_ITEM(closure, 2)));
+    return item;
+}
+
+static inline PyObject *
+make_item(PyObject *item, FAST_ARGS)
+{
+    if (item == Py_None)
+        return tuple_of(args, nargs);
+    if (PyCFunction_CheckExact(item) && (void *)PyCFunction_GET_FUNCTION(item) == bound_item)
+        return bound_item(PyCFunction_GET_SELF(item), args, nargs, kwnames);
+    return PyObject_Vectorcall(item, args, nargs, kwnames);
+}
+
 /* The twin of emit(), for a running fiber that may offer. */
 static inline Py_ALWAYS_INLINE PyObject *
 emit(Record *me, FAST_ARGS)
 {
     if (me->item == Py_None && nargs <= 1)
         return offer(me, Py_NewRef(nargs ? args[0] : Py_None));
-    PyObject *item = me->item == Py_None ? tuple_of(args, nargs)
-                                         : PyObject_Vectorcall(me->item, args, nargs, kwnames);
+    PyObject *item = make_item(me->item, args, nargs, kwnames);
     if (item && may_offer(me)) /* again, as making the item may have run any code */
         return offer(me, item);
     if (item == NULL && !PyErr_ExceptionMatches(PyExc_Exception))
@@ -131,7 +152,7 @@ speedups_yield_named(PyObject *module, FAST_ARGS)
 }
 
 /* The twin of yield_values(), in a Coroutine. */
-static inline PyObject *
+static inline Py_ALWAYS_INLINE PyObject *
 yield_values(Record *me, PyObject *fallback, int exact, FAST_ARGS)
 {
     if (me && !kwnames && me->symmetric == Py_True) {
@@ -160,7 +181,7 @@ face_yield_all(PyObject *fallback, FAST_ARGS)
 }
 
 /* Put `fiber` in the place of `me`, and wake `top`. */
-static inline PyObject *
+static inline Py_ALWAYS_INLINE PyObject *
 transfer(Record *me, Record *fiber, Record *top, PyObject *value)
 {
     lend_across(me, fiber);
@@ -250,18 +271,6 @@ speedups_yield_or(PyObject *module, PyObject *args)
     if (!PyArg_ParseTuple(args, "O|p", &fallback, &exact))
         return NULL;
     return PyCFunction_New(&face_defs[exact], fallback);
-}
-
-/* `closure` holds the arguments of item_or(). */
-static PyObject *
-bound_item(PyObject *closure, FAST_ARGS)
-{
-    if (kwnames || nargs != PyLong_AsSsize_t(PyTuple_GET_ITEM(closure, 1)))
-        return PyObject_Vectorcall(PyTuple_GET_ITEM(closure, 0), args, nargs, kwnames);
-    PyObject *item = PyTuple_New(nargs + 1);
-    for (Py_ssize_t i = 0; item && i <= nargs; i++)
-        PyTuple_SET_ITEM(item, i, Py_NewRef(i < nargs ? args[i] : PyTuple_GET_ITEM(closure, 2)));
-    return item;
 }
 
 static PyObject *

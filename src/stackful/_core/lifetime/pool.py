@@ -20,7 +20,7 @@ from ..fiber import Fiber
 from ..foreign import set_libraries
 from ..message import RETURNED_NONE
 from ..record import DONE
-from ..stack import Stack, getcurrent, sheltered
+from ..stack import Stack, further_down, getcurrent, sheltered
 from .body import call_body, conclude
 
 MAX_IDLE: Final = 128
@@ -71,7 +71,8 @@ class Pool:
         try:
             self.launching = True
             launcher.parent = here  # so an error that kills it arrives here as well
-            launcher.switch()
+            # A switch copies whatever the resumer has on the C stack below the launcher's start.
+            launcher.switch() if launcher else further_down(launcher.switch)
         finally:
             self.launching = False
             launcher.parent = self.main
