@@ -11,6 +11,14 @@ pytest.register_assert_rewrite("tests.support")
 
 # A shell starts a background job with control-C ignored, and Python leaves it so.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# Hundreds of tests start an interpreter, and each would otherwise compile the package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+
+def pytest_collection_finish():
+    """Hide pytest's own objects from the collector, which many tests run."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

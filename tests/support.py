@@ -33,6 +33,11 @@ def run_script(source, timeout=100):
     return process.stdout.splitlines()
 
 
+def need(name):
+    """Import a heavy library, or skip the test."""
+    return pytest.importorskip(name, reason=f"needs {name}, from the neighbours extra")
+
+
 def public_names(name):
     """The names that a module exports, sorted. Each must exist."""
     module = importlib.import_module(name)

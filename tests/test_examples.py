@@ -4,7 +4,7 @@ import textwrap
 
 import pytest
 
-from tests.support import ROOT, run_python
+from tests.support import ROOT, need, run_python
 
 EXPECTED = {
     "ask_and_tell": "minimum at (3.00, -1.00)",
@@ -130,8 +130,15 @@ EXPECTED = {
 }
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("examples/*.py")))
+NAMES = sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"ask_and_tell"})
+
+
+@pytest.mark.parametrize(
+    "name", [*NAMES, pytest.param("ask_and_tell", marks=pytest.mark.neighbour)]
+)
 def test_example(name, request):
+    if name == "ask_and_tell":
+        need("scipy")
     if name == "tk_window":
         request.getfixturevalue("display")
     process = run_python(f"examples/{name}.py")

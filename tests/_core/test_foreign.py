@@ -13,11 +13,13 @@ from stackful import (
     yield_,
     yield_from,
 )
-from tests.support import in_task, on_thread, started
+from tests.support import in_task, need, on_thread, started
 
-integrate = pytest.importorskip("scipy.integrate")
-optimize = pytest.importorskip("scipy.optimize")
-pytestmark = pytest.mark.skipif(not accelerated, reason="only the C twin sees native frames")
+integrate, optimize = need("scipy.integrate"), need("scipy.optimize")
+pytestmark = [
+    pytest.mark.neighbour,
+    pytest.mark.skipif(not accelerated, reason="only the C twin sees native frames"),
+]
 
 POINTS = 21  # at which QUADPACK looks at a polynomial
 

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from stackful import CoroutineError, Generator, chunks, no_yield, pull, tasks, yield_
-from tests.support import counting, on_thread, run_script, started
+from tests.support import counting, need, on_thread, run_script, started
 
 
 def test_any_thread_may_resume_it_and_the_body_stays_on_its_own():
@@ -82,8 +82,9 @@ def test_re_entry_through_another_threaded_generator_is_refused():
         next(g)
 
 
+@pytest.mark.neighbour
 def test_two_fsolve_runs_interleave():
-    from scipy.optimize import fsolve
+    fsolve = need("scipy.optimize").fsolve
 
     def solver():
         return pull(lambda f: fsolve(f, 1.0), item=lambda x: x[0], thread=True)

@@ -12,7 +12,7 @@ import pytest
 
 import stackful
 from stackful import CoroutineError, Generator, yield_, yield_from
-from tests.support import items_before, on_thread, started
+from tests.support import items_before, need, on_thread, started
 
 
 @pytest.fixture
@@ -156,8 +156,9 @@ def test_an_ast_visitor(pull):
     assert "".join(pull(lambda emit: Names().visit(tree))) == "afbccd"
 
 
+@pytest.mark.neighbour
 def test_scipy_minimize_as_ask_and_tell(pull):
-    from scipy.optimize import minimize, rosen
+    minimize, rosen = need("scipy.optimize").minimize, need("scipy.optimize").rosen
 
     g = pull(lambda f: minimize(f, [0.0, 0.0]), item=lambda x: x.copy())
     with suppress(StopIteration):

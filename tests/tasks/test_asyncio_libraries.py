@@ -11,13 +11,9 @@ import uvloop
 
 from stackful import Generator, tasks, yield_
 from stackful.tasks import async_for, async_with, await_
-from tests.support import ROOT
+from tests.support import ROOT, need
 
 pytestmark = pytest.mark.neighbour
-
-
-def need(name):
-    return pytest.importorskip(name, reason=f"needs {name}, from the neighbours extra")
 
 
 @pytest.fixture(params=[asyncio.new_event_loop, uvloop.new_event_loop], ids=["asyncio", "uvloop"])

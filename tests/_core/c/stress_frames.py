@@ -130,6 +130,7 @@ def main(rounds):
         nursery.cancel()
     for each in generators:
         each.close()
+    gc.collect()  # for the generators that were dropped in a cycle
     print("walked", not held)
 
 

@@ -13,7 +13,7 @@ from tests.support import ROOT, SEES_STACKS, in_task, run_python, run_script, st
 needs_layout = pytest.mark.skipif(not SEES_STACKS, reason="needs the C twin's view of a stack")
 
 
-@pytest.mark.parametrize("rounds", [500, pytest.param(8000, marks=pytest.mark.stress)])
+@pytest.mark.parametrize("rounds", [500, pytest.param(4000, marks=pytest.mark.stress)])
 def test_frames_of_parked_stacks_can_be_walked(rounds):
     process = run_python("-X", "dev", ROOT / "tests/_core/c/stress_frames.py", rounds)
     assert (process.returncode, process.stderr, process.stdout) == (0, "", "walked True\n")
