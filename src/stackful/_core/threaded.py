@@ -203,7 +203,7 @@ class ThreadedFiber(Fiber):
                 gate.acquire()
                 listen(gate.release)
                 # Control-C can make a resumer miss ringing for the next one in line.
-                gate.acquire(timeout=GRACE)
+                gate.acquire(timeout=_GLANCE)
 
     def _check_may_block(self) -> None:
         """Refuse to block this thread behind one of its own tasks, which could then never go on."""

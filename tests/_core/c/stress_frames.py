@@ -128,9 +128,8 @@ def main(rounds):
             if rng.random() < 0.02:
                 generators[rng.randrange(5)] = new()
         nursery.cancel()
-    for each in generators:
+    for each in debug.live():  # with those that were dropped in a cycle that cannot be seen
         each.close()
-    gc.collect()  # for the generators that were dropped in a cycle
     print("walked", not held)
 
 
