@@ -24,13 +24,13 @@ def cell(row):
 def table(runs, groups):
     """The rows of some benchmark files. Where a work has a target, only its fastest peer counts."""
     newest = next(iter(runs.values()))
-    targeted = {row["work"] for row in newest if row["limit"]}
+    targeted = {(row["group"], row["work"]) for row in newest if row["limit"]}
     lines = [["Work", "Beside", "Target", *runs], ["---"] * (3 + len(runs))]
     for row in (row for group in groups for row in newest if row["group"] == group):
-        if row["limit"] or row["work"] not in targeted:
+        if row["limit"] or (row["group"], row["work"]) not in targeted:
             key = "limit" if row["limit"] else "peer"
             same = [
-                next(r for r in rows if (r["work"], r[key]) == (row["work"], row[key]))
+                next(r for r in rows if all(r[k] == row[k] for k in ("group", "work", key)))
                 for rows in runs.values()
             ]
             peers = " or ".join(dict.fromkeys(r["peer"] for r in same))
@@ -55,7 +55,7 @@ def draw(version, rows, path):
         )
         panel.bar_label(bars, [rounded(ratio) for ratio in ratios], padding=3)
         panel.axvline(1, color="black", linewidth=0.8)
-        panel.set(xscale="log", xlim=(0.004, 200), ylim=(len(rows) - 0.4, -0.6))
+        panel.set(xscale="log", xlim=(0.0005, 200), ylim=(len(rows) - 0.4, -0.6))
         panel.set_title(title, loc="left", fontweight="bold")
     panels[-1].set_xticks([0.01, 0.1, 1, 10], ["0.01", "0.1", "1", "10"])
     panels[-1].set_xlabel(f"our time over the peer's, on {version}")

@@ -13,6 +13,8 @@ pytest.register_assert_rewrite("tests.support")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 # Hundreds of tests start an interpreter, and each would otherwise compile the package again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+if os.environ.get("CI"):  # for xdist's workers, which take no -X option
+    os.environ["PYTHONDEVMODE"] = "1"
 
 
 def pytest_collection_finish():

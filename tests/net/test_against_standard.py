@@ -16,6 +16,7 @@ import pytest
 
 from stackful import net
 from tests.net.peers import beside, read_all, reset, tcp_pair, uvloop_as_stress
+from tests.support import on_thread
 
 pytestmark = uvloop_as_stress
 BIG = os.urandom(600_000)
@@ -188,7 +189,8 @@ BOTH = [
 
 
 def compare(run, observe):
-    expected = observe(socket.socket, ssl.SSLSocket)
+    # On a new thread, since a signal left pending by an earlier test cuts a MSG_WAITALL short.
+    expected = on_thread(observe, socket.socket, ssl.SSLSocket)
     assert expected
     assert run(partial(observe, net.Socket, net.TLSSocket)) == expected
     assert observe(net.Socket, net.TLSSocket) == expected  # with no task, it blocks

@@ -62,7 +62,9 @@ def prepare(handle: Handle, parent: Fiber, back: Stack, message: Any) -> Fiber:
     owner, order = ref(handle, fiber), next_order()
     own_context = context.copy() if fiber.context is NOTHING else None
     if token := collection():
-        idle = [sheltered(pool.bear)]  # born below the collector's frames, it leaves them in place
+        idle = [
+            sheltered(pool.bear)()
+        ]  # born below the collector's frames, it leaves them in place
         after_collection(fiber.outlive_collection)
     else:
         if parent.parent is None:
@@ -72,7 +74,7 @@ def prepare(handle: Handle, parent: Fiber, back: Stack, message: Any) -> Fiber:
                 pool.rebase()
         idle = pool.idle
         while not idle:
-            sheltered(pool.refill)
+            sheltered(pool.refill)()
     if fiber.state != CREATED:  # another thread got in first
         raise handle._busy()
     # The caller switches to it before making any call.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from types import FrameType
 from typing import TYPE_CHECKING, Any, TypeVar, TypeVarTuple
 
@@ -11,6 +12,7 @@ import greenlet
 
 from .c import speedups
 
+F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
@@ -42,13 +44,11 @@ switch_across: Callable[[Stack], Any]
 if TYPE_CHECKING or speedups is None:
     switch_in = switch_out = switch_across = Stack.switch
 
-    def sheltered(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
-        """Call a function that switches. The C twin makes that safe inside a deallocation."""
-        return fn(*args)
+    def sheltered(fn: F, /) -> F:
+        """Return a function that switches, which the C twin makes safe inside a deallocation."""
+        return fn
 
-    def further_down(fn: Callable[[], T], /) -> T:
-        """Call a function. The C twin first leaves a gap in the C stack."""
-        return fn()
+    further_down = sheltered  # the C twin's leaves a gap in the C stack before the call
 
     def parked_frame(fiber: Fiber, /) -> FrameType | None:
         """Return the innermost frame of a stack whose frames the C twin hid from greenlet."""
@@ -65,8 +65,9 @@ if TYPE_CHECKING or speedups is None:
 
 else:
     switch_in, switch_out = speedups.switch_in, speedups.switch_out
-    switch_across, sheltered = speedups.switch_across, speedups.sheltered
-    further_down = speedups.further_down
+    switch_across = speedups.switch_across
+    sheltered = partial(partial, speedups.sheltered)
+    further_down = partial(partial, speedups.further_down)
     parked_frame, lend_exception = speedups.parked_frame, speedups.lend_exception
     own_exception, hiding_own_exception = speedups.own_exception, speedups.hiding_own_exception
 

@@ -200,9 +200,9 @@ def disturbed(me: Fiber, value: Any, error: BaseException | None) -> Any:
                 break
             try:
                 if error is None:
-                    value = sheltered(target.switch, value)
+                    value = sheltered(target.switch)(value)
                 else:
-                    value = sheltered(target.throw, type(error), error, error.__traceback__)
+                    value = sheltered(target.throw)(type(error), error, error.__traceback__)
                     error = None
             except BaseException as another:
                 error = another

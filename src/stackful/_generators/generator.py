@@ -27,7 +27,8 @@ class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc
     """A generator whose body, `fn(*args)`, is a plain function that calls `yield_`.
 
     It has a native generator's protocol, results and errors. It is closed on leaving a `with`
-    block, or when the last reference to it is dropped.
+    block, or when the last reference to it is dropped. `__name__` and `__qualname__` are the
+    body's, and may be changed.
 
     :param prefetch: How many values the body may run ahead, to save switches.
     :param isolate: The body keeps a copy of its first resumer's context variables, so what it

@@ -72,7 +72,7 @@ class Pool:
             self.launching = True
             launcher.parent = here  # so an error that kills it arrives here as well
             # A switch copies whatever the resumer has on the C stack below the launcher's start.
-            launcher.switch() if launcher else further_down(launcher.switch)
+            launcher.switch() if launcher else further_down(launcher.switch)()
         finally:
             self.launching = False
             launcher.parent = self.main
@@ -99,7 +99,7 @@ class Pool:
         self.launcher, self.idle[:] = None, ()
         for parked in filter(None, doomed):
             if _bequeath(parked, getcurrent()):
-                sheltered(parked.throw)
+                sheltered(parked.throw)()
 
 
 @uninterruptible
