@@ -221,7 +221,7 @@ def test_tasks_run_and_wait_under_a_modal_call_that_tks_own_loop_made(tcl):
     def answer():
         while not log:
             tasks.sleep(0.001)
-        root.setvar("answer", tasks.to_thread(str, "yes"))
+        root.after(0, root.setvar, "answer", tasks.to_thread(str, "yes"))
 
     def ask():
         return tasks.suspend(lambda cont: root.after(0, show, cont))
