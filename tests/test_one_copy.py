@@ -43,6 +43,7 @@ def test_a_copy_from_another_folder_is_refused(tmp_path):
     """) == ["True", "[1]"]
 
 
+@pytest.mark.untraced
 @pytest.mark.parametrize("main_first", [True, False])
 def test_a_sub_interpreter_is_refused_and_the_main_one_stays_whole(main_first):
     pytest.importorskip("_testcapi")

@@ -110,6 +110,7 @@ def test_what_a_later_exit_handler_starts_is_closed_too():
     """) == ["closed"]
 
 
+@pytest.mark.untraced
 def test_clearing_the_exit_handlers_closes_nothing():
     assert run_script("""
         import atexit
