@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Final
 from weakref import ref
 
 from .._base import NOTHING, CoroutineError
+from .c.guard import clash, note_libraries, out_of_turn, spoilt
 from .fiber import Fiber
-from .foreign import clash, note_libraries, out_of_turn, spoilt
 from .lifetime.collector import after_collection, collection
 from .lifetime.threads import next_order, running
 from .message import CLOSE, RAISE, RETRACE, VALUES, Signal

@@ -20,9 +20,9 @@ from typing import TYPE_CHECKING, Any
 
 from .._base import NOTHING, CoroutineError, reraise
 from .c import accelerated
+from .c.guard import note_libraries
 from .chain import MAX_DEPTH, obstacle, prepare
 from .fiber import Fiber
-from .foreign import note_libraries
 from .lifetime.collector import WATCH, collecting, collection
 from .lifetime.threads import running
 from .message import RAISE, VALUES, Signal

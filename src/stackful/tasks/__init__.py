@@ -1,8 +1,7 @@
 """Structured concurrency in plain functions: nurseries, cancel scopes, channels and select."""
 
-from ._async_blocks import async_for, async_with
-from ._await import await_
-from ._channel import CLOSED, Channel
+from ._asyncio.async_blocks import async_for, async_with
+from ._asyncio.awaiting import await_
 from ._gather import gather, race
 from ._kernel import (
     Cancelled,
@@ -28,12 +27,13 @@ from ._loops.scheduler import Scheduler
 from ._loops.thread import ThreadHost
 from ._loops.tk import TkHost
 from ._produce import produce
-from ._select import select
-from ._signals import signals
 from ._supervisor import supervisor
 from ._suspend import Continuation, suspend
-from ._sync import Event, Lock, RLock, Semaphore
-from ._threads import from_thread, to_thread
+from ._sync.channel import CLOSED, Channel
+from ._sync.locks import Event, Lock, RLock, Semaphore
+from ._sync.select import select
+from ._system.signals import signals
+from ._system.threads import from_thread, to_thread
 from ._time import after, current_time, sleep, tick
 
 __all__ = [

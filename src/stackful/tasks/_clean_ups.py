@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from .._base import CoroutineError
-from ._private import Loop, running_loop
+from ._asyncio.private import Loop, running_loop
 
 _latest_clean_ups: dict[Loop, asyncio.Task[None]] = {}  # each waits for the one before it
 

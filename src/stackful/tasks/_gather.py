@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from .._base import check_body, uninterruptible
 from ._kernel import Cancelled, Nursery, Rules, TaskCancelled, begin_wait, call_user, value_of
-from ._sync import Semaphore
+from ._sync.locks import Semaphore
 
 T = TypeVar("T")
 

@@ -6,7 +6,6 @@ from typing import Any
 
 from .._base import check_body, pack, reraise, uninterruptible
 from .._generators.generator import Generator
-from ._channel import Channel
 from ._kernel import (
     ChannelClosed,
     Nursery,
@@ -18,6 +17,7 @@ from ._kernel import (
     fail_nursery,
     is_failure,
 )
+from ._sync.channel import Channel
 
 
 @uninterruptible

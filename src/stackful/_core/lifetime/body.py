@@ -6,8 +6,8 @@ import functools
 from typing import Any, cast
 
 from ..._base import NOTHING, report_unraisable, user_traceback
+from ..c.guard import set_libraries
 from ..fiber import Fiber
-from ..foreign import set_libraries
 from ..message import RAISE, RETURN, RETURNED_NONE, Signal
 
 

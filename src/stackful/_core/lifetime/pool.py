@@ -16,8 +16,8 @@ from weakref import getweakrefcount
 
 from ..._base import NOTHING, uninterruptible
 from ..c import speedups
+from ..c.guard import set_libraries
 from ..fiber import Fiber
-from ..foreign import set_libraries
 from ..message import RETURNED_NONE
 from ..record import DONE
 from ..stack import Stack, further_down, getcurrent, sheltered

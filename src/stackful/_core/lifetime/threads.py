@@ -19,8 +19,8 @@ from ..._base import (
     thread_local,
     uninterruptible,
 )
+from ..c.guard import Run, out_of_turn
 from ..fiber import Fiber
-from ..foreign import Run, out_of_turn
 from ..message import CLOSE, Signal
 from ..record import DONE, RUNNING, SUSPENDED
 from ..stack import Stack, getcurrent

@@ -1,6 +1,6 @@
 """The kernel of tasks. All that is built on it imports from here, and only what is here."""
 
-from .._private import running_loop
+from .._asyncio.private import running_loop
 from . import fork as _fork  # noqa: F401  (it registers its hook)
 from .bridge import Proxy, is_asyncio_cancel, join_asyncio
 from .cancel import CancelScope, fail_after, fail_at, groups_of, move_on_after, move_on_at

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, cast
 from weakref import WeakSet
 
 from ..._base import NOTHING, uninterruptible
-from .._private import register_task, swap_current
+from .._asyncio.private import register_task, swap_current
 
 if TYPE_CHECKING:
     from .runner import Runner

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Final, cast
 
 from ..._base import CoroutineError, uninterruptible
 from ..._core import Fiber, obstacle, running
-from .._private import running_loop
+from .._asyncio.private import running_loop
 from .clock import REAL_TIME, Clock
 from .engine import PAUSED
 from .runner import Runner

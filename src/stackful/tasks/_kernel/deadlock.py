@@ -4,7 +4,7 @@ import copy
 import math
 from typing import Final
 
-from .._private import has_business
+from .._asyncio.private import has_business
 from .engine import Engine
 from .errors import Deadlock
 from .nurseries import Joiner

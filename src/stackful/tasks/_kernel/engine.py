@@ -12,7 +12,7 @@ from time import monotonic
 from typing import TYPE_CHECKING, Any, Final, Protocol, TypeVar, runtime_checkable
 
 from ..._base import CoroutineError, thread_ident, uninterruptible
-from .._private import Current, swap_current
+from .._asyncio.private import Current, swap_current
 from .bridge import awaited_on
 from .clock import REAL_TIME, TOLERANCE, Clock, OutsideWaits, Timers
 from .interrupts import gate_new_handlers

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, Final
 
 from ..._core import running
-from .._private import abandon_loop, forget_current, register_at_fork
+from .._asyncio.private import abandon_loop, forget_current, register_at_fork
 from .engine import Engine
 from .interrupts import forget_protection
 from .plain import PlainEngine

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, Final, TypeVar, TypeVarTuple
 
 from ..._base import is_uninterruptible, is_users, report_unraisable, thread_ident, uninterruptible
 from ..._core import call_body, collection, running
-from .._private import get_handler, set_handler
+from .._asyncio.private import get_handler, set_handler
 from .errors import mark_signalled
 
 if TYPE_CHECKING:

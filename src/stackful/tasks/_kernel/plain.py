@@ -14,7 +14,7 @@ from typing import Any, Final, TypeVar
 
 from ..._base import CoroutineError, reraise, uninterruptible
 from ..._core import Fiber, running
-from .._private import Current, outside_asyncio, swap_current, wakeup_descriptor
+from .._asyncio.private import Current, outside_asyncio, swap_current, wakeup_descriptor
 from .cancel import CancelScope
 from .clock import Clock
 from .current import can_wait, outermost_scope

@@ -10,9 +10,9 @@ from typing import Any, Final, cast
 from weakref import WeakSet
 
 from ..._base import CoroutineError
+from .._asyncio.private import Loop, remove_signal_handlers, take_executor
 from .._clean_ups import clean_up_later, finish_clean_ups, report_failure
 from .._kernel import Engine
-from .._private import Loop, remove_signal_handlers, take_executor
 
 _ROUNDS: Final = 10  # of cancelling tasks, since their clean-up may start others, even for ever
 

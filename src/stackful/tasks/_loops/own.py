@@ -10,9 +10,14 @@ from typing import TypeVar, TypeVarTuple
 
 from ..._base import check_body, thread_local, uninterruptible
 from ..._core import Fiber, running
+from .._asyncio.private import (
+    abandon_loop,
+    hook_async_generators,
+    outside_asyncio,
+    register_at_fork,
+)
 from .._clean_ups import has_clean_ups
 from .._kernel import REAL_TIME, Clock, Nursery, PlainEngine, Rules, apart, plain_loops, value_of
-from .._private import abandon_loop, hook_async_generators, outside_asyncio, register_at_fork
 from .leftovers import AsyncGenerators, end_leftovers
 
 T = TypeVar("T")

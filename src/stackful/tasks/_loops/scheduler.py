@@ -15,7 +15,8 @@ from functools import partial
 from typing import Any, Self, TypeVar, TypeVarTuple
 
 from ..._base import CoroutineError, check_body, reraise, thread_ident, uninterruptible
-from .._futures import TaskFuture, fulfil
+from .._asyncio.concurrent import TaskFuture, fulfil
+from .._asyncio.private import running_loop
 from .._kernel import (
     REAL_TIME,
     Failures,
@@ -30,9 +31,8 @@ from .._kernel import (
     without_cancelled,
     wrong_thread,
 )
-from .._private import running_loop
 from .._supervisor import OnError, supervise
-from .._threads import works_for
+from .._system.threads import works_for
 from .game import StepClock, next_step
 from .guest import Guest, OwnHost
 from .tk import refuse_inside_tk

@@ -7,9 +7,9 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
-from .._base import NOTHING, CoroutineError, thread_ident, uninterruptible
-from .._core import Fiber, running
-from ._kernel import (
+from ..._base import NOTHING, CoroutineError, thread_ident, uninterruptible
+from ..._core import Fiber, running
+from .._kernel import (
     Engine,
     Owned,
     Queue,

@@ -9,10 +9,9 @@ from functools import partial
 from types import TracebackType
 from typing import Any, Final, Generic, TypeVar
 
-from .._base import uninterruptible
-from ._await import Awaiting, await_
-from ._clean_ups import clean_up_later
-from ._kernel import (
+from ..._base import uninterruptible
+from .._clean_ups import clean_up_later
+from .._kernel import (
     Cancelled,
     CancelScope,
     TaskCancelled,
@@ -20,7 +19,8 @@ from ._kernel import (
     may_suspend,
     require_runner,
 )
-from ._loops.leftovers import check_not_cut_short
+from .._loops.leftovers import check_not_cut_short
+from .awaiting import Awaiting, await_
 
 T = TypeVar("T")
 

@@ -7,9 +7,9 @@ from collections import OrderedDict, deque
 from types import FrameType
 from typing import Any, Self
 
-from .._base import NOTHING, CoroutineError, uninterruptible
-from ._channel import END
-from ._kernel import (
+from ..._base import NOTHING, CoroutineError, uninterruptible
+from .._asyncio.private import register_at_fork
+from .._kernel import (
     CancelScope,
     ChannelClosed,
     Owned,
@@ -22,7 +22,7 @@ from ._kernel import (
     wake_all,
     wake_first,
 )
-from ._private import register_at_fork
+from .._sync.channel import END
 
 _open: list[Signals] = []
 

@@ -5,8 +5,8 @@ from concurrent.futures import Future
 from functools import partial
 from typing import Any, TypeVar
 
-from .._base import reraise, thread_ident, uninterruptible
-from ._kernel import (
+from ..._base import reraise, thread_ident, uninterruptible
+from .._kernel import (
     Engine,
     Runner,
     TaskCancelled,

@@ -12,7 +12,8 @@ from unittest import mock
 import pytest
 
 from stackful import CoroutineError, Generator, tasks, yield_
-from stackful.tasks import _workers, from_thread, move_on_after, sleep, to_thread
+from stackful.tasks import from_thread, move_on_after, sleep, to_thread
+from stackful.tasks._system import workers as _workers
 from tests.support import after_sleep, counting, in_task, on_thread, run_script
 
 
@@ -226,7 +227,7 @@ def test_calls_inside_from_thread_do_not_wait_for_the_permits_of_the_outer_ones(
 
 @in_task
 def test_a_task_that_outlives_the_from_thread_that_started_it_shares_the_usual_limit(monkeypatch):
-    monkeypatch.setattr("stackful.tasks._threads.MAX_THREADS", 1)
+    monkeypatch.setattr("stackful.tasks._system.threads.MAX_THREADS", 1)
 
     def late():
         go.wait()

@@ -9,9 +9,9 @@ import time
 from queue import Empty, SimpleQueue
 from typing import Final, Protocol
 
-from .._base import uninterruptible
-from .._core import running
-from ._private import register_at_fork
+from ..._base import uninterruptible
+from ..._core import running
+from .._asyncio.private import register_at_fork
 
 IDLE_SECONDS: Final = 1.0
 _PATIENCE: Final = 0.25  # for a thread to end: its thread-local values may be slow to go

@@ -10,11 +10,10 @@ from functools import partial
 from types import CoroutineType
 from typing import Any, TypeVar
 
-from .._base import CoroutineError, reraise, uninterruptible
-from .._core import running
-from ._clean_ups import clean_up_later
-from ._futures import wait_for_future
-from ._kernel import (
+from ..._base import CoroutineError, reraise, uninterruptible
+from ..._core import running
+from .._clean_ups import clean_up_later
+from .._kernel import (
     REAL_TIME,
     Cancelled,
     Proxy,
@@ -25,8 +24,9 @@ from ._kernel import (
     join_asyncio,
     require_runner,
 )
-from ._loops.leftovers import keep_async_generator
-from ._private import accept_future
+from .._loops.leftovers import keep_async_generator
+from .concurrent import wait_for_future
+from .private import accept_future
 
 T = TypeVar("T")
 

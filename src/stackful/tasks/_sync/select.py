@@ -4,8 +4,8 @@ import math
 import random
 from typing import Any
 
-from ._channel import CLOSED, END
-from ._kernel import Source, check_time, wait_for_any
+from .._kernel import Source, check_time, wait_for_any
+from .channel import CLOSED, END
 
 _random = random.Random()  # so as not to draw from the user's seeded one
 

@@ -10,10 +10,10 @@ from functools import partial
 from queue import SimpleQueue
 from typing import Any, Final, TypeVar, TypeVarTuple
 
-from .._base import CoroutineError, check_body, reraise, uninterruptible, user_traceback
-from .._core import Fiber, running, task_waits
-from . import _workers
-from ._kernel import (
+from ..._base import CoroutineError, check_body, reraise, uninterruptible, user_traceback
+from ..._core import Fiber, running, task_waits
+from .._asyncio.private import register_at_fork
+from .._kernel import (
     Engine,
     Runner,
     Waiter,
@@ -23,8 +23,8 @@ from ._kernel import (
     refuse,
     require_runner,
 )
-from ._private import register_at_fork
-from ._sync import Semaphore
+from .._sync.locks import Semaphore
+from . import workers as _workers
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")

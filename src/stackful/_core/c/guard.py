@@ -13,11 +13,11 @@ from collections.abc import Iterator
 from itertools import combinations
 from typing import TYPE_CHECKING, Final, NamedTuple
 
-from .c import speedups
-from .record import SUSPENDED
+from ..record import SUSPENDED
+from . import speedups
 
 if TYPE_CHECKING:
-    from .fiber import Fiber
+    from ..fiber import Fiber
 
 
 class Library(NamedTuple):

@@ -7,8 +7,8 @@ import math
 from collections import OrderedDict, deque
 from typing import Any, Final, Generic, Self, TypeVar
 
-from .._base import NOTHING, uninterruptible
-from ._kernel import (
+from ..._base import NOTHING, uninterruptible
+from .._kernel import (
     ChannelClosed,
     Owned,
     Queue,

@@ -88,7 +88,7 @@ def test_the_exit_runs_whole_in_a_cancelled_task_and_sees_asyncios_error(run):
 @pytest.mark.parametrize("group", [asyncio.TaskGroup, anyio.create_task_group])
 @pytest.mark.parametrize("when", ["in the block", "in the exit", "between"])
 def test_a_time_out_stops_a_task_group(group, when, monkeypatch):
-    monkeypatch.setattr("stackful.tasks._async_blocks._GRACE", 0.01)
+    monkeypatch.setattr("stackful.tasks._asyncio.async_blocks._GRACE", 0.01)
 
     def main():
         await_(asyncio.sleep(0))  # anyio looks for a current task as it makes a group

@@ -6,7 +6,8 @@ import threading
 import pytest
 
 from stackful import Generator, no_yield, tasks
-from stackful.tasks import _workers, to_thread
+from stackful.tasks import to_thread
+from stackful.tasks._system import workers as _workers
 from tests.support import counting, in_task, run_script, started
 
 
@@ -79,7 +80,7 @@ def test_idle_threads_end_at_exit_and_free_their_own_values():
     assert run_script("""
         import threading
         from stackful import tasks
-        tasks._workers.IDLE_SECONDS, tasks._workers._PATIENCE = 1000, 30
+        tasks._system.workers.IDLE_SECONDS, tasks._system.workers._PATIENCE = 1000, 30
         class Connection:
             def __del__(self):
                 print("closed on its own thread:", self.thread == threading.get_ident())
@@ -97,7 +98,7 @@ def test_a_fork_meets_no_idle_thread_and_both_sides_start_new_ones():
     assert run_script("""
         import os, threading, warnings
         from stackful import tasks
-        tasks._workers.IDLE_SECONDS, tasks._workers._PATIENCE = 1000, 30
+        tasks._system.workers.IDLE_SECONDS, tasks._system.workers._PATIENCE = 1000, 30
         warnings.simplefilter("ignore")  # the system may still count a thread that has ended
         tasks.run(tasks.to_thread, int)
         child = os.fork()

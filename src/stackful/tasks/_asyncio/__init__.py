@@ -1,0 +1,1 @@
+"""All that knows asyncio's tasks and futures."""

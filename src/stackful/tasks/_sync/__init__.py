@@ -1,0 +1,1 @@
+"""Channels, locks and `select`: how tasks pass values and take turns."""

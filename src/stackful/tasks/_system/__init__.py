@@ -1,0 +1,1 @@
+"""Tasks in a real process: threads, signals and fork."""
