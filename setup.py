@@ -4,10 +4,20 @@ from pathlib import Path
 
 import greenlet
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 TWIN = Path("src/stackful/_core/c")
 
+
+class Build(build_ext):
+    def build_extension(self, extension):
+        if self.compiler.compiler_type == "msvc":
+            extension.extra_compile_args = ["/std:c11"]
+        super().build_extension(extension)
+
+
 setup(
+    cmdclass={"build_ext": Build},
     ext_modules=[
         Extension(
             "stackful._core.c._speedups",
@@ -16,5 +26,5 @@ setup(
             include_dirs=[str(Path(greenlet.__file__).parent)],
             optional=True,
         )
-    ]
+    ],
 )

@@ -16,16 +16,15 @@ def rounded(number):
 
 
 def cell(row):
-    missed = ", missed" if row["limit"] and row["ratio"] > row["limit"] else ""
     unit = row["unit"].replace("us", "\N{MICRO SIGN}s")
-    return f"**{rounded(row['ratio'])}**{missed} ({row['ours']:,.0f}\N{NO-BREAK SPACE}{unit})"
+    return f"**{rounded(row['ratio'])}** ({row['ours']:,.0f}\N{NO-BREAK SPACE}{unit})"
 
 
 def table(runs, groups):
     """The rows of some benchmark files. Where a work has a target, only its fastest peer counts."""
     newest = next(iter(runs.values()))
     targeted = {(row["group"], row["work"]) for row in newest if row["limit"]}
-    lines = [["Work", "Beside", "Target", *runs], ["---"] * (3 + len(runs))]
+    lines = [["Work", "Beside", *runs], ["---"] * (2 + len(runs))]
     for row in (row for group in groups for row in newest if row["group"] == group):
         if row["limit"] or (row["group"], row["work"]) not in targeted:
             key = "limit" if row["limit"] else "peer"
@@ -34,7 +33,7 @@ def table(runs, groups):
                 for rows in runs.values()
             ]
             peers = " or ".join(dict.fromkeys(r["peer"] for r in same))
-            lines.append([row["work"], peers, str(row["limit"] or ""), *map(cell, same)])
+            lines.append([row["work"], peers, *map(cell, same)])
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 

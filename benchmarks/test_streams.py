@@ -1,11 +1,12 @@
-"""Streams: a gibibyte in linear time and little memory."""
+"""Streams: small calls beside io's buffers, and a gibibyte in linear time and little memory."""
 
+import io
 import time
 
 import pytest
 
 from benchmarks.workloads import in_new_process, resident_bytes
-from stackful import Feeder, chunks, pipe
+from stackful import Feeder, chunks, pipe, yield_
 
 MIB = 2**20
 
@@ -45,3 +46,70 @@ def test_a_gibibyte(record, label):
     record(f"a MiB of 1 GiB through {label}", "a MiB of 128 MiB", large, small, 1.5, unit="us")
     record(f"extra memory for 1 GiB through {label}", "10 MiB", extra, 10 * 1024, 1, unit="KiB")
     assert extra < 10 * 1024
+
+
+HEAD, BODY, CALLS = bytes(4), bytes(12), 100_000
+
+
+class Discard(io.RawIOBase):
+    total = 0
+
+    def writable(self):
+        return True
+
+    def write(self, data):
+        self.total += len(data)
+        return len(data)
+
+
+def write_messages(file, count, head=HEAD, body=BODY):
+    for _ in range(count // 2):
+        file.write(head)
+        file.write(body)
+
+
+def read_messages(file, deliver):
+    while file.read(4):
+        deliver(file.read(12))
+
+
+def test_small_writes(compare):
+    def ours(count):
+        return sum(map(len, chunks(lambda file: write_messages(file, count)))) // 8
+
+    def theirs(count):
+        with io.BufferedWriter(raw := Discard(), 65536) as file:
+            write_messages(file, count)
+        return raw.total // 8
+
+    compare("a write of 4 or 12 bytes to chunks", ours, {"io.BufferedWriter": theirs}, CALLS, 3)
+
+
+def test_small_text_writes(compare):
+    def write(file, count):
+        write_messages(file, count, "h" * 4, "b" * 12)
+
+    def ours(count):
+        return sum(map(len, chunks(lambda file: write(file, count), encoding="utf-8"))) // 8
+
+    def theirs(count):
+        with io.TextIOWrapper(io.BufferedWriter(raw := Discard(), 65536), "utf-8") as file:
+            write(file, count)
+        return raw.total // 8
+
+    compare("a write of 4 or 12 characters to chunks", ours, {"io.TextIOWrapper": theirs}, CALLS)
+
+
+def test_small_reads(compare):
+    data = (HEAD + BODY) * (CALLS // 2)
+    pieces = [data[at : at + 65536] for at in range(0, len(data), 65536)]
+
+    def ours(count):
+        feeder = Feeder(lambda file: read_messages(file, yield_))
+        return 2 * (sum(len(feeder.feed(piece)) for piece in pieces) + len(feeder.finish()))
+
+    def theirs(count):
+        read_messages(io.BufferedReader(io.BytesIO(data)), (messages := []).append)
+        return 2 * len(messages)
+
+    compare("a read of 4 or 12 bytes in a Feeder", ours, {"io.BufferedReader": theirs}, CALLS, 3)

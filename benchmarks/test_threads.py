@@ -3,10 +3,16 @@
 import asyncio
 import gc
 import math
+import sys
+import sysconfig
+import threading
+import time
+from collections import defaultdict
+from itertools import product
 
 import pytest
 
-from benchmarks.workloads import in_new_process, resident_bytes
+from benchmarks.workloads import bare_greenlet, in_new_process, resident_bytes, through_generator
 from stackful import tasks
 
 
@@ -75,3 +81,27 @@ def test_a_million_tasks_under_one_supervisor(record):
     assert ends == [250_000] * 4
     late, early = sizes[-1] / 1024, sizes[0] / 1024
     record("memory after 1,000,000 supervised tasks", "after 100,000", late, early, 1.1, "KiB")
+
+
+def on_threads(threads, work, count):
+    """Return the seconds for which each of several threads takes to do the work."""
+    start = threading.Barrier(threads + 1)
+    workers = [threading.Thread(target=lambda: (start.wait(), work(count))) for _ in range(threads)]
+    for worker in workers:
+        worker.start()
+    start.wait()
+    began = time.perf_counter()
+    for worker in workers:
+        worker.join()
+    return time.perf_counter() - began
+
+
+@pytest.mark.skipif(not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="needs no GIL")
+def test_generators_on_two_threads(record):
+    times = defaultdict(list)
+    for _, work, threads in product(range(30), [through_generator, bare_greenlet], [1, 2]):
+        times[work, threads].append(on_threads(threads, work, 50_000))
+    assert not sys._is_gil_enabled(), "a test module has turned the GIL on; set PYTHON_GIL=0"
+    ours, theirs = (min(times[w, 2]) / min(times[w, 1]) for w in (through_generator, bare_greenlet))
+    work = "the time of two threads' own generators, over one's"
+    record(work, "bare greenlets", ours * 100, theirs * 100, 1.15, "%")

@@ -1,6 +1,5 @@
 """A server that, on SIGTERM, stops accepting and gives its clients five seconds to finish."""
 
-import os
 import signal
 
 from stackful import net, tasks
@@ -9,7 +8,7 @@ from stackful import net, tasks
 def answer(stream):
     with stream:
         request = stream.receive()
-        os.kill(os.getpid(), signal.SIGTERM)  # in real life the service manager sends this
+        signal.raise_signal(signal.SIGTERM)  # in real life the service manager sends this
         tasks.sleep(0.1)
         stream.send_all(request.upper())
 

@@ -9,13 +9,14 @@ def produce():
         transfer(consumer, item)
 
 
-def consume():
+def consume(item):  # the first transfer gives it this argument
     eaten = 0
-    while (item := transfer(producer)) is not None:
+    while item is not None:
         print("consumed", item)
         eaten += 1
+        item = transfer(producer)
     return eaten
 
 
 with Coroutine(produce) as producer, Coroutine(consume) as consumer:
-    print("total", consumer.resume())
+    print("total", producer.resume())

@@ -1,10 +1,13 @@
 """Helpers that several test files share."""
 
+import asyncio
 import functools
 import importlib
 import math
+import re
 import subprocess
 import sys
+import sysconfig
 import textwrap
 import threading
 from pathlib import Path
@@ -14,16 +17,39 @@ import pytest
 from stackful import tasks, yield_
 from stackful._core.c import speedups
 from stackful.testing import VirtualClock
+from tests.signalling import WINDOWS
 
 ROOT = Path(__file__).parent.parent
+JIT = hasattr(sys, "_jit") and sys._jit.is_available()  # PYTHON_JIT=1 turns it on
+HAS_GIL = not sysconfig.get_config_var("Py_GIL_DISABLED")
 SEES_STACKS = bool(speedups and speedups.sees_stacks)  # the C twin, on a layout that it knows
+# What asyncio logs in dev mode when a callback takes 0.1 s, as any may on a busy machine.
+SLOW_CALLBACK = re.compile(r"^Executing <.* took [\d.]+ seconds$\n?", re.MULTILINE)
+
+
+def unix_only(what):
+    """Mark a test of something that Windows lacks."""
+    return pytest.mark.skipif(WINDOWS, reason=f"Windows has no {what}")
+
+
+def other_loop():
+    """Make a loop of another kind than the default: uvloop's or, on Windows, a selector loop."""
+    return asyncio.SelectorEventLoop() if WINDOWS else importlib.import_module("uvloop").Loop()
+
+
+def run_on_other_loop(coroutine):
+    """Do as `asyncio.run` does, on `other_loop`."""
+    with asyncio.Runner(loop_factory=other_loop) as runner:
+        return runner.run(coroutine)
 
 
 def run_python(*args, timeout=100):
     """Run this interpreter, with its -X options, and return the finished process."""
     options = ["-X", "dev"] if sys.flags.dev_mode else []
     command = [sys.executable, *options, "-W", "error", *map(str, args)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, cwd=ROOT)
+    process = subprocess.run(command, capture_output=True, text=True, timeout=timeout, cwd=ROOT)
+    process.stderr = SLOW_CALLBACK.sub("", process.stderr)
+    return process
 
 
 def run_script(source, timeout=100):

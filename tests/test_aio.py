@@ -8,13 +8,21 @@ from functools import partial
 from unittest import mock
 
 import pytest
-import uvloop
+import trio
 
-from stackful import Generator, aio, net, tasks, yield_
-from tests.support import after_sleep, counting, failing_clean_up, run_script, sleeper, started
+from stackful import CoroutineError, Generator, aio, net, tasks, yield_
+from tests.support import (
+    after_sleep,
+    counting,
+    failing_clean_up,
+    run_on_other_loop,
+    run_script,
+    sleeper,
+    started,
+)
 
 
-@pytest.fixture(params=[asyncio.run, uvloop.run], ids=["asyncio", "uvloop"])
+@pytest.fixture(params=[asyncio.run, run_on_other_loop], ids=["asyncio", "other loop"])
 def run(request):
     return request.param
 
@@ -56,21 +64,25 @@ def test_cancellation_crosses_both_ways_and_cleans_up_innermost_first(run):
     assert log == ["async 0", "plain 1", "async 1", "plain 2", "async 2"]
 
 
-def test_repeated_cancellation_still_waits_for_the_clean_up(run):
+@pytest.mark.parametrize("cancelled", [True, False], ids=["unwinds", "returns"])
+def test_repeated_cancellation_still_waits_for_the_clean_up(run, cancelled):
     log = []
 
     def careful():
         with tasks.CancelScope(shield=True):
             sleeper(log, "finished", 0.03)
+        if cancelled:
+            tasks.checkpoint()
 
     async def main():
         job = asyncio.create_task(aio.call(careful))
+        await asyncio.sleep(0)
         while not job.done():
-            await asyncio.sleep(0.002)
             job.cancel()
+            await asyncio.sleep(0.002)
         return job.cancelled(), log[:]
 
-    assert run(main()) == (True, ["finished"])
+    assert run(main()) == (cancelled, ["finished"])
 
 
 def test_an_error_in_the_clean_up_outranks_the_cancellation(run):
@@ -294,3 +306,26 @@ def test_loops_that_close_straight_after_a_call_do_not_pile_up():
         loop.close()
     gc.collect()
     assert (task.done(), list(alive)) == (True, [loop])
+
+
+@pytest.mark.parametrize("use", [lambda: aio.call(int), lambda: anext(aio.iterate(iter("a")))])
+@pytest.mark.usefixtures("trio_on_wine")
+def test_under_trio_the_error_names_the_remedy(use):
+    async def main():
+        with pytest.raises(CoroutineError, match=r"trio\.to_thread\.run_sync\(tasks\.run"):
+            await use()
+        return await trio.to_thread.run_sync(tasks.run, lambda: after_sleep(0.001, "works"))
+
+    assert trio.run(main) == "works"
+
+
+@pytest.mark.parametrize("work", [(int,), (tasks.to_thread, int)], ids=["at once", "on a thread"])
+def test_a_loop_of_calls_that_all_return_is_still_cancelled(run, work):
+    async def main():
+        with pytest.raises(TimeoutError):
+            async with asyncio.timeout(0.01):
+                while True:
+                    await aio.call(*work)
+        return "stopped"
+
+    assert run(main()) == "stopped"

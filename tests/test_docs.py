@@ -24,12 +24,15 @@ def snippets(page):
 
 
 def programs():
-    """A page's snippets are one program, but each recipe is one by itself."""
+    """A page's snippets are one program, but each recipe stands alone, as does the Qt host."""
     for page in filter(snippets, PAGES):
         texts = {page.stem: snippets(page)}
         if page.stem == "recipes":
             titles = re.findall(r"^## (.*)", page.read_text("utf-8"), re.MULTILINE)
             texts = dict(zip(titles, (text for _, text in blocks(page)), strict=True))
+        elif page.stem == "hosts":  # so that the rest of the page needs no heavy library
+            [qt] = [text for _, text in blocks(page) if "PySide6" in text]
+            texts = {"hosts": snippets(page).replace(qt, ""), "hosts on Qt": qt}
         for name, text in texts.items():
             lines = re.findall(r"^>>> (?:from (\w+)|import (.*))", text, re.MULTILINE)
             imported = {m.partition(".")[0] for a, b in lines for m in (a or b).split(", ")}
@@ -39,11 +42,12 @@ def programs():
 
 
 @pytest.mark.parametrize(("text", "packages"), list(programs()))
-def test_the_snippets_run(text, packages, request, tmp_path):
+def test_the_snippets_run(text, packages, request, tmp_path, monkeypatch):
     if missing := [name for name in packages if not importlib.util.find_spec(name)]:
         pytest.skip(f"needs {missing}, from the neighbours extra")
     if "tkinter" in text:
         request.getfixturevalue("display")
+    monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
     script = tmp_path / "snippets.txt"
     script.write_text(text, "utf-8")
     process = run_python("-X", "utf8", "-m", "doctest", "-o", "ELLIPSIS", script)
@@ -61,6 +65,7 @@ def test_the_snippets_can_be_typed_at_the_prompt(page):
 
 def test_no_python_block_escapes_being_run():
     assert {language for page in PAGES for language, _ in blocks(page)} == {
+        "bat",
         "pycon",
         "sh",
         "{toctree}",

@@ -23,6 +23,10 @@ EXPECTED = {
         /stuck timed out
         /tools 200
     """,
+    "deep_recursion": """
+        19999900000
+        caught: can only concatenate str (not "int") to str
+    """,
     "echo_server": "one two three",
     "fan_out": """
         page from a
@@ -97,6 +101,10 @@ EXPECTED = {
         by air: ['red 0', 'red 1', 'red 2'] after 10.0
         by air: ['red 0'] after 8.0
     """,
+    "stepped_interpreter": """
+        stopped 20,000 calls down, where n is 0 and the value 0
+        with 1 in its place, the sum is 200010001
+    """,
     "stream_archive": """
         sending 4096 bytes
         sending 4096 bytes
@@ -122,7 +130,6 @@ EXPECTED = {
         2 squared is 4
         3 squared is 9
     """,
-    "trampoline": "200010000",
     "wrap_callback": """
         QUICK
         timed out: True

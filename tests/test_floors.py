@@ -6,36 +6,43 @@ import importlib
 import inspect
 import itertools
 import re
+import tokenize
 from pathlib import Path
 
 import pytest
 
 import stackful
 from stackful import _core
-from stackful._core.record import Record
-from tests.support import run_script
+from stackful._core.fiber import Record
+from stackful.tasks import _kernel
+from tests.support import ROOT, run_script
 
 PACKAGE = Path(stackful.__file__).parent
-FLOORS = {
-    0: "_base",
-    1: "_core",
-    2: "_generators _scope",
-    3: "__init__ _one_copy go lua",
-    4: "tasks",
-    5: "aio net steps debug testing _pytest_plugin",
-}
-FLOOR_OF = {name: floor for floor, names in FLOORS.items() for name in names.split()}
+# Lowest first. A module belongs to the longest name here that its own begins with.
+FLOORS = [
+    "_base",
+    "_core",
+    "_generators _scope",
+    "__init__ _one_copy go lua",
+    "tasks._kernel",
+    "tasks._sync",
+    "tasks",
+    "tasks._asyncio",
+    "tasks._system",
+    "tasks._loops",
+    "tasks.__init__",
+    "aio net steps debug testing _pytest_plugin",
+]
+FLOOR_OF = {name: floor for floor, names in enumerate(FLOORS) for name in names.split()}
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")
 }
 
 
-def imports(module):
-    """Every module that this one imports when it runs, at any depth in its code."""
-    tree = ast.parse(MODULES[module].read_text())
-    tree.body = [n for n in tree.body if not ast.unparse(n).startswith("if TYPE_CHECKING:")]
-    for node in ast.walk(tree):
+def imports(module, source=None):
+    """Every module that this one imports, at any depth in its code, and for type checkers too."""
+    for node in ast.walk(ast.parse(source or MODULES[module].read_text())):
         if isinstance(node, ast.Import):
             yield from (resolve(alias.name) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -51,16 +58,39 @@ def resolve(name):
 
 
 def floor(module):
-    return FLOOR_OF[module.split(".")[1]]
+    parts = module.split(".")[1:]
+    return FLOOR_OF.get(".".join(parts[:2]), FLOOR_OF[parts[0]])
+
+
+def misplaced(module, source=None):
+    """What a module imports that its floor may not."""
+    for imported in imports(module, source):
+        top = imported.split(".")[0]
+        if (
+            (top == "stackful" and floor(imported) > floor(module))
+            or (top == "greenlet" and floor(module) != FLOOR_OF["_core"])
+            or (top == "asyncio" and floor(module) < FLOOR_OF["tasks._kernel"])
+        ):
+            yield imported
 
 
 @pytest.mark.parametrize("module", sorted(MODULES))
 def test_no_module_imports_a_higher_floor_or_what_its_floor_may_not(module):
-    for imported in imports(module):
-        top = imported.split(".")[0]
-        assert top != "stackful" or floor(imported) <= floor(module)
-        assert top != "greenlet" or floor(module) == 1
-        assert top != "asyncio" or floor(module) >= 4
+    assert list(misplaced(module)) == []
+
+
+@pytest.mark.parametrize(
+    ("module", "source"),
+    [
+        ("_core.fiber", "if TYPE_CHECKING:\n    from ..tasks._kernel import Runner"),
+        ("tasks._kernel.engine", "def f():\n    from .._asyncio import proxy"),
+        ("tasks._time", "from ._loops.own import run"),
+        ("go", "import greenlet"),
+        ("_generators.pull", "import asyncio"),
+    ],
+)
+def test_an_upward_import_is_noticed(module, source):
+    assert len(list(misplaced(f"stackful.{module}", source))) == 1
 
 
 def test_there_is_no_import_circle():
@@ -70,6 +100,48 @@ def test_there_is_no_import_circle():
         "stackful._core.__init__",
     }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+@pytest.mark.parametrize(
+    "folder", sorted({path.parent for path in MODULES.values()}), ids=lambda f: f.name
+)
+def test_a_folder_is_small_and_states_its_job(folder):
+    assert len(list(folder.glob("*.py"))) <= 14
+    assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text()))
+
+
+def identifiers(path):
+    """The names in a Python or C file, without its strings and comments."""
+    if path.suffix != ".py":
+        return set(re.findall(r"\w+", re.sub(r'/\*.*?\*/|".*?"', "", path.read_text(), flags=re.S)))
+    with path.open() as file:
+        return {
+            t.string for t in tokenize.generate_tokens(file.readline) if t.type == tokenize.NAME
+        }
+
+
+def test_the_core_does_not_know_that_tasks_exist():
+    files = [p for p in (PACKAGE / "_core").rglob("*") if p.suffix in (".py", ".c", ".h")]
+    names = {name for path in files for name in identifiers(path)}
+    assert {"Fiber", "stackful_switch"} <= names
+    assert {name for name in names if re.search("task|nursery|cancel", name, re.I)} == set()
+
+
+def test_one_folder_knows_the_tasks_and_futures_of_asyncio():
+    words = "Task|Future|CancelledError|current_task|all_tasks|ensure_future|isfuture|wait"
+    uses = re.compile(rf"(?<![`_])asyncio\.({words})\b|create_(future|task)|from asyncio")
+    folders = {path.parent.name for path in MODULES.values() if uses.search(path.read_text())}
+    assert folders == {"_asyncio"}
+
+
+def test_the_kernels_interfaces_are_narrow():
+    assert len(_core.__all__) <= 30
+    assert len(_kernel.__all__) <= 50
+
+
+def test_the_glossary_is_short():
+    words = (ROOT / "docs/internals.md").read_text().split("## Words")[1].split("\n## ")[0]
+    assert 1 <= words.count("\n| ") - 1 <= 8
 
 
 def test_importing_the_package_leaves_asyncio_alone():
@@ -129,7 +201,7 @@ def test_a_kernel_is_used_only_through_its_interface(module):
         "import stackful.tasks._kernel.engine",
         "from ..tasks._kernel import waiter",
         "_core.switch.resume(co)",
-        "running().divert = print",
+        "running().yield_override = print",
         "a, self._fiber.depth = 1, 2",
         "link.no_yields += ('reason',)",
         "setattr(fiber, 'state', 3)",
@@ -139,6 +211,7 @@ def test_a_breach_of_a_kernel_is_noticed(line):
     assert len([*trespasses("stackful.net._stream", line), *field_writes(line)]) == 1
 
 
-def test_the_core_exports_only_what_is_used_above_it():
-    above = "".join(p.read_text() for m, p in MODULES.items() if not m.startswith(KERNELS[0]))
-    assert set(_core.__all__) - set(re.findall(r"\w+", above)) == set()
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_a_kernel_exports_only_what_is_used_above_it(kernel):
+    above = set().union(*(identifiers(p) for m, p in MODULES.items() if not m.startswith(kernel)))
+    assert set(importlib.import_module(kernel[:-1]).__all__) - above == set()

@@ -1,9 +1,10 @@
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 
 import pytest
 
-from stackful import CoroutineError, go, no_yield
+from stackful import CoroutineError, go, no_yield, tasks
 from stackful.go import ErrCanceled
 
 
@@ -205,3 +206,74 @@ def test_a_yield_that_is_barred_says_why_and_the_iterator_goes_on():
 
     next_, _ = go.iter_pull(seq)
     assert [next_(), next_()] == [(2, True), (None, False)]
+
+
+def test_with_a_thread_a_task_of_seq_may_yield():
+    def seq(yield_):
+        log.extend(tasks.gather(partial(yield_, 1), partial(yield_, 2), partial(yield_, 3)))
+
+    log = []
+    next_, stop = go.iter_pull(seq, thread=True)
+    assert tasks.run(lambda: (next_(), next_(), stop())) == ((1, True), (2, True), None)
+    assert log == [True, False, False]
+
+
+def rows(log):
+    def seq(yield_):
+        try:
+            log.append(yield_(0, "0") and yield_(1, "1") and yield_(2, "2"))
+        except BaseException as error:
+            log.append(error)
+            raise
+
+    return seq
+
+
+def test_a_range_runs_to_its_end_or_hears_false_at_a_break():
+    log = []
+    with go.range_over(rows(log)) as pairs:
+        assert list(pairs) == [(0, "0"), (1, "1"), (2, "2")]
+    with go.range_over(rows(log)) as pairs:
+        next(pairs)
+    with go.range_over(rows(log)):
+        pass
+    assert log == [True, False]
+
+
+@pytest.mark.parametrize("kind", [KeyError, StopIteration, KeyboardInterrupt, GeneratorExit])
+def test_an_error_in_the_loop_unwinds_seq_and_goes_on(kind):
+    log, error = [], kind()
+    with pytest.raises(kind) as caught, go.range_over(rows(log)) as pairs:
+        for _ in pairs:
+            raise error
+    assert (log, caught.value, len(caught.traceback)) == ([error], error, 1)
+
+
+def test_seq_cannot_swallow_the_error_of_the_loop_but_may_replace_it():
+    def seq(replacement, yield_):
+        try:
+            yield_()
+        except KeyError:
+            if replacement:
+                raise replacement from None
+
+    for replacement in None, ValueError:
+        with pytest.raises(replacement or KeyError), go.range_over(partial(seq, replacement)) as it:
+            {}[next(it)]
+
+
+@pytest.mark.parametrize("swallows", [False, True])
+def test_a_yield_after_false_is_an_error(swallows):
+    def careless(yield_):
+        yield_(1)
+        with suppress(CoroutineError if swallows else ()):
+            yield_(2)
+
+    message = "continued iteration after function for loop body returned false"
+    with pytest.raises(CoroutineError, match=message), go.range_over(careless) as numbers:
+        next(numbers)
+
+
+def test_a_range_needs_its_with_block():
+    with pytest.raises(TypeError, match="with range_over"):
+        iter(go.range_over(rows([])))

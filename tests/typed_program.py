@@ -18,6 +18,7 @@ from stackful import (
     Generator,
     aio,
     chunks,
+    deep,
     generator,
     go,
     lua,
@@ -26,6 +27,7 @@ from stackful import (
     pull,
     steps,
     tasks,
+    transfer,
 )
 from stackful import yield_ as emit
 
@@ -41,6 +43,28 @@ def repeat(word: str, *, times: int = 2) -> int:
     for _ in range(times):
         emit(word)
     return times
+
+
+@deep
+def depth(n: int) -> int:
+    return n and depth(n - 1) + 1
+
+
+@lua.tail_calls
+def count_down(n: int) -> str:
+    return lua.tail(count_down, n - 1) if n else "done"
+
+
+def symmetric(co: Coroutine[int, bytes, str], seq: Callable[[Callable[[int], bool]], None]) -> None:
+    assert_type(co.yield_(depth(1)), bytes)
+    assert_type(count_down(1), str)
+    transfer(co, b"sent")
+    Coroutine(count, isolate=True).resume(3)
+    with go.range_over(seq) as numbers:
+        assert_type(next(numbers), int)
+    co.yield_("no int")  # type: ignore
+    transfer(co, 3.5)  # type: ignore
+    depth("no int")  # type: ignore
 
 
 class Tree:
@@ -92,6 +116,13 @@ def main() -> None:
     short: Generator[int] = Tree().leaves(1)
     assert list(short) == [1]
     assert_type(pull(push), Generator[Any, Any, float])
+    assert_type(pull(push, item=len), Generator[int, Any, float])
+
+    def letters(emit: Callable[[str], None]) -> None:
+        emit("a")
+
+    with tasks.produce(letters) as produced:
+        assert_type(next(produced), str)
     assert_type(next(chunks(lambda file: file.write(b"x"))), bytes)
     assert_type(next(chunks(lambda file: file.write("x"), text=True)), str)
     assert_type(Feeder(read_all), Feeder[bytes])
@@ -161,7 +192,7 @@ def mistakes(nursery: tasks.Nursery, channel: tasks.Channel[int]) -> None:
     repeat("a", count=2)  # type: ignore[call-arg]
     Tree().leaves("deep")  # type: ignore[arg-type]
     Generator(count, "3")  # type: ignore[arg-type]
-    Coroutine(count)  # type: ignore[arg-type]
+    Coroutine(count, "3")  # type: ignore[arg-type]
     nursery.start_soon(double, "1")  # type: ignore[arg-type]
     nursery.start_soon(double)  # type: ignore[arg-type]
     tasks.run(in_time, 1, 2)  # type: ignore[arg-type]

@@ -25,28 +25,24 @@ def _in_main_interpreter() -> bool:
         return True
 
 
-def _load_core() -> None:
-    if not _in_main_interpreter():
-        raise ImportError(
-            "stackful cannot be imported in a sub-interpreter, as greenlet's state belongs to the "
-            "process; import it in the main interpreter, or in another process"
-        )
-    first: tuple[str, str, dict[str, ModuleType]] | None = getattr(sys, "_stackful_core", None)
-    if first is None:
-        import_module(f"{_PACKAGE}._core")
-        modules = {
-            name: each for name, each in sys.modules.copy().items() if name.startswith(_SHARED)
-        }
-        vars(sys)["_stackful_core"] = _PACKAGE, _FOLDER, modules
-    elif first[:2] != (_PACKAGE, _FOLDER):
-        raise ImportError(
-            f"another copy of stackful, in {first[1]}, has been imported, and two cannot share "
-            "a process; import only one of them"
-        )
-    else:
-        sys.modules.update(first[2])
-        for name in _SHARED:
-            setattr(sys.modules[_PACKAGE], name.rpartition(".")[2], first[2][name])
+if not _in_main_interpreter():
+    raise ImportError(
+        "stackful cannot be imported in a sub-interpreter, as greenlet's state belongs to the "
+        "process; import it in the main interpreter, or in another process"
+    )
 
-
-_load_core()
+# The first import leaves its package's name, its folder and the shared modules on `sys`.
+_first: tuple[str, str, dict[str, ModuleType]] | None = getattr(sys, "_stackful_core", None)
+if _first is None:
+    import_module(f"{_PACKAGE}._core")
+    _modules = {name: each for name, each in sys.modules.copy().items() if name.startswith(_SHARED)}
+    vars(sys)["_stackful_core"] = _PACKAGE, _FOLDER, _modules
+elif _first[:2] != (_PACKAGE, _FOLDER):
+    raise ImportError(
+        f"another copy of stackful, in {_first[1]}, has been imported, and two cannot share "
+        "a process; import only one of them"
+    )
+else:
+    sys.modules.update(_first[2])
+    for _name in _SHARED:
+        setattr(sys.modules[_PACKAGE], _name.rpartition(".")[2], _first[2][_name])

@@ -1,11 +1,9 @@
 """`Scope`: one owner for many things that must be closed."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any, Protocol, Self, TypeVar, TypeVarTuple
+from typing import Any, Protocol, Self, TypeVar
 
-from ._base import CoroutineError, reraise
+from ._base import CoroutineError, Ts, reraise
 
 
 class _Closeable(Protocol):
@@ -13,7 +11,6 @@ class _Closeable(Protocol):
 
 
 C = TypeVar("C", bound=_Closeable)
-Ts = TypeVarTuple("Ts")
 
 
 class Scope:
@@ -22,9 +19,6 @@ class Scope:
     Their errors leave as one exception group, with the block's own error first if it had one.
     If none fails, the block's error leaves as it is.
     """
-
-    __slots__ = ("_cleanups", "_closed")
-    __module__ = "stackful"
 
     def __init__(self) -> None:
         self._cleanups: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
@@ -63,7 +57,7 @@ class Scope:
         self._closed = True
         if not errors:
             return
-        # A close is a request, not an error: a group that held it could not be swallowed.
+        # GeneratorExit stays out of the group: whoever closes a coroutine catches only a bare one.
         if error is not None and not isinstance(error, GeneratorExit):
             errors.insert(0, error)
         try:
@@ -71,4 +65,4 @@ class Scope:
                 reraise(errors[0])
             raise BaseExceptionGroup("errors while leaving a Scope", errors)
         finally:
-            del errors
+            del errors  # their tracebacks own this frame, which would make a cycle

@@ -1,17 +1,15 @@
 """See what coroutines and tasks are doing. Python's own tools stop at a greenlet's edge."""
 
-from __future__ import annotations
-
 import linecache
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from types import FrameType
 from typing import Any
 
 from ._base import check_body
-from ._core import Fiber, live_fibers, root_fibers
-from .tasks._kernel import Group, Task, add_listener, groups_of, unstarted
+from ._core import Fiber, frames_of, live_fibers, root_fibers
+from .tasks._asyncio.call_graph import is_the_loops
+from .tasks._kernel import Runner, Task, add_listener, groups_of, tasks_of
 
 __all__ = ["dump", "listen", "live"]
 
@@ -32,22 +30,25 @@ def dump() -> str:
     """
     fibers = live_fibers()
     roots = root_fibers()
-    roots += [fiber.parent for fiber in fibers if fiber.parent and not fiber.parent.kind]
-    runners = [fiber.runner for fiber in [*roots, *fibers] if fiber and fiber.runner]
-    nodes = list(dict.fromkeys(filter(None, [*roots, *fibers])))
-    owners: dict[Group | None, Fiber] = {g: fiber for fiber in nodes for g in groups_of(fiber)}
-    under: dict[Fiber | None, list[Any]] = defaultdict(list)
+    # Each field is read just once, as the fiber's own thread may be changing it.
+    roots += [parent for fiber in fibers if (parent := fiber.parent) and not parent.handle_type]
+    nodes = list(dict.fromkeys([*roots, *fibers]))
+    runners: dict[Fiber, Runner] = {fiber: runner for fiber in nodes if (runner := fiber.runner)}
+    owners: dict[object, Fiber] = {g: fiber for fiber in nodes for g in groups_of(fiber)}
+    under: dict[Fiber | None, list[Any]] = defaultdict(list)  # the children of each node
     for fiber in nodes:
-        if fiber.is_task and fiber.runner:
-            under[owners.get(fiber.runner.group)].append(fiber)
+        if fiber.scheduled and fiber in runners:
+            under[owners.get(runners[fiber].group)].append(fiber)
         else:
             under[fiber.resumer()].append(fiber)
-    for engine in {runner.engine for runner in runners}:
-        for task, group in unstarted(engine):
-            under[owners.get(group)].append(task)
+    for engine in {runner.engine for runner in runners.values()}:
+        for task in tasks_of(engine):
+            if task._runner is None:  # it has yet to begin
+                under[owners.get(task._group)].append(task)
     lines: list[str] = []
-    busy = (n for n in under[None] if isinstance(n, Task) or n.kind or n.runner or n in under)
-    work = [(node, 0) for node in busy][::-1]
+    # Leave out the threads whose plain code has nothing to do with a coroutine or a task.
+    top = [n for n in under[None] if isinstance(n, Task) or n.handle_type or n.runner or n in under]
+    work = [(node, 0) for node in reversed(top)]
     while work:
         fiber, depth = work.pop()
         lines += ["    " * min(depth, 20) + line for line in _describe(fiber)]
@@ -68,32 +69,31 @@ def listen(listener: Callable[[str, Task[Any]], object], /) -> ExitStack:
 
 
 def _public(fiber: Fiber) -> Any:
+    """Return the object by which the user knows this fiber, or None if that is gone."""
     # A task on another thread may have ended a moment before its fiber.
-    return getattr(fiber.runner, "task", None) if fiber.is_task else fiber.handle()
-
-
-def _is_the_loops(frame: FrameType) -> bool:
-    return str(frame.f_globals.get("__name__")).partition(".")[0] in ("asyncio", "selectors")
+    return getattr(fiber.runner, "task", None) if fiber.scheduled else fiber.handle()
 
 
 def _describe(fiber: Fiber | Task[Any]) -> Iterator[str]:
+    """Give the lines for one node of the tree: a heading, and then its stack."""
     if isinstance(fiber, Task):  # it has not begun
         yield f"Task {fiber.name}: ready to run"
         return
-    runner = fiber.runner
+    runner: Runner | None = fiber.runner
     state = fiber.status().value
-    if runner is not None and runner.waiter is not None and not runner.waiter.claimed:
-        state = f"waits for {runner.waiter}"
+    if runner is not None and (waiter := runner.waiter) is not None and not waiter.claimed:
+        state = f"waits for {waiter}"
     elif runner is not None and state == "suspended":
         state = "ready to run"
     if runner is not None and not runner.plain:
         yield f"Task {runner.task.name}: {state}"
-    elif fiber.kind is None:
+    elif fiber.handle_type is None:
         yield f"Plain code on thread {fiber.thread.name!r}: {state}"
     else:
-        yield f"{fiber.kind.__name__} {fiber.name}: {state}"
-    frames = fiber.frames()
-    while runner is not None and runner.plain and frames and _is_the_loops(frames[-1]):
+        yield f"{fiber.handle_type.__name__} {fiber.name}: {state}"
+    frames = list(frames_of(fiber))
+    # Plain code that waits runs the event loop on top of its own stack. Hide the loop's frames.
+    while runner is not None and runner.plain and frames and is_the_loops(frames[-1]):
         frames.pop()
     for frame in frames:
         code, line = frame.f_code, frame.f_lineno

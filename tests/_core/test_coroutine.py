@@ -1,3 +1,4 @@
+import contextvars
 import copy
 import functools
 import traceback
@@ -14,6 +15,7 @@ from stackful import (
     generator,
     no_yield,
     pull,
+    transfer,
     yield_,
 )
 from tests.support import counting, started
@@ -31,7 +33,54 @@ def test_any_value_crosses_whole(value):
     assert [co.resume() is value, co.resume(value) is value, co.resume(value) is value] == [1] * 3
 
 
-def test_an_unstarted_coroutine_takes_only_none():
+def test_a_first_value_is_the_last_argument_and_none_is_no_argument():
+    def body(a, b="default"):
+        return a, b
+
+    assert (Coroutine(body, 1).resume(2), Coroutine(body, 1).resume()) == ((1, 2), (1, "default"))
+    assert Coroutine(lambda: transfer(Coroutine(body, 1), 0)).resume() == (1, 0)
+    assert Coroutine(functools.partial(body, b=2)).resume(1) == (1, 2)
+    assert Coroutine(abs).resume(-1) == 1
+    assert Coroutine(functools.wraps(lambda: 0)(lambda value: value)).resume(1) == 1
+
+
+@pytest.mark.parametrize(
+    "body",
+    [lambda a: a, functools.partial(lambda a, b: a, b=0), functools.cache(lambda a: a), abs],
+)
+def test_a_first_value_that_the_body_cannot_take_changes_nothing(body):
+    co = Coroutine(body, 1)
+    with pytest.raises(TypeError, match=r"give .* a parameter for it"):
+        co.resume(2)
+    assert (co.state, co.resume()) == (State.CREATED, 1)
+
+
+def test_a_first_value_is_let_go_of_at_the_end(no_gc):
+    co, value = Coroutine(lambda value: None), set()
+    gone = weakref.ref(value)
+    co.resume(value)
+    del value
+    assert gone() is None
+
+
+def test_an_isolated_coroutine_keeps_its_variables_across_transfers():
+    variable = contextvars.ContextVar("variable", default="outer")
+
+    def isolated():
+        variable.set("own")
+        return transfer(shared), variable.get()
+
+    def sharing():
+        seen = variable.get()
+        variable.set("shared")
+        transfer(first, seen)
+
+    with Coroutine(isolated, isolate=True) as first, Coroutine(sharing) as shared:
+        context = contextvars.Context()
+        assert (context.run(first.resume), context[variable]) == (("outer", "own"), "shared")
+
+
+def test_an_unstarted_coroutine_with_no_parameter_takes_only_none():
     co = Coroutine(lambda: "ran")
     with pytest.raises(TypeError, match="non-None value to a just-started coroutine"):
         co.resume(1)

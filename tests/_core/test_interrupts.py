@@ -56,7 +56,7 @@ def test_a_body_that_survives_it_is_no_longer_delegating():
 def test_a_drop_that_it_cuts_short_stays_in_the_queue(unraisable):
     for place in count():
         log = []
-        landed = interrupt([started(Generator(counting, log))].clear, place, {"drain"})
+        landed = interrupt([started(Generator(counting, log))].clear, place, {"close_drops"})
         list(Generator(yield_))
         assert (log, live_fibers()) == (["closed"], [])
         if not landed:

@@ -7,7 +7,8 @@ import greenlet
 import pytest
 
 from stackful import Coroutine, CoroutineError, Generator, State, no_yield, transfer, yield_
-from tests.support import counting, run_script, started
+from tests.signalling import SIGUSR1, send_soon
+from tests.support import counting, run_script, started, unix_only
 
 
 def test_the_target_takes_the_callers_place_under_the_same_resumer():
@@ -74,7 +75,7 @@ def test_a_refused_transfer_changes_nothing():
         with pytest.raises(CoroutineError, match="check `done`"):
             transfer(started(Coroutine(int)))
         with pytest.raises(TypeError, match="just-started"):
-            transfer(Coroutine(int), 1)
+            transfer(Coroutine(lambda: 0), 1)
         with pytest.raises(TypeError, match="takes a Coroutine"):
             transfer(Generator(int))
         with no_yield(), pytest.raises(CoroutineError, match="no_yield"):
@@ -139,6 +140,7 @@ def test_an_exception_thrown_at_a_suspended_stack_leaves_the_coroutine_usable():
     assert co.resume(1) == 1
 
 
+@unix_only("interval timers")
 def test_a_signal_handler_may_use_generators_at_any_instant():
     handled = []
     side = Generator(counting, [])
@@ -159,14 +161,31 @@ def test_a_signal_handler_may_use_generators_at_any_instant():
     assert sorted(handled) == list(range(len(handled)))
 
 
+def test_the_handler_of_a_signal_from_another_thread_may_use_generators():
+    handled = []
+    previous = signal.signal(SIGUSR1, lambda *_: handled.append(next(side)))
+    try:
+        with Generator(counting, []) as side, Generator(counting, []) as main:
+            values = enumerate(main)
+            for count in range(20):
+                send_soon(SIGUSR1, 0)
+                while len(handled) == count:
+                    expected, value = next(values)
+                    assert value == expected
+    finally:
+        signal.signal(SIGUSR1, previous)
+    assert handled == list(range(20))
+
+
 @pytest.mark.untraced
 @pytest.mark.parametrize("rounds", [400, pytest.param(2000, marks=pytest.mark.stress)])
 def test_control_c_at_any_instant_leaves_every_coroutine_usable_or_done(rounds):
     assert run_script(f"""
-        import random, signal, sys
+        import random, signal, sys, time
         from stackful import *
+        from tests.signalling import SIGALRM, alarm
 
-        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        signal.signal(SIGALRM, signal.default_int_handler)
         lost = []  # in a finaliser an interrupt can only be reported
         sys.unraisablehook = lambda report: lost.append(report.exc_type)
         random.seed(1)
@@ -199,6 +218,10 @@ def test_control_c_at_any_instant_leaves_every_coroutine_usable_or_done(rounds):
                     next(made[-1]) if len(made) % 2 else made[-1].close()
                 except KeyError:
                     pass
+                # On 3.11, a signal that comes as a thread with a greenlet ends can stay pending
+                # until the main thread next takes the GIL.
+                if len(made) % 500 == 0:
+                    time.sleep(0)
 
         for _ in range({rounds}):
             pair = []
@@ -209,7 +232,7 @@ def test_control_c_at_any_instant_leaves_every_coroutine_usable_or_done(rounds):
             next(made[-1])
             lost.clear()
             try:
-                signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-6, 4e-4))
+                alarm(random.uniform(1e-6, 4e-4))
                 work()
             except KeyboardInterrupt:
                 pass

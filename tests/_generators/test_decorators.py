@@ -1,8 +1,9 @@
 import functools
+import gc
 
 import pytest
 
-from stackful import Generator, consumer, generator, yield_, yield_from
+from stackful import CoroutineError, Generator, consumer, generator, no_yield, yield_, yield_from
 
 
 def signature(a, /, b, *rest, c, d=4, **others):
@@ -80,3 +81,31 @@ def test_a_consumer_is_ready_for_send():
 
     sink = total(start=10)
     assert (sink.send(1), sink.send(2), sink.close()) == (11, 13, 13)
+
+
+def test_a_generator_whose_yield_from_is_refused_gets_no_warning():
+    @generator
+    def down(n):
+        try:
+            return yield_from(down(n - 1))
+        except RecursionError:
+            with no_yield(), pytest.raises(CoroutineError):
+                yield_from(down(0))
+            yield_(n)
+
+    assert list(down(10_000)) == [1]
+    gc.collect()
+
+
+def test_nor_does_one_whose_maker_is_closed_or_fails_first():
+    @generator
+    def both(n):
+        later = both(n - 1)
+        yield_(1 / n)
+        yield_from(later)
+
+    with both(1) as closed:
+        assert next(closed) == 1
+    with pytest.raises(ZeroDivisionError):
+        next(both(0))
+    gc.collect()

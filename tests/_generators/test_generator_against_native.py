@@ -71,12 +71,27 @@ def while_handling(error, fn, *args):
         return fn(*args)
 
 
+def context_of_a_native_return():
+    def native():
+        return (yield) or "a value"
+
+    next(g := native())
+    try:
+        next(g)
+    except StopIteration as stop:
+        return stop.__context__
+
+
+# That changed in a patch release of 3.13.
+RETURN_HAS_CONTEXT = while_handling(KeyError(), context_of_a_native_return) is not None
+
+
 def attempt(fn, *args):
     try:
         return "gave", fn(*args)
     except BaseException as error:
-        if sys.version_info >= (3, 14) and isinstance(error, StopIteration) and error.args:
-            error.__context__ = None  # there a native generator's has none; ours is as on 3.13
+        if not RETURN_HAS_CONTEXT and isinstance(error, StopIteration) and error.args:
+            error.__context__ = None  # there a native generator's has none, and ours always has
         return "raised", repr(error), repr(error.__cause__), history(error)
 
 

@@ -1,9 +1,12 @@
 import ast
 import contextvars
+import copy
 import dataclasses
+import inspect
 import itertools
 import sqlite3
 import traceback
+import weakref
 import xml.sax
 from contextlib import closing, suppress
 from functools import partial
@@ -282,3 +285,15 @@ def test_a_replaced_error_is_not_pinned_on_what_the_consumer_is_handling(pull):
         with pytest.raises(OSError, match="replaced") as caught:
             list(pull(push, item=lambda n: 1 / 0))
         assert (type(caught.value.__cause__), handled.__cause__) == (ZeroDivisionError, None)
+
+
+def test_emit_serves_as_a_function_does_but_binds_to_no_instance(pull):
+    def push(emit):
+        assert (emit.__name__, str(inspect.signature(emit)).count("*")) == ("emit", 3)
+        assert (inspect.isroutine(emit), inspect.getfullargspec(emit).varargs) == (True, "args")
+        assert copy.deepcopy([emit])[0] is emit
+        emit.order, emit.__name__ = 7, "renamed"
+        weakref.ref(emit)()(vars(emit)["order"], emit.__name__)
+        type("Handler", (), {"on_event": emit})().on_event("unbound")
+
+    assert list(pull(push)) == [(7, "renamed"), "unbound"]

@@ -321,3 +321,11 @@ def test_another_thread_is_misuse_and_not_a_lua_error():
         with pytest.raises(CoroutineError, match="thread"):
             on_thread(misuse, co)
     assert co.state is State.SUSPENDED
+
+
+def test_a_wrap_on_a_class_is_a_method():
+    class Actor:
+        update = wrap(lambda *args: yield_(*args))
+
+    actor = Actor()
+    assert (actor.update(0.25), Actor.update("as is")) == ((actor, 0.25), "as is")

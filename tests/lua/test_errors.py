@@ -1,3 +1,7 @@
+import pickle
+import re
+import weakref
+
 import pytest
 
 from stackful.lua import LuaError, Result, assert_, coroutine, error, pcall, xpcall
@@ -87,3 +91,25 @@ def test_a_failing_handler_is_given_its_own_error():
 
 def test_xpcall_around_resume_does_not_see_the_coroutines_error():
     assert xpcall(coroutine.resume, str.upper, coroutine.create(error), "e") == (True, (False, "e"))
+
+
+def open_door():
+    error("locked")
+
+
+@pytest.mark.parametrize("protect", [pcall, lambda f: coroutine.resume(coroutine.create(f))])
+def test_assert_says_where_the_value_was_first_raised_through_any_relay(protect):
+    def relay():
+        assert_(protect(open_door))
+
+    with pytest.raises(LuaError) as caught:
+        assert_(pickle.loads(pickle.dumps(protect(relay))))
+    assert caught.value.value == "locked"
+    assert re.findall(r"in (\w+)\n", *caught.value.__notes__) == ["relay", "open_door"]
+
+
+def test_a_failed_result_keeps_no_local_alive(no_gc):
+    local = set()
+    gone, result = weakref.ref(local), pcall(lambda kept: error("no"), local)
+    del local
+    assert (result, gone()) == ((False, "no"), None)

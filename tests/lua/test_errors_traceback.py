@@ -6,6 +6,7 @@ import weakref
 
 import pytest
 
+from stackful import Generator
 from stackful.lua import error, pcall, xpcall
 from stackful.lua.coroutine import create, resume, running, traceback, wrap, yield_
 
@@ -112,3 +113,15 @@ def test_a_handled_error_is_freed_without_the_collector(no_gc, handler):
     references = []
     xpcall(failing, handler)
     assert references[0]() is None
+
+
+def test_it_shows_a_yield_from_under_a_generator():
+    def row(co):
+        co.yield_()
+
+    def script():
+        list(Generator(row, running()[0]))
+
+    with create(script) as co:
+        resume(co)
+        assert calls(traceback(co)) == ["row", "script"]

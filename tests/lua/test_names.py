@@ -5,8 +5,8 @@ import pytest
 from tests.support import public_names
 
 PUBLIC = {
-    "stackful.lua": "LuaError Result Values assert_ coroutine error pcall tostring type_ unpack"
-    " xpcall",
+    "stackful.lua": "LuaError Result Values assert_ coroutine error pcall tail tail_calls"
+    " tostring type_ unpack xpcall",
     "stackful.lua.coroutine": "close create isyieldable resume running status traceback wrap"
     " yield_ yield_all",
 }

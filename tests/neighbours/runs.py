@@ -4,6 +4,7 @@ Each is `run(callback, k)`. It calls back at least four times, and its result de
 """
 
 import io
+import warnings
 from contextlib import contextmanager
 
 from stackful import CoroutineError, debug, pull, tasks
@@ -129,6 +130,50 @@ def sqlite(callback, k):
         return database.execute("select tap(1), tap(2), tap(3), tap(4), tap(5)").fetchall()
     finally:
         database.close()
+
+
+def wasm(callback, k):
+    import wasmtime
+
+    calls = " ".join(f"(call $tell (i32.const {k * n}))" for n in range(5))
+    text = f'(module (import "" "tell" (func $tell (param i32))) (func (export "run") {calls}))'
+    store, told = wasmtime.Store(), []
+    kind = wasmtime.FuncType([wasmtime.ValType.i32()], [])
+    tell = wasmtime.Func(store, kind, tapped(callback, told.append))
+    module = wasmtime.Module(store.engine, text)
+    wasmtime.Instance(store, module, [tell]).exports(store)["run"](store)
+    return told
+
+
+def qt(callback, k):
+    from PySide6.QtCore import QObject, Signal
+
+    class Sender(QObject):
+        changed = Signal(int)
+
+    sender, heard = Sender(), []
+    sender.changed.connect(lambda n: (callback(), heard.append(n)))
+    for n in range(5):
+        sender.changed.emit(k * n)
+    return heard
+
+
+def tcl(callback, k):
+    import tkinter
+
+    interpreter = tkinter.Tcl()
+    interpreter.createcommand("tap", tapped(callback, str))
+    return interpreter.eval(f"list [tap 1] [tap 2] [tap 3] [tap 4] [tap {k}]")
+
+
+@contextmanager
+def warns_once(*words):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        yield
+    [warning] = [each for each in seen if each.category is RuntimeWarning]
+    assert all(word in str(warning.message) for word in words), warning.message
+    assert warning.filename == __file__
 
 
 def qsort(callback, k):

@@ -72,3 +72,16 @@ class Ftp(socketserver.StreamRequestHandler):
                     self.say("226 transfer ended")
                 else:
                     self.say(f"200 {line.decode().strip()}")
+
+
+def s3_client(port):
+    """A boto3 client of the server on that port of loopback."""
+    import boto3
+
+    return boto3.client(
+        "s3",
+        endpoint_url=f"http://127.0.0.1:{port}",
+        region_name="us-east-1",
+        aws_access_key_id="dummy",
+        aws_secret_access_key="dummy",
+    )

@@ -1,26 +1,13 @@
 """The rows of docs/c-libraries.md for network clients, against servers on loopback."""
 
-import os
-
 import pytest
 
 pytestmark = pytest.mark.neighbour
 
 
-@pytest.fixture(autouse=True)
-def _loopback_only(monkeypatch):
-    """Leave the clients no proxy, account or metadata service to contact."""
-    for name in list(os.environ):
-        if name.startswith("AWS_") or name.lower().endswith("_proxy"):
-            monkeypatch.delenv(name)
-    for name in "AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "BOTO_CONFIG":
-        monkeypatch.setenv(name, os.devnull)
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-
-
 def test_boto3_needs_a_thread_and_swallows_the_close(program):
     source = """
-        import boto3, warnings
+        import warnings
         from tests.neighbours.servers import *
 
         # boto3 leaves the socket of any failed download to the collector.
@@ -31,13 +18,7 @@ def test_boto3_needs_a_thread_and_swallows_the_close(program):
             returned.append(True)
 
         with serving(Http) as port:
-            s3 = boto3.client(
-                "s3",
-                endpoint_url=f"http://127.0.0.1:{port}",
-                region_name="us-east-1",
-                aws_access_key_id="dummy",
-                aws_secret_access_key="dummy",
-            )
+            s3 = s3_client(port)
             returned = []
             with raises(CoroutineError, "thread=True"):
                 list(chunks(download))

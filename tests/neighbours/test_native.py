@@ -139,6 +139,73 @@ def test_a_second_run_of_odepack_is_refused_and_the_first_cannot_go_on(program):
     assert program("scipy", source) == ["0.3679"]
 
 
+@neighbour
+@guarded
+@pytest.mark.parametrize(
+    ("package", "run", "words"),
+    [
+        ("wasmtime", "wasm", ("wasmtime", "thread=True")),
+        ("PySide6", "qt", ("Qt", "send_nowait")),
+        ("_tkinter", "tcl", ("Tcl", "send_nowait")),
+    ],
+)
+@pytest.mark.parametrize("use", ["finish(run, (inside(run, 1), 1))", "tasks.run(waits, run, 1)"])
+def test_a_suspension_that_may_crash_warns_once_and_goes_on(program, package, run, words, use):
+    source = f"""
+        run = {run}
+        Coroutine(run, lambda: list(Generator(yield_)), 1).resume()  # a resume suspends nothing
+        with warns_once(*{words}):
+            for _ in range(2):
+                {use}
+        print("done")
+    """
+    assert program(package, source) == ["done"]
+
+
+@neighbour
+@guarded
+def test_a_second_task_in_a_callback_of_qt_is_not_advised_to_take_a_lock(program):
+    source = """
+        def refused():  # in the slot, as Qt passes on no error
+            with raises(CoroutineError, "still open; have the callback send_nowait"):
+                tasks.checkpoint()
+            print("refused")
+
+        with warns_once("Qt"):
+            tasks.gather(lambda: waits(qt, 1), lambda: qt(refused, 2))
+    """
+    assert program("PySide6", source) == ["refused"] * 5
+
+
+@neighbour
+@guarded
+def test_runs_of_qt_are_kept_in_order(program):
+    source = """
+        with warns_once("Qt"):
+            refused_out_of_turn(qt)
+        print("done")
+    """
+    assert program("PySide6", source) == ["done"]
+
+
+@neighbour
+@guarded
+def test_a_newer_run_of_wasmtime_can_be_finished_but_not_unwound(program):
+    source = """
+        with warns_once("wasmtime"):
+            for use in refused_out_of_turn, nested, closed_early, waits_under_a_lock:
+                use(wasm)
+        older, newer = inside(wasm, 1), inside(wasm, 2)
+        for misuse in newer.close, lambda: newer.throw(KeyError):
+            with raises(CoroutineError, "run it to its end"):
+                misuse()
+        finish(wasm, (newer, 2), (older, 1))
+        in_step_on_threads(wasm)
+        print("done")
+    """
+    assert program("wasmtime", source) == ["done"]
+
+
 # A call that waits for ever can be seen only from another thread.
 BLOCKS = """
         import threading

@@ -1,22 +1,22 @@
-import os
 import ssl
 
 import pytest
 import trustme
-import uvloop
 
 from stackful import tasks
+from tests.net.peers import OTHER, open_descriptors
+from tests.support import other_loop
 
 
 @pytest.fixture(autouse=True)
 def _no_open_descriptors(run):
     run(int)  # uvloop keeps a few for the life of the process
-    before = set(os.listdir("/dev/fd"))
+    before = open_descriptors()
     yield
-    assert len(os.listdir("/dev/fd")) <= len(before)
+    assert len(open_descriptors()) <= len(before)
 
 
-@pytest.fixture(params=[None, uvloop.new_event_loop], ids=["asyncio", "uvloop"])
+@pytest.fixture(params=[None, other_loop], ids=["asyncio", OTHER])
 def run(request):
     """tasks.run on each kind of loop, under a time-out."""
 

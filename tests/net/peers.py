@@ -1,22 +1,48 @@
 """Connected sockets, and standard-library peers on threads."""
 
 import contextlib
+import ctypes
+import errno
+import os
 import socket
 import struct
 import threading
 
 import pytest
-import uvloop
 
 from stackful import net, tasks
+from stackful.net._selector import selector
+from tests.support import WINDOWS, other_loop
 
+OTHER = "selector" if WINDOWS else "uvloop"  # the kind of loop that `other_loop` makes
+CLOSED = errno.ENOTSOCK if WINDOWS else errno.EBADF  # what a call on a closed socket gives
+CLOSED_TEXT = f"WinError {CLOSED}" if WINDOWS else "Bad file"
+WINE = WINDOWS and hasattr(ctypes.windll.ntdll, "wine_get_version")
+
+sees_resets = pytest.mark.skipif(
+    WINE, reason="Wine hides a reset from a socket that does not block, even a standard one"
+)
 # For a file whose tests take too long to run on both loops every time.
-uvloop_as_stress = pytest.mark.parametrize(
+other_loop_as_stress = pytest.mark.parametrize(
     "run",
-    [None, pytest.param(uvloop.new_event_loop, marks=pytest.mark.stress)],
-    ids=["asyncio", "uvloop"],
+    [None, pytest.param(other_loop, marks=pytest.mark.stress)],
+    ids=["asyncio", OTHER],
     indirect=True,
 )
+
+
+def open_descriptors():
+    """The process's descriptors; on Windows, its sockets other than the selector thread's own."""
+    if not WINDOWS:
+        return set(map(int, os.listdir("/dev/fd")))
+
+    def is_socket(handle):
+        option = socket.SOL_SOCKET, socket.SO_TYPE, ctypes.byref(value), ctypes.byref(size)
+        return ctypes.windll.ws2_32.getsockopt(ctypes.c_size_t(handle), *option) == 0
+
+    value, size = ctypes.c_int(), ctypes.c_int(4)
+    with selector._lock:  # Windows has no list of handles, but gives out small multiples of 4
+        return set(filter(is_socket, range(4, 4096, 4))) - {s.fileno() for s in selector._bell}
 
 
 def tcp_pair(kind=net.Socket):
@@ -31,6 +57,10 @@ def tcp_pair(kind=net.Socket):
 def socket_pair():
     """Two of our sockets."""
     near, far = socket.socketpair()
+    for sock in (near, far) if WINDOWS else ():  # TCP, made as small and prompt as a Unix socket
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 65536)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 65536)
     with net.Socket(fileno=near.detach()) as near, net.Socket(fileno=far.detach()) as far:
         yield near, far
 

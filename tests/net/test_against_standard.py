@@ -15,10 +15,18 @@ from functools import partial
 import pytest
 
 from stackful import net
-from tests.net.peers import beside, read_all, reset, tcp_pair, uvloop_as_stress
+from tests.net.peers import (
+    WINE,
+    beside,
+    other_loop_as_stress,
+    read_all,
+    reset,
+    sees_resets,
+    tcp_pair,
+)
 from tests.support import on_thread
 
-pytestmark = uvloop_as_stress
+pytestmark = other_loop_as_stress
 BIG = os.urandom(600_000)
 
 
@@ -155,9 +163,14 @@ def files(near, far):
 
 
 def flags(near, far):
-    yield outcome(near.recv, 9, socket.MSG_DONTWAIT)
+    if hasattr(socket, "MSG_DONTWAIT"):
+        yield outcome(near.recv, 9, socket.MSG_DONTWAIT)
     with soon(far.send, b"ab"):
         yield outcome(near.recv, 9, socket.MSG_PEEK)
+
+
+def waiting_for_all(near, far):
+    yield from flags(near, far)  # which leaves two bytes unread
     with soon(far.send, b"cde"):
         yield outcome(near.recv, 4, socket.MSG_WAITALL)
     with soon(far.close):
@@ -181,10 +194,12 @@ def a_strict_end(near, far):
         yield outcome(near.recv, 9)
 
 
+NO_WAIT_ALL = "Wine ignores MSG_WAITALL on a standard socket"
 BOTH = [
     waiting_for_data, sending, sending_more_than_fits, timing_out, not_blocking, after_the_end,
-    after_a_reset, after_closing, after_shutting_down, bad_arguments, setting_time_outs, files,
-    flags,
+    pytest.param(after_a_reset, marks=sees_resets), after_closing, after_shutting_down,
+    bad_arguments, setting_time_outs, files, flags,
+    pytest.param(waiting_for_all, marks=pytest.mark.skipif(WINE, reason=NO_WAIT_ALL)),
 ]  # fmt: skip
 
 

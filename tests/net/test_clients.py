@@ -93,10 +93,12 @@ def test_http_client(run, contexts):
 
 @pytest.mark.stress
 def test_the_crawler_finds_every_page_and_gives_up_on_one(request):
+    factory = None if request.node.callspec.id == "asyncio" else "other_loop"
     script = f"""
-        import runpy, {request.node.callspec.id} as kind
+        import runpy
         from stackful import tasks
-        tasks.run(runpy.run_module, "examples.crawler", loop_factory=kind.new_event_loop)
+        from tests.support import other_loop
+        tasks.run(runpy.run_module, "examples.crawler", loop_factory={factory})
     """
     assert run_script(script) == [
         "/ 200", "/fruit 200", "/fruit/apple 200", "/fruit/pear 200", "/missing 404",

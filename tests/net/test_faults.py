@@ -9,9 +9,9 @@ from types import SimpleNamespace
 import pytest
 
 from stackful import net, tasks
-from tests.net.peers import beside, reset, uvloop_as_stress
+from tests.net.peers import WINE, beside, other_loop_as_stress, reset
 
-pytestmark = uvloop_as_stress
+pytestmark = other_loop_as_stress
 DATA = random.Random(0).randbytes(1_500_000)
 SEEDS = [range(4), pytest.param(range(4, 28), marks=pytest.mark.stress)]
 
@@ -91,7 +91,8 @@ def download(seed, face, contexts):
         except OSError:
             raised = True
     strict = bool(contexts[0]) and face == "socket"
-    assert raised == (ending == "reset" or (ending == "cut" and strict)), seed
+    if not (WINE and ending == "reset"):  # Wine may hide it, even from a standard socket
+        assert raised == (ending == "reset" or (ending == "cut" and strict)), seed
     assert got == (data[: len(got)] if ending == "reset" else data), seed
 
 

@@ -1,12 +1,12 @@
-import errno
 import os
 import socket
+import time
 
 import pytest
 
 from stackful import CoroutineError, net, tasks
-from tests.net.peers import socket_pair
-from tests.support import run_script
+from tests.net.peers import CLOSED, CLOSED_TEXT, beside, socket_pair
+from tests.support import WINDOWS, other_loop, run_script, unix_only
 
 
 @pytest.fixture
@@ -16,6 +16,29 @@ def pipe():
         yield reader, writer
 
 
+def test_a_standard_socket_is_waited_for_both_ways_and_still_blocks(run):
+    def main():
+        with tasks.nursery() as n:
+            waiting = [n.start_soon(net.wait_readable, file) for file in (near, near.fileno())]
+            net.wait_writable(near)
+            tasks.sleep(0.005)
+            assert not any(task.done for task in waiting)
+            far.send(b"x")
+        with beside(lambda: (time.sleep(0.01), far.send(b"y"))):
+            return near.recv(1), near.recv(1)
+
+    near, far = socket.socketpair()
+    with near, far:
+        assert run(main) == (b"x", b"y")
+
+
+@pytest.mark.skipif(not WINDOWS, reason="only Windows cannot wait for a pipe")
+def test_a_pipe_is_refused_with_advice(run, pipe):
+    with pytest.raises(OSError, match="read a pipe in to_thread"):
+        run(lambda: net.wait_readable(pipe[0]))
+
+
+@unix_only("waiting on a pipe")
 def test_all_who_wait_to_read_wake_when_data_comes_and_the_mode_is_left_alone(run, pipe):
     def main():
         with tasks.nursery() as n:
@@ -29,6 +52,7 @@ def test_all_who_wait_to_read_wake_when_data_comes_and_the_mode_is_left_alone(ru
     assert os.get_blocking(reader.fileno())
 
 
+@unix_only("waiting on a pipe")
 def test_a_wait_to_write_ends_when_there_is_room_and_can_be_cancelled(run, pipe):
     def main():
         while writer.write(bytes(65536)):
@@ -54,9 +78,10 @@ def test_a_descriptor_may_be_closed_and_its_number_used_again_straight_after_a_w
                 numbers.add(near.fileno())
         return len(numbers)
 
-    assert run(main) == 1
+    assert run(main) in ([1, 2] if WINDOWS else [1])  # there the selector thread may take one
 
 
+@unix_only("waiting on a regular file")
 def test_a_regular_file_is_ready_but_a_cancellation_comes_first(run):
     def main():
         with open(__file__, "rb") as file:
@@ -76,18 +101,19 @@ def test_closing_a_socket_ends_a_wait_for_its_number(run):
             near.close()
             return waiting.exception().errno
 
-    assert run(main) == errno.EBADF
+    assert run(main) == CLOSED
 
 
 def test_misuse_is_refused(run, pipe):
     with pytest.raises(TypeError, match="fileno"):
         run(lambda: net.wait_readable("name"))
-    with pytest.raises(OSError, match="Bad file"):
+    with pytest.raises(OSError, match=CLOSED_TEXT):
         run(lambda: net.wait_writable(-1))
     with pytest.raises(CoroutineError, match=r"tasks\.run"):
         net.wait_readable(pipe[0])
 
 
+@unix_only("fork")
 def test_a_forked_child_that_closes_everything_leaves_the_parent_undisturbed(request):
     loop = request.node.callspec.id
     script = f"""
@@ -124,3 +150,38 @@ def test_a_forked_child_that_closes_everything_leaves_the_parent_undisturbed(req
         tasks.run(main, loop_factory={loop}.new_event_loop)
     """
     assert run_script(script) == ["0 False b'unread'", "b'1' b'2' b'3'"]
+
+
+@unix_only("uvloop")
+@pytest.mark.parametrize("level", ["stream", "socket"])
+@pytest.mark.parametrize("run", [other_loop], ids=["uvloop"], indirect=True)
+def test_no_task_runs_while_libuv_points_into_the_c_stack(level):
+    import uvloop
+
+    class Loop(uvloop.Loop):
+        calling_back = False
+
+        def add_reader(self, fd, callback):
+            def noted():
+                self.calling_back = True
+                callback()
+                self.calling_back = False
+
+            super().add_reader(fd, noted)
+
+    def greet(stream):
+        tasks.sleep(0.01)
+        stream.send_all(b"x")
+
+    def main():
+        with net.listen(0) as listener, tasks.nursery() as n:
+            n.start_soon(net.serve, listener, greet, daemon=True)
+            address = "127.0.0.1", listener.port
+            with (
+                net.connect(*address) if level == "stream" else net.create_connection(address) as c
+            ):
+                data = c.receive() if level == "stream" else c.recv(1)
+                return data, loop.calling_back
+
+    loop = Loop()
+    assert tasks.run(main, loop_factory=lambda: loop) == (b"x", False)

@@ -1,5 +1,5 @@
 import asyncio
-import errno
+import contextlib
 import os
 import socket
 import threading
@@ -8,15 +8,16 @@ import pytest
 
 from stackful import aio, net, no_yield, tasks
 from stackful.testing import VirtualClock
-from tests.net.peers import beside, read_all, socket_pair
-from tests.support import run_script
+from tests.net.peers import CLOSED, WINE, beside, read_all, socket_pair
+from tests.support import WINDOWS, run_script, unix_only
 
 BIG = os.urandom(2_000_000)
 
 
+@pytest.mark.skipif(WINE, reason="Wine's recv misses a refused datagram, even the standard one")
 def test_udp_sockets_wait_in_their_tasks_and_go_on_after_an_error(run):
     def ask(client, address):
-        with pytest.raises(ConnectionRefusedError):
+        with pytest.raises(ConnectionResetError if WINDOWS else ConnectionRefusedError):
             client.recv(9)
         server.bind(address)
         bound.set()
@@ -39,6 +40,17 @@ def test_udp_sockets_wait_in_their_tasks_and_go_on_after_an_error(run):
         assert run(main) == b"now"
 
 
+def test_a_udp_socket_waits_for_a_datagram(run):
+    def main():
+        with net.Socket(type=socket.SOCK_DGRAM) as sock:
+            sock.bind(("127.0.0.1", 0))
+            to = "localhost", sock.getsockname()[1]
+            return tasks.gather(lambda: sock.recvfrom(9)[0], lambda: sock.sendto(b"now", to))
+
+    assert run(main) == [b"now", 3]
+
+
+@unix_only("Unix sockets")
 def test_unix_clients_wait_for_room_in_the_backlog(run, tmp_path, monkeypatch):
     def client(number):
         with net.Socket(socket.AF_UNIX) as sock:
@@ -71,7 +83,7 @@ def test_closing_wakes_readers_and_writers_and_frees_the_number(run, how):
                 with near.makefile():
                     near.close()
             elif how == "detach":
-                os.close(near.detach())
+                socket.close(near.detach())
             else:
                 near.close() if how == "close" else tasks.to_thread(near.close)
             with socket_pair() as (a, b):
@@ -79,7 +91,7 @@ def test_closing_wakes_readers_and_writers_and_frees_the_number(run, how):
             assert BIG.startswith(read_all(far.recv))
             return [task.exception().errno for task in waiting]
 
-    assert run(main) == [errno.EBADF] * 2
+    assert run(main) == [CLOSED] * 2
 
 
 def test_a_close_from_another_thread_is_never_missed(run):
@@ -87,7 +99,7 @@ def test_a_close_from_another_thread_is_never_missed(run):
         for _ in range(100):
             with socket_pair() as (near, _), beside(near.close), pytest.raises(OSError) as caught:
                 near.recv(9)
-            assert caught.value.errno == errno.EBADF
+            assert caught.value.errno == CLOSED
 
     run(main)
 
@@ -97,10 +109,14 @@ def test_control_c_stops_a_call_that_waits_or_blocks():
         import contextlib, os, signal, threading, stackful
         from stackful import net, tasks
 
+        interrupt = os.kill, (os.getpid(), signal.SIGINT)
+        if os.name == "nt":  # where that would end the process
+            interrupt = signal.raise_signal, (signal.SIGINT,)
+
         def main(block):
             with net.Socket(type=2) as sock, block():
                 sock.bind(("127.0.0.1", 0))
-                threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+                threading.Timer(0.05, *interrupt).start()
                 sock.recv(9)
 
         for block in (contextlib.nullcontext, stackful.no_yield):
@@ -203,8 +219,18 @@ def test_its_file_refuses_to_go_on_after_a_cancelled_read(run):
     run(main)
 
 
+def is_blocking(sock):
+    if not WINDOWS:
+        return os.get_blocking(sock.fileno())
+    # Windows does not tell, so see whether a read waits for the system's own time-out.
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, 1)
+    with pytest.raises((TimeoutError, BlockingIOError)) as caught:
+        sock.recv(1)
+    return caught.type is TimeoutError
+
+
 def test_a_detached_descriptor_blocks_again_unless_a_twin_shares_it():
-    with socket_pair() as (near, far), far.dup() as twin:
+    with socket_pair() as (near, far), far.dup() as twin, contextlib.ExitStack() as stack:
         for sock, blocks in (near, True), (twin, False):
-            with socket.socket(fileno=sock.detach()) as plain:
-                assert os.get_blocking(plain.fileno()) is blocks
+            plain = stack.enter_context(socket.socket(fileno=sock.detach()))
+            assert is_blocking(plain) is blocks

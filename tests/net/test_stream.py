@@ -10,8 +10,9 @@ from functools import partial
 import pytest
 
 from stackful import CoroutineError, net, no_yield, tasks
+from stackful.net._connection import HIGH_WATER
 from stackful.testing import VirtualClock
-from tests.net.peers import reset
+from tests.net.peers import CLOSED_TEXT, read_all, reset, sees_resets
 from tests.net.peers import stream_pair as pair
 
 
@@ -206,6 +207,22 @@ def test_a_tls_close_that_the_peer_never_answers_is_an_error(run, certified, mon
     run(main)
 
 
+@pytest.mark.parametrize("unread", [0, 1000])
+def test_a_stream_that_had_paused_answers_a_tls_close_once_it_has_room(run, certified, unread):
+    def main():
+        with pair(certified) as (near, far):
+            near.send_all(bytes(HIGH_WATER))
+            while far._connection.watch is not None or not far._connection.buffered:
+                tasks.sleep(0.001)
+            left = HIGH_WATER - unread
+            while left:
+                left -= len(far.receive(left))
+            near.close()
+            return read_all(far.receive)
+
+    assert run(main) == bytes(unread)
+
+
 def test_a_time_out_cuts_a_slow_name_lookup_short(run, monkeypatch):
     def lookup(*args, flags=0, **kwargs):
         if not flags:
@@ -241,7 +258,7 @@ def test_connect_tries_the_next_address_when_one_refuses(run, monkeypatch):
         with net.listen(0) as listener:
             # Only the second has a listener.
             found = [(0, 0, 0, "", (ip, listener.port)) for ip in ("127.0.0.2", "127.0.0.1")]
-            monkeypatch.setattr("stackful.net._connect.resolve", lambda host, port: found)
+            monkeypatch.setattr("stackful.net._open.resolve", lambda host, port: found)
             with net.connect("two.invalid", listener.port) as near, listener.accept() as far:
                 near.send_all(b"x")
                 return far.receive()
@@ -274,7 +291,10 @@ def test_send_eof_is_refused_under_tls(run, certified):
     assert run(main) == b"still open"
 
 
-@pytest.mark.parametrize("use", [net.Stream.send_eof, lambda stream: stream.send_all(b"x")])
+@pytest.mark.parametrize(
+    "use",
+    [pytest.param(net.Stream.send_eof, marks=sees_resets), lambda stream: stream.send_all(b"x")],
+)
 def test_a_reset_that_a_send_met_first_is_no_clean_end(run, use):
     def main():
         with net.listen(0) as listener:
@@ -311,4 +331,4 @@ def test_closing_its_socket_ends_a_receive(run, contexts):
             near.socket.close()
             return str(waiting.exception())
 
-    assert "Bad file" in run(main)
+    assert CLOSED_TEXT in run(main)

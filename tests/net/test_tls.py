@@ -1,11 +1,12 @@
 import os
 import socket
 import ssl
+from contextlib import suppress
 
 import pytest
 
 from stackful import net, tasks
-from tests.net.peers import beside, read_all, reset, socket_pair, stream_pair, tls_pair
+from tests.net.peers import CLOSED_TEXT, beside, read_all, reset, socket_pair, stream_pair, tls_pair
 
 BIG = os.urandom(2_000_000)
 
@@ -56,7 +57,7 @@ def test_closing_wakes_a_reader(run, certified):
             near.close()
             return str(waiting.exception())
 
-    assert "Bad file" in run(main)
+    assert CLOSED_TEXT in run(main)
 
 
 @pytest.mark.parametrize("leave", [net.Stream.close, lambda stream: stream.socket.close()])
@@ -138,3 +139,92 @@ def test_a_close_over_unread_data_still_delivers_what_was_sent(run, contexts):
             return read_all(far.receive)
 
     assert run(main) == BIG[:400_000]
+
+
+def pinning(base, verdict):
+    class Pinning(base):
+        def do_handshake(self, *args):
+            super().do_handshake(*args)
+            verdict(self.getpeercert(True))
+
+    return Pinning
+
+
+HOOKS = [
+    ("sslsocket_class", ssl.SSLSocket),
+    ("sslsocket_class", net.TLSSocket),
+    ("sslobject_class", ssl.SSLObject),
+]
+
+
+@pytest.mark.parametrize(("hook", "base"), HOOKS)
+@pytest.mark.parametrize("refusal", [ssl.SSLCertVerificationError, KeyError])
+def test_a_contexts_own_check_of_the_server_refuses_it(run, certified, hook, base, refusal):
+    def refuse(certificate):
+        raise refusal("not the pinned certificate")
+
+    def main():
+        with net.listen(0, tls=certified[0]) as listener, tasks.nursery() as n:
+            n.start_soon(net.serve, listener, lambda stream: stream.receive(), daemon=True)
+            with pytest.raises(refusal, match="pinned"):
+                net.connect("127.0.0.1", listener.port, tls=certified[1])
+
+    setattr(certified[1], hook, pinning(base, refuse))
+    run(main)
+
+
+@pytest.mark.parametrize(("hook", "base"), HOOKS)
+def test_each_sides_check_runs_once_and_sees_the_certificate(run, certified, hook, base):
+    def main():
+        with stream_pair(certified) as (near, far):
+            near.send_all(b"hello")
+            return far.receive(), near.socket.getpeercert(True)
+
+    seen = [], []
+    for context, log in zip(certified, seen, strict=True):
+        setattr(context, hook, pinning(base, log.append))
+    data, certificate = run(main)
+    assert (data, *seen) == (b"hello", [None], [certificate])
+
+
+@pytest.mark.parametrize("delay", [0, 0.02], ids=["failed before", "fails meanwhile"])
+def test_waiting_for_a_streams_handshake_raises_its_failure(run, certified, delay):
+    def main():
+        with (
+            net.listen(0, tls=certified[0]) as listener,
+            socket.create_connection(("127.0.0.1", listener.port)) as peer,
+            listener.accept() as stream,
+            tasks.nursery() as n,
+        ):
+            n.start_soon(lambda: (tasks.sleep(delay), peer.sendall(b"GET / HTTP/1.0\r\n\r\n")))
+            tasks.sleep(0.01)
+            for use in stream.socket.do_handshake, stream.receive, stream.socket.do_handshake:
+                with pytest.raises(ssl.SSLError, match="HTTP_REQUEST"):
+                    use()
+
+    run(main)
+
+
+def test_a_reply_follows_the_closing_message_of_a_peer_that_still_reads(run, certified):
+    def peer():
+        plain = socket.create_connection(("127.0.0.1", listener.port))
+        with certified[1].wrap_socket(plain, server_hostname="127.0.0.1") as sock:
+            sock.sendall(b"hello")
+            sock.setblocking(False)
+            with pytest.raises(ssl.SSLWantReadError):
+                sock.unwrap()
+            sock.settimeout(30)
+            with suppress(ssl.SSLZeroReturnError):
+                while data := sock.recv(65536):
+                    replies.append(data)
+
+    def main():
+        with listener.accept() as stream:
+            request = read_all(stream.receive)
+            tasks.sleep(0.02)
+            stream.send_all(request.upper() + BIG)
+
+    replies = []
+    with net.listen(0, tls=certified[0]) as listener, beside(peer):
+        run(main)
+    assert b"".join(replies) == b"HELLO" + BIG

@@ -1,20 +1,22 @@
 """Check and shape what users pass: a body, a callback's arguments, an exception to throw."""
 
+import inspect
 from functools import partial
 from types import CodeType, FunctionType, MethodType, TracebackType
 from typing import Any, Final
 
 NOTHING: Final[Any] = object()  # no value at all, where None would be one
 
-_CO_GENERATOR, _CO_COROUTINE, _CO_ASYNC_GENERATOR = 0x20, 0x80, 0x200
-_NOT_PLAIN = _CO_GENERATOR | _CO_COROUTINE | _CO_ASYNC_GENERATOR
+NOT_PLAIN: Final = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
+_USE_OUR_YIELD: Final = "write yield_(x) for `yield x`, or delegate to it with yield_from()"
+_USE_A_LOOP: Final = "loop over it in a plain function, and pass that"
 
-# The ids of the code of wrappers whose call only makes a stackful generator, and so runs nothing.
-# Ids, because CPython mishandles a RecursionError while it compares code objects.
+# The code of `@generator` wrappers, whose call only makes a generator and so cannot be a body.
+# It is kept by id, as CPython mishandles a RecursionError while it compares code objects.
 generator_factories: set[int] = set()
 
 
-def check_body(fn: Any) -> CodeType | str:
+def check_body(fn: Any, may_yield: bool = False) -> CodeType | str:
     """Refuse anything but a plain callable. Return its code, or its name if it has none."""
     while type(fn) is not FunctionType:
         if isinstance(fn, MethodType):
@@ -31,11 +33,11 @@ def check_body(fn: Any) -> CodeType | str:
         else:
             return str(getattr(fn, "__qualname__", type(fn).__qualname__))
     code = fn.__code__
-    if code.co_flags & _NOT_PLAIN:
-        if code.co_flags & _CO_GENERATOR:
+    if code.co_flags & NOT_PLAIN:
+        if code.co_flags & inspect.CO_GENERATOR:
             raise TypeError(
                 f"{fn.__qualname__} is a generator function, and a body must be a plain one; "
-                "write yield_(x) for `yield x`, or delegate to it with yield_from()"
+                + (_USE_OUR_YIELD if may_yield else _USE_A_LOOP)
             )
         raise TypeError(
             f"{fn.__qualname__} is an `async def`, and a body must be a plain function; "

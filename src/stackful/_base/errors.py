@@ -1,31 +1,23 @@
-"""The error for misuse, and how errors and their tracebacks leave the library."""
+"""The error for misuse, and how errors leave the library."""
 
-import os
 import sys
-from collections.abc import Callable, Generator
-from types import FrameType, TracebackType
-from typing import NoReturn, cast
+from collections.abc import Callable
+from typing import Any, NoReturn, cast
 
 from .private import unraisable_hook_arguments
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class CoroutineError(RuntimeError):
     """A coroutine was misused. The call that raised this changed nothing."""
 
-    __module__ = "stackful"
 
+_finished = (None for _ in "-")
+list(_finished)
 
-def _finished_generator() -> Generator[None, None, None]:
-    generator = (None for _ in "-")
-    list(generator)
-    return generator
-
-
+# reraise(error) raises an error without changing it.
 # A `raise` statement would replace the error's __context__ with whatever the caller is
 # handling. A finished generator's throw() passes it through untouched.
-reraise = cast("Callable[[BaseException], NoReturn]", _finished_generator().throw)
+reraise = cast("Callable[[BaseException], NoReturn]", _finished.throw)
 
 
 def report_unraisable(error: BaseException, culprit: object) -> None:
@@ -36,21 +28,15 @@ def report_unraisable(error: BaseException, culprit: object) -> None:
     except Exception:
         if isinstance(args, tuple):
             sys.__unraisablehook__(args)  # type: ignore[arg-type]
-        else:  # a substitute, which the default hook refuses
+        else:  # our substitute for the hook's argument type, which the default hook refuses
             sys.excepthook(type(error), error, error.__traceback__)
 
 
-def is_users(frame: FrameType) -> bool:
-    """Tell whether a frame runs code from outside this package."""
-    return not frame.f_code.co_filename.startswith(_PACKAGE)
-
-
-def user_traceback(error: BaseException) -> TracebackType | None:
-    """Return the error's traceback from its first frame that is not ours."""
-    traceback = error.__traceback__
-    while traceback and not is_users(traceback.tb_frame):
-        traceback = traceback.tb_next
-    return traceback
+def publish(module: dict[str, Any]) -> None:
+    """Have tracebacks, reprs and pickles name each class of a module's `__all__` as users do."""
+    for name in module["__all__"]:
+        if isinstance(module[name], type):
+            module[name].__module__ = module["__name__"]
 
 
 def error_chain(error: BaseException | None) -> dict[int, BaseException]:

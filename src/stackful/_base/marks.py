@@ -1,12 +1,14 @@
-"""The mark on code that a signal handler's exception must not cut short."""
+"""The marks that tell where a signal handler's exception may cut code short."""
 
+from collections.abc import Callable
 from types import CodeType, FrameType, FunctionType
-from typing import Any, TypeVar
+from typing import Any, Literal
 
-T = TypeVar("T")
+from .typevars import F, T, Ts
 
 # By id, because equal code objects from different files compare equal.
 _marked: dict[int, CodeType] = {}
+_reopened: set[int] = set()
 
 
 def uninterruptible(target: T) -> T:
@@ -24,12 +26,27 @@ def uninterruptible(target: T) -> T:
     return target
 
 
-def is_uninterruptible(frame: FrameType) -> bool:
-    """Tell whether a frame runs marked code."""
-    return id(frame.f_code) in _marked
+def interruptible(function: F) -> F:
+    """Mark a function that calls users' code: `uninterruptible` does not reach through it."""
+    _reopened.add(id(function.__code__))
+    return function
+
+
+def mark_of(frame: FrameType) -> Literal["interruptible", "uninterruptible"] | None:
+    """Return the mark that a frame's code has, if any."""
+    code = id(frame.f_code)
+    return "interruptible" if code in _reopened else "uninterruptible" if code in _marked else None
+
+
+@interruptible
+def call_user(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
+    """Call a user's function from protected code, so that control-C can stop it."""
+    # Unlike `fn(*args)`, `fn()` takes no C stack, which every switch would have to copy.
+    return fn(*args) if args else fn()  # type: ignore[call-arg]
 
 
 def _mark(code: CodeType) -> None:
+    """Mark this code, and the functions and comprehensions that are nested in it."""
     _marked[id(code)] = code
     for inner in code.co_consts:
         if isinstance(inner, CodeType):

@@ -1,4 +1,4 @@
-"""The operating system's idea of a thread, even where gevent has replaced it."""
+"""The operating system's idea of a thread, even where gevent or eventlet has replaced it."""
 
 import _thread
 import sys
@@ -6,9 +6,20 @@ from collections.abc import Callable
 from typing import Any
 
 
+def patched_by() -> str | None:
+    """Return "gevent" or "eventlet", if one of them has patched the standard library."""
+    if (monkey := sys.modules.get("gevent.monkey")) and monkey.is_anything_patched():
+        return "gevent"
+    patcher = sys.modules.get("eventlet.patcher")
+    return "eventlet" if patcher and getattr(patcher, "already_patched", None) else None
+
+
 def _original(name: str) -> Any:
-    monkey = sys.modules.get("gevent.monkey")
-    return monkey.get_original("_thread", name) if monkey else getattr(_thread, name)
+    """Return a name of `_thread` as it was before gevent or eventlet replaced it."""
+    if monkey := sys.modules.get("gevent.monkey"):
+        return monkey.get_original("_thread", name)
+    patcher = sys.modules.get("eventlet.patcher")
+    return getattr(patcher.original("_thread") if patcher else _thread, name)
 
 
 thread_local: Callable[[], Any] = _original("_local")

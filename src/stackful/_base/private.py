@@ -1,16 +1,18 @@
-"""The private names of CPython's standard library that floors 0 to 3 use.
+"""The private or optional names of CPython's standard library that any floor may use.
 
 Each has a fallback, so that one which goes missing costs a feature and never the import.
 """
 
+import os
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
 
 from .native import thread_ident
 
+# Where this is missing, so is fork.
+register_at_fork: Callable[..., None] = getattr(os, "register_at_fork", lambda **hooks: None)
 # The default unraisable hook accepts only this type, and no module exports it.
 _HookArgs: Any = next(
     (kind for kind in tuple.__subclasses__() if kind.__name__ == "UnraisableHookArgs"), None
@@ -32,25 +34,26 @@ def known_thread() -> threading.Thread | None:
     return threading.current_thread() if active is None else active.get(threading.get_ident())
 
 
-def before_thread_end(work: Callable[[], None]) -> None:
-    """Have a `threading.Thread` call `work` last, while its thread-local values still exist."""
-    thread = known_thread()
-    forget = getattr(thread, "_delete", None)
-    # Under gevent's patching a Thread is a greenlet, whose end is not that of the real thread.
-    if thread is None or forget is None or thread.ident != thread_ident():
-        return
-    if thread is threading.main_thread() or "_delete" in vars(thread):
-        return
+class _ThreadEnd(dict[Callable[[], None], None]):
+    """Replaces `Thread._delete`, the last method that a thread calls, to call its keys first."""
 
-    def work_and_forget() -> None:
-        del vars(thread)["_delete"]
+    def __call__(self) -> None:
+        thread: Any = known_thread()
         try:
-            work()
+            for work in list(self):
+                work()
         finally:
-            forget()
+            del thread._delete
+            thread._delete()
 
-    with suppress(AttributeError):  # a subclass may forbid new attributes
-        thread._delete = work_and_forget  # type: ignore[attr-defined]
+
+def before_thread_end(work: Callable[[], None]) -> None:
+    """Have a `threading.Thread` call `work` once at its end, before its local values go."""
+    thread = known_thread()
+    # Under gevent's patching a Thread is a greenlet, whose end is not that of the real thread.
+    is_real = thread is not None and hasattr(thread, "_delete") and thread.ident == thread_ident()
+    if is_real and thread is not threading.main_thread():
+        vars(thread).setdefault("_delete", _ThreadEnd())[work] = None
 
 
 def is_joining_threads() -> bool:

@@ -1,16 +1,21 @@
-"""What a coroutine yields, is sent and returns; each defaults to Any."""
+"""The type variables that the package shares."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, TypeVarTuple
 
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+P = ParamSpec("P")
+F = TypeVar("F", bound=Callable[..., Any])
+
+# What a coroutine yields, is sent and returns. Each defaults to Any.
 if TYPE_CHECKING:  # type checkers carry typing_extensions; typing has defaults only from 3.13
-    from typing_extensions import TypeVar
+    import typing_extensions
 
-    Y = TypeVar("Y", covariant=True, default=Any)
-    S = TypeVar("S", contravariant=True, default=Any)
-    R = TypeVar("R", covariant=True, default=Any)
+    Y = typing_extensions.TypeVar("Y", covariant=True, default=Any)
+    S = typing_extensions.TypeVar("S", contravariant=True, default=Any)
+    R = typing_extensions.TypeVar("R", covariant=True, default=Any)
 else:
-    from typing import TypeVar
-
     Y = TypeVar("Y", covariant=True)
     S = TypeVar("S", contravariant=True)
     R = TypeVar("R", covariant=True)

@@ -1,39 +1,25 @@
-"""Kernel 1, the one mechanism. Code outside imports only what is here."""
+"""The core: coroutines and the switch between them. Code outside imports only what is here."""
 
 from .c import accelerated
-from .chain import obstacle
-from .coroutine import Barrier, Coroutine, current, no_yield, transfer
-from .face import Face, task_fiber
+from .c.twins import emitter, running, speed_up, yield_, yield_named
+from .chain import NoYield, why_cannot_suspend
+from .coroutine import Coroutine, current, no_yield, transfer
+from .deep.decorator import deep
+from .delegation import GeneratorHandle, yield_from
 from .fiber import Fiber, State
-from .handle import Handle
-from .lifetime import process as _process  # noqa: F401  (it registers the hooks of exit and fork)
-from .lifetime.body import call_body
-from .lifetime.collector import collection
-from .lifetime.pool import renew
+from .frames import frames_of
+from .handle import Face, Handle, Scheduled, new_fiber
+from .lifetime.collector import current_collection
 from .lifetime.threads import live_fibers, root_fibers
-from .message import RAISE, Signal
-from .threaded import task_waits
-from .twins import (
-    Iterating,
-    emitter,
-    item_or,
-    new_fiber,
-    resume_as,
-    resume_or,
-    resume_values,
-    running,
-    send_through,
-    wait,
-    yield_,
-    yield_named,
-    yield_or,
-)
-from .yields import yield_values
+from .message import Envelope
+from .stack import trace_switches
+from .threaded.resumer import cooperative_waits
+from .yields import resume_values, yield_values
 
 __all__ = [
-    "RAISE", "Barrier", "Coroutine", "Face", "Fiber", "Handle", "Iterating", "Signal", "State",
-    "accelerated", "call_body", "collection", "current", "emitter", "item_or", "live_fibers",
-    "new_fiber", "no_yield", "obstacle", "renew", "resume_as", "resume_or", "resume_values",
-    "root_fibers", "running", "send_through", "task_fiber", "task_waits", "transfer", "wait",
-    "yield_", "yield_named", "yield_or", "yield_values",
+    "Coroutine", "Envelope", "Face", "Fiber", "GeneratorHandle", "Handle", "NoYield", "Scheduled",
+    "State", "accelerated", "cooperative_waits", "current", "current_collection", "deep", "emitter",
+    "frames_of", "live_fibers", "new_fiber", "no_yield", "resume_values", "root_fibers", "running",
+    "speed_up", "trace_switches", "transfer", "why_cannot_suspend", "yield_", "yield_from",
+    "yield_named", "yield_values",
 ]  # fmt: skip

@@ -1,95 +1,144 @@
 """The rules of the chain: who may be resumed, and what a yield may cross."""
 
-from __future__ import annotations
-
-import sys
 from contextvars import Context, copy_context
-from typing import TYPE_CHECKING, Any, Final
+from functools import partial
+from typing import Any, Final, cast
 from weakref import ref
 
 from .._base import NOTHING, CoroutineError
-from .c.guard import clash, note_libraries, out_of_turn, spoilt
-from .fiber import Fiber
-from .lifetime.collector import after_collection, collection
-from .lifetime.threads import next_order, running
-from .message import CLOSE, RAISE, RETRACE, VALUES, Signal
-from .record import CREATED, DONE, RUNNING, SUSPENDED
-from .stack import Stack, sheltered
-
-if TYPE_CHECKING:
-    from .handle import Handle
+from .c.guard import note_libraries, why_cannot_unwind, why_out_of_turn, why_runs_clash, why_spoilt
+from .fiber import CREATED, DONE, RUNNING, SUSPENDED, Fiber, HandleLike, Stack, ThreadLike
+from .lifetime.body import claim
+from .lifetime.collector import after_collection, current_collection
+from .lifetime.pool import Pool
+from .lifetime.threads import next_order, outlive_collection, running
+from .message import CLOSE, RAISE, STOP_FORWARDING, VALUES, Envelope
 
 MAX_DEPTH: Final = 10_000
 
+OUTSIDE: Final = (
+    "there is no coroutine here; run this code as the body of a Generator, a Coroutine or a pull, "
+    "or, on a thread that works for a body, call the emit of a pull(..., thread=True)"
+)
 COLLECTING: Final = (
     "the cycle collector is running a finaliser here; do this outside __del__, "
     "and close generators with a `with` block"
 )
 
 
-def obstacle(target: Fiber, waiting: bool = False) -> str | None:
+def why_cannot_suspend(target: Fiber, waiting: bool = False) -> str | None:
     """Say why the running code cannot suspend `target`, or return None if it can."""
-    if (token := collection()) and target.collection is not token:
+    if (token := current_collection()) and target.collection is not token:
         return COLLECTING
-    link, barred = running(), None
+    link, refusal = running(), None
     note_libraries(link)
     if link.thread.native_runs and target.thread is link.thread:
-        barred = clash(target, waiting)
+        refusal = why_runs_clash(target, waiting)
     while True:
         reasons = link.no_waits if waiting else link.no_yields
-        if reasons and barred is None:
-            barred = reasons[-1]
-        if link is target or link.parent is None:
-            return target.out_of_reach(link, barred, waiting)
+        # A task on a `thread=True` body's thread may yield for the body. That blocks the whole
+        # thread and suspends no task, so the links further out do not matter.
+        blocks = link.scheduled and target.own_thread and link.thread is target.thread
+        if blocks and not waiting:
+            reasons = reasons[1:]  # skip the refusal that every scheduled fiber is born with
+        if reasons and refusal is None:
+            refusal = reasons[-1]
+        if link is target or link.parent is None or (blocks and not waiting):
+            break
         link = link.parent
+    if target.own_thread:
+        return refusal if refusal or waiting else target.own_thread.why_cannot_yield()
+    if link is target:
+        return refusal or (OUTSIDE if target.parent is None and not waiting else None)
+    return _why_out_of_reach(target, link.thread)
 
 
-def prepare(handle: Handle, parent: Fiber, back: Stack, message: Any) -> Fiber:
+def _why_out_of_reach(target: Fiber, here: ThreadLike) -> str:
+    """Say why `target` is not on the chain of the running code."""
+    if target.state == DONE:
+        return f"{target!r} has finished; its callback works only until its body returns"
+    if target.thread is not None and target.thread is not here:
+        advice = target.handle_type._thread_advice
+        return f"{target!r} runs on thread {_name_apart(target.thread, here)}; {advice}"
+    advice = "" if target.symmetric else ", or pass thread=True if another task calls back"
+    return f"{target!r} is not running this code; call its yield only inside its body{advice}"
+
+
+def _name_apart(thread: ThreadLike, other: ThreadLike) -> str:
+    """Name a thread so that it differs from `other`. A pool may give all its threads one name."""
+    return repr(thread.name) + (f" (ident {thread.ident})" if thread.name == other.name else "")
+
+
+class NoYield:
+    """A block in which no yield may suspend a fiber: `fiber`, or else the one that enters it.
+
+    With `waits`, the wait of a scheduled fiber is refused too.
+    """
+
+    def __init__(self, reason: str, *, waits: bool, fiber: Fiber | None = None) -> None:
+        self._reason, self._waits, self._fiber = reason, waits, fiber
+        self._entered: list[Fiber] = []
+
+    def __enter__(self) -> None:
+        fiber = self._fiber or running()
+        self._entered.append(fiber)
+        fiber.no_yields += (self._reason,)
+        if self._waits:
+            fiber.no_waits += (self._reason,)
+
+    def __exit__(self, *exc_info: object) -> None:
+        # A native generator can carry the block to another fiber before it ends.
+        here = running()
+        fiber = here if here in self._entered else self._entered[-1]
+        self._entered.remove(fiber)
+        fiber.no_yields = _without(fiber.no_yields, self._reason)
+        fiber.no_waits = _without(fiber.no_waits, self._reason)
+
+
+def _without(reasons: tuple[str, ...], reason: str) -> tuple[str, ...]:
+    """Return `reasons` without the first occurrence of `reason`."""
+    if reason not in reasons:
+        return reasons
+    at = reasons.index(reason)
+    return reasons[:at] + reasons[at + 1 :]
+
+
+def prepare(handle: HandleLike, parent: Fiber, resumer_stack: Stack, message: Any) -> Fiber:
     """Check that `handle` may run under `parent`, ready it, and return the link to wake."""
     fiber = handle._fiber
-    if parent.child is not None:  # a transfer
-        context = parent.child.context
-    elif (context := back.gr_context) is None:
-        copy_context()  # creates the running greenlet's, which is otherwise not shareable
-        context = back.gr_context
+    if resumer_stack.gr_context is None:
+        copy_context()  # makes the running greenlet create its context, so that it can be lent
+    context = cast(Context, resumer_stack.gr_context)
     if fiber.state != CREATED:
-        return _rejoin(handle, fiber, parent, context, message)
+        return _rejoin(handle, parent, context, message)
     args = first_arguments(handle, message)
     if parent.depth >= MAX_DEPTH:
+        forget_unstarted(fiber)
         raise _too_deep()
     thread = parent.thread
-    pool = thread.pool
+    pool: Pool = thread.pool
     owner, order = ref(handle, fiber), next_order()
     own_context = context.copy() if fiber.context is NOTHING else None
-    if token := collection():
-        idle = [
-            sheltered(pool.bear)()
-        ]  # born below the collector's frames, it leaves them in place
-        after_collection(fiber.outlive_collection)
+    if token := current_collection():
+        # A switch to an older stack would move the collector's C frames, so start a new one here.
+        idle = [pool.start_stack()]
+        after_collection(partial(outlive_collection, fiber))
     else:
-        if parent.parent is None:
-            try:
-                sys._getframe(pool.depth)
-            except ValueError:
-                pool.rebase()
-        idle = pool.idle
-        while not idle:
-            sheltered(pool.refill)()
-    if fiber.state != CREATED:  # another thread got in first
+        idle = pool.stacks_for(parent)
+    if not claim(fiber, RUNNING, thread):  # another thread has just started or closed it
         raise handle._busy()
-    # The caller switches to it before making any call.
-    fiber.state = RUNNING
-    fiber.kind = handle.__class__
-    fiber.thread = thread
-    stack = fiber.stack = idle[-1]
+    # From here to the caller's switch there is no call, so control-C cannot land half-way.
+    fiber.handle_type = handle.__class__
+    fiber.switch_to = idle[-1]
+    stack = fiber.stack = fiber.switch_to.__self__
     del idle[-1]
     stack._stackful_fiber = fiber
-    if own_context is None and not fiber.is_task:
+    if own_context is None and not fiber.scheduled:
         fiber.context = context
     stack.gr_context = fiber.context if own_context is None else own_context
     fiber.args = args
     fiber.make_args = None
-    fiber.owner = owner
+    fiber.handle_ref = owner
     fiber.order = order
     fiber.collection = token
     fiber.launcher = None if token else pool.launcher
@@ -98,53 +147,66 @@ def prepare(handle: Handle, parent: Fiber, back: Stack, message: Any) -> Fiber:
     return fiber
 
 
-def first_arguments(handle: Handle, message: Any) -> tuple[Any, ...]:
+def forget_unstarted(fiber: Fiber) -> None:
+    """Cancel the callback of `Handle._if_dropped_unstarted`, as a start was tried and refused."""
+    if fiber.state == CREATED:
+        fiber.handle_ref = None
+
+
+def first_arguments(handle: HandleLike, message: Any) -> tuple[Any, ...]:
     """Return the arguments of a body whose first resume brings `message`."""
-    if type(message) is Signal and message.kind is VALUES:
-        values: tuple[Any, ...] = message.take()
-        return values
+    if type(message) is Envelope:
+        if message.kind is not VALUES:  # a throw or a close that raced with another thread
+            raise CoroutineError(
+                f"another thread is starting or closing {handle!r}; {handle._thread_advice}"
+            )
+        return cast("tuple[Any, ...]", message.take())
     if message is not None:
-        handle._take_first(message)
+        return handle._first_arguments(message)
     fiber = handle._fiber
     make_args = fiber.make_args  # read once, as a close from another thread clears it
     return fiber.args if make_args is None else make_args(fiber)
 
 
-def _rejoin(handle: Handle, fiber: Fiber, parent: Fiber, context: Context, message: Any) -> Fiber:
+def _rejoin(handle: HandleLike, parent: Fiber, context: Context, message: Any) -> Fiber:
+    """Do what `prepare` does, for a fiber that has already started."""
+    fiber = handle._fiber
     if fiber.thread is not None and fiber.thread is not parent.thread:
         raise CoroutineError(
-            f"cannot resume {fiber!r} from thread {parent.thread.name!r}: "
-            f"it runs on {fiber.thread.name!r}; {handle._thread_advice}"
+            f"cannot resume {fiber!r} from thread {_name_apart(parent.thread, fiber.thread)}: "
+            f"it runs on {_name_apart(fiber.thread, parent.thread)}; {handle._thread_advice}"
         )
     if fiber.state != SUSPENDED:
         raise handle._busy()
-    if (token := collection()) and fiber.collection is not token:
+    if (token := current_collection()) and fiber.collection is not token:
         raise CoroutineError(f"cannot resume {fiber!r}: {COLLECTING}")
-    kind = message.kind if type(message) is Signal else None
-    unwinds = message is RETRACE or kind is CLOSE
+    kind = message.kind if type(message) is Envelope else None
+    unwinds = message is STOP_FORWARDING or kind is CLOSE
     if parent.thread.native_runs:
-        if reason := out_of_turn(fiber):
+        if reason := why_out_of_turn(fiber):
             raise CoroutineError(f"cannot resume or close {fiber!r}: {reason}")
-        if not unwinds and kind is not RAISE and (reason := spoilt(fiber)):
+        if kind in (CLOSE, RAISE) and (reason := why_cannot_unwind(fiber)):
+            raise CoroutineError(f"cannot close or throw into {fiber!r}: {reason}")
+        if not unwinds and kind is not RAISE and (reason := why_spoilt(fiber)):
             raise CoroutineError(f"cannot resume {fiber!r}: {reason}")
     top = fiber
     while top.child is not None:
         top = top.child
     if top.depth - fiber.depth + parent.depth >= MAX_DEPTH and not unwinds:
         raise _too_deep()
-    lend(fiber, context, parent.depth + 1)
+    lend_context(fiber, context, parent.depth + 1)
     if fiber.state != SUSPENDED or top.child is not None or top.state == DONE:
-        # A signal handler or a finaliser got in first.
+        # A signal handler or a finaliser has resumed or closed it since the checks above.
         raise handle._busy()
     return top
 
 
-def lend(link: Fiber | None, context: Context | None, depth: int) -> None:
+def lend_context(link: Fiber | None, context: Context | None, depth: int) -> None:
     """Give each link from `link` inwards the context of its resumer, and its depth."""
     while link is not None and link.stack is not None:  # a finaliser may have just ended it
         own = link.stack.gr_context
         # One that yielded inside Context.run() keeps that context until it leaves the call.
-        if own is link.context and not link.is_task:
+        if own is link.context and not link.scheduled:
             own = link.stack.gr_context = link.context = context
         link.depth = depth
         link, context, depth = link.child, own, depth + 1

@@ -1,40 +1,45 @@
-"""`Coroutine`, and the functions that speak of the running one."""
-
-from __future__ import annotations
+"""`Coroutine`, and the functions that act on the running one."""
 
 import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVarTuple, cast
+from typing import TYPE_CHECKING, Any, Generic, Protocol, cast, overload
 
-from .._base import R, S, Y, check_body, make_exception
+from .._base import NOTHING, R, S, T, Ts, Y, arity, check_body, make_exception
+from .c import twins
+from .chain import NoYield
 from .fiber import Fiber, State
 from .handle import Handle
 from .lifetime.threads import running
-from .message import RAISE, Signal
-from .twins import transfer as _transfer
-from .twins import yielder
-
-Ts = TypeVarTuple("Ts")
+from .message import RAISE, Envelope
 
 
-class _Yield(Protocol):
-    def __call__(self, value: Any = None) -> Any: ...
+class _Yield(Protocol[S, Y]):
+    def __call__(self, value: S = ...) -> Y: ...
 
 
 class Coroutine(Handle, Generic[Y, S, R]):
     """A call of `fn(*args)` on a stack of its own. Nothing runs until the first resume.
 
+    A value other than None for the first `resume` or `transfer` becomes the body's last argument.
     It is closed on leaving a `with` block, or when the last reference to it is dropped. The
     type arguments are what it yields, is sent and returns.
+
+    :param isolate: The body keeps a copy of its first resumer's context variables, so what it
+        sets stays inside.
     """
 
     __slots__ = ()
-    __module__ = "stackful"
 
-    def __init__(self, fn: Callable[[*Ts], R], /, *args: *Ts) -> None:
-        self._fiber = fiber = Fiber(fn, args, check_body(fn))
+    @overload
+    def __init__(self, fn: Callable[[*Ts], R], /, *args: *Ts, isolate: bool = False) -> None: ...
+    @overload
+    def __init__(self, fn: Callable[[*Ts, S], R], /, *args: *Ts, isolate: bool = False) -> None: ...
+    def __init__(self, fn: Any, /, *args: Any, isolate: bool = False) -> None:  # type: ignore[misc]
+        self._fiber = fiber = Fiber(fn, args, check_body(fn, may_yield=True))
         fiber.symmetric = True
+        if isolate:
+            fiber.context = NOTHING
 
     if TYPE_CHECKING:
 
@@ -47,15 +52,31 @@ class Coroutine(Handle, Generic[Y, S, R]):
 
     def throw(self, exc: BaseException | type[BaseException]) -> Y | R:
         """Raise `exc` at the pending yield, and go on as `resume` does."""
-        signal = Signal(RAISE, make_exception(exc))
+        envelope = Envelope(RAISE, make_exception(exc))
         del exc  # its traceback will own this frame
-        value: Y | R = self._throw(signal)
-        return value
+        return cast("Y | R", self._throw(envelope))
 
     def result(self) -> R:
         """Return the body's return value. It is an error if the body has not returned."""
-        value: R = self._result()
-        return value
+        return cast(R, self._result())
+
+    def _first_arguments(self, value: Any) -> tuple[Any, ...]:
+        fn, args = self._fiber.fn, self._fiber.args
+        if args is None:  # another thread has just closed it
+            raise self._busy()
+        least, most = arity(fn, False)
+        if most > 255:  # it has `*args`, and may be a decorator that passes them on
+            most = arity(fn, True)[1]
+        if not least <= len(args) + 1 <= most:
+            raise TypeError(
+                "can't send non-None value to a just-started coroutine whose body cannot take it "
+                f"as its last argument; give {self._fiber.name}() a parameter for it, or send None"
+            )
+        return (*args, value)
+
+    def _keep_failure(self, error: BaseException | None) -> None:
+        """Store an error in the finished fiber's `failure`, for Lua's face. None clears it."""
+        self._fiber.failure = error
 
     @property
     def state(self) -> State:
@@ -63,20 +84,20 @@ class Coroutine(Handle, Generic[Y, S, R]):
         return self._fiber.status()
 
     @property
-    def yield_(self) -> _Yield:
+    def yield_(self) -> _Yield[Y, S]:
         """`co.yield_(value=None)` suspends this coroutine, through any that it has resumed.
 
         Keeping this function does not keep the coroutine alive.
         """
-        return yielder(self._fiber)
+        return twins.yielder(self._fiber)
 
 
 if TYPE_CHECKING:
 
-    def transfer(co: Coroutine[Any, Any, Any], value: Any = None) -> Any: ...
+    def transfer(co: Coroutine[Any, T, Any], value: T | None = None) -> Any: ...
 
 else:
-    transfer = _transfer
+    transfer = twins.transfer
 
 
 def current() -> Coroutine[Any, Any, Any] | None:
@@ -89,29 +110,8 @@ def current() -> Coroutine[Any, Any, Any] | None:
         return None
     handle = cast("Coroutine[Any, Any, Any]", fiber.handle())
     if fiber.dropped and not fiber.closing:  # dropped while it ran: the caller may now keep it
-        fiber.owner, fiber.dropped = weakref.ref(handle, fiber), False
+        fiber.handle_ref, fiber.dropped = weakref.ref(handle, fiber), False
     return handle
-
-
-class Barrier:
-    """A block that no yield or wait may suspend."""
-
-    __slots__ = ("_fibers", "_reason")
-
-    def __init__(self, reason: str) -> None:
-        self._reason = reason
-        self._fibers: list[Fiber] = []
-
-    def __enter__(self) -> None:
-        self._fibers.append(running())
-        self._fibers[-1].bar(self._reason, waits=True)
-
-    def __exit__(self, *exc_info: object) -> None:
-        # A native generator can carry the block to another fiber before it ends.
-        here = running()
-        fiber = here if here in self._fibers else self._fibers[-1]
-        self._fibers.remove(fiber)
-        fiber.unbar(self._reason)
 
 
 def no_yield() -> AbstractContextManager[None, None]:
@@ -119,4 +119,4 @@ def no_yield() -> AbstractContextManager[None, None]:
 
     Coroutines resumed inside the block may still yield to it.
     """
-    return Barrier("that would suspend a no_yield() block; move it out of the block")
+    return NoYield("that would suspend a no_yield() block; move it out of the block", waits=True)

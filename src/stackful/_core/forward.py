@@ -1,71 +1,66 @@
 """Forwarded yields, with which a value skips the levels of `yield_from`.
 
-A generator that a `yield_from` resumes has an *outlet*: the outermost fiber to which its values
+In a generator that a `yield_from` resumes, `forward_to` is the outermost fiber to which its values
 would be passed unchanged. Its yield suspends that fiber directly, with the whole chain, and the
 next value that is sent comes straight back.
 
 Anything else, such as a throw, a close or a resume of one of the inner links, needs each link
-to be suspended at a yield of its own. `RETRACE` brings that about: the forwarder yields None in
-the ordinary way, and each `yield_from` passes it on.
+to be suspended at a yield of its own. `STOP_FORWARDING` brings that about: the forwarder yields
+None in the ordinary way, and each `yield_from` passes it on.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .._base import CoroutineError
-from .chain import obstacle
-from .fiber import Fiber
+from .chain import forget_unstarted, why_cannot_suspend
+from .fiber import Fiber, HandleLike
 from .lifetime.threads import running
-from .message import RETRACE, RETURN, Signal
+from .message import RETURN, STOP_FORWARDING, Envelope
 from .switch import yield_named
 
-if TYPE_CHECKING:
-    from .handle import Handle
 
-
-def send_through(handle: Handle, value: Any, /) -> Any:
+def resume_forwarding(handle: HandleLike, value: Any, /) -> Any:
     """Resume a generator for a `yield_from`, and forward its yields if the face of each allows.
 
-    Returns what it yields in the ordinary way or, if it returns, a signal with the return value.
+    Returns what it yields in the ordinary way or, if it returns, an envelope with the return value.
     """
     me, fiber = running(), handle._fiber
-    if reason := obstacle(me):
+    if reason := why_cannot_suspend(me):
+        forget_unstarted(fiber)
         raise CoroutineError(f"cannot yield: {reason}")
     free = fiber.parent is None and fiber.thread in (None, me.thread)
     forwards = free and _yields_as_is(me) and _yields_as_is(fiber)
     try:
         if forwards:
-            fiber.outlet = me.outlet or me
+            fiber.forward_to = me.forward_to or me
         return handle._resume(value)
     except StopIteration as stop:
-        return Signal(RETURN, stop.value)
+        return Envelope(RETURN, stop.value)
     finally:
         if forwards:
-            fiber.outlet = None
+            fiber.forward_to = None
 
 
 def _yields_as_is(fiber: Fiber) -> bool:
-    plain = fiber.ending is None and fiber.divert is None and fiber.batch is None
-    return plain and not (fiber.libraries or fiber.threaded)
+    """Tell whether the fiber's yields only pass a value on, so that they can be skipped."""
+    plain = fiber.ending is None and fiber.yield_override is None and fiber.batch is None
+    return plain and not (fiber.libraries or fiber.own_thread)
 
 
-def forward(me: Fiber, value: Any) -> Any:
-    """Yield from the running fiber by suspending its outlet."""
-    outlet = me.outlet
-    assert outlet is not None
+def forward(me: Fiber, forward_to: Fiber, value: Any) -> Any:
+    """Yield from the running fiber by suspending its `forward_to`."""
     try:
-        outlet.forwarder = me
-        value = yield_named(outlet, value)
+        forward_to.forwarder = me
+        value = yield_named(forward_to, value)
     finally:
-        outlet.forwarder = None
-    return retrace(me) if value is RETRACE else value
+        forward_to.forwarder = None
+    return stop_forwarding(me) if value is STOP_FORWARDING else value
 
 
-def retrace(me: Fiber) -> Any:
+def stop_forwarding(me: Fiber) -> Any:
     """Stop forwarding, and yield None in place of the value that has already been delivered."""
     link = me
-    while link.outlet is not None:
-        link.outlet = None
+    while link.forward_to is not None:
+        link.forward_to = None
         link = link.parent
     return yield_named(me)

@@ -1,16 +1,64 @@
-"""What every user-facing coroutine object shares, on whichever twin of the switch runs."""
+"""What a face is built from: a `Face` that describes it, a fiber, and the `Handle` users hold."""
 
 from __future__ import annotations
 
 import sys
-from types import GenericAlias
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+import weakref
+from collections.abc import Callable
+from contextvars import Context
+from types import CodeType, GenericAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
-from .._base import NOTHING, CoroutineError, error_chain, pack, reraise
-from .fiber import Fiber, State
-from .lifetime.collector import collection
-from .message import CLOSE, RAISE, RETURN, VALUES, Signal
-from .twins import Resumable, running
+from .._base import NOTHING, CoroutineError, error_chain, pack, reraise, uninterruptible
+from .c.guard import set_libraries
+from .c.twins import Resumable, running
+from .fiber import Ending, Fiber, State
+from .lifetime.body import discard
+from .lifetime.collector import current_collection
+from .lifetime.pool import is_clean
+from .message import CLOSE, RAISE, RETURN, VALUES, Envelope
+from .threaded.resumer import ThreadedFiber
+
+
+class Face(NamedTuple):
+    """How one kind of coroutine starts, yields and ends."""
+
+    arguments: Callable[[Fiber], tuple[Any, ...]] | None = None
+    """Makes the body's arguments when it starts. Made sooner, they would form a reference cycle."""
+    yield_override: Callable[..., Any] | None = None
+    """Is called in place of `yield_` and `emit`. The face itself suspends with `yield_named`."""
+    item: Callable[..., Any] | None = None
+    """Makes the value to yield from the arguments of `yield_` or `emit`."""
+    reply: Any = None
+    """What a yield returns in place of None."""
+    ending: Ending | None = None
+    """How a close reaches the body, in place of a plain `GeneratorExit`."""
+    prefetch: int = 0
+    """Collect this many values in `fiber.batch` before each suspension."""
+    isolate: bool = False
+    """Keep a copy of the first resumer's context, and borrow no other."""
+    thread: bool = False
+    """Run the body on a thread of its own."""
+
+
+def new_fiber(
+    fn: Any,
+    args: tuple[Any, ...],
+    origin: CodeType | str,
+    face: Face | None = None,
+    kwargs: dict[str, Any] | None = None,
+) -> Fiber:
+    """Make the fiber of `fn(*args, **kwargs)`. `origin` is what `check_body` gave."""
+    fiber = (ThreadedFiber if face is not None and face.thread else Fiber)(fn, args, origin)
+    if face is not None:
+        fiber.make_args, fiber.yield_override, fiber.item, fiber.reply, fiber.ending = face[:5]
+        if face.prefetch:
+            fiber.batch, fiber.batch_size = [], face.prefetch
+        if face.isolate:
+            fiber.context = NOTHING
+    if kwargs:
+        fiber.args, fiber.names = (*args, *kwargs.values()), tuple(kwargs)
+    return fiber
 
 
 class Handle(Resumable):
@@ -18,7 +66,6 @@ class Handle(Resumable):
 
     __slots__ = ("__weakref__",)
 
-    _noun: ClassVar[str] = "coroutine"
     _thread_advice: ClassVar[str] = "resume it there, or use a Generator with thread=True"
 
     if not TYPE_CHECKING:
@@ -62,16 +109,20 @@ class Handle(Resumable):
     def close(self) -> Any:
         """Raise `GeneratorExit` at the pending yield, and return what the body then returns."""
         fiber = self._fiber
-        # A fiber that is ending clears `fn`, and that may free an object whose __del__ calls this.
-        if fiber.discard() or (fiber.fn is None and fiber is running()) or fiber.put_off_close():
+        if not fiber.own_thread and discard(fiber):
             return None
-        if fiber.drops and fiber.thread is running().thread and not collection():
-            fiber.thread.drain()
+        if not fiber.own_thread and current_collection() and fiber.status() is State.SUSPENDED:
+            return fiber.on_drop(None)  # no switch is safe now, so close it after the collection
+        # A body that has ended clears `fn`, which may free an object whose __del__ calls this.
+        if fiber.fn is None and fiber is running():
+            return None
+        if fiber.drops and fiber.thread is running().thread and not current_collection():
+            fiber.thread.close_drops()
         handled = sys.exception()
         try:
-            value = self._resume(Signal(CLOSE, handled))
+            value = self._resume(Envelope(CLOSE, handled))
         except BaseException as error:
-            if fiber.ending is not None:  # a pull's body often runs C code, which drops contexts
+            if fiber.ending is not None:  # a pull's body often runs C code, which loses __context__
                 _keep_in_context(error, handled)
             raise
         finally:
@@ -84,30 +135,36 @@ class Handle(Resumable):
         return value
 
     def _result(self) -> Any:
+        """Return what the body returned, or refuse if it has not."""
         fiber = self._fiber
         if fiber.result is NOTHING or not self.done:
             why = "it failed or was closed" if self.done else "run it to its end first"
             raise CoroutineError(f"{self!r} has no result, as its body has not returned; {why}")
         return fiber.result
 
-    def _throw(self, signal: Signal) -> Any:
-        if self._fiber.discard():
-            reraise(signal.take())
-        return self._resume(signal)
+    def _throw(self, envelope: Envelope) -> Any:
+        """Raise the envelope's error in the body, or here if the body is unstarted or done."""
+        if not self._fiber.own_thread and discard(self._fiber):
+            reraise(envelope.take())
+        return self._resume(envelope)
 
-    def _settle(self, signal: Signal) -> Any:
-        """Return or raise for a resume that was answered by a signal."""
-        if signal.kind is RETURN:
-            return signal.take()
-        if signal.kind is VALUES:
-            return pack(signal.take())
-        if signal.kind is RAISE:
-            reraise(signal.take())
+    def _if_dropped_unstarted(self, callback: Callable[[object], None]) -> None:
+        """Call `callback` if this is freed before it has been started or closed."""
+        self._fiber.handle_ref = weakref.ref(self, callback)
+
+    def _settle(self, envelope: Envelope) -> Any:
+        """Turn an envelope from the body into what the resume returns or raises."""
+        if envelope.kind is RETURN:
+            return envelope.take()
+        if envelope.kind is VALUES:
+            return pack(envelope.take())
+        if envelope.kind is RAISE:
+            reraise(envelope.take())
         raise CoroutineError(f"cannot resume {self!r}; check `done` first, or make a new one")
 
-    def _take_first(self, value: Any) -> None:
-        """Deal with a value sent to one that has not started."""
-        raise TypeError(f"can't send non-None value to a just-started {self._noun}")
+    def _first_arguments(self, value: Any) -> tuple[Any, ...]:
+        """Return the body's arguments, where its first resume sends a value other than None."""
+        raise TypeError("can't send non-None value to a just-started generator")
 
     def _busy(self) -> Exception:
         """Make the error for resuming or closing one that is on a chain."""
@@ -117,6 +174,7 @@ class Handle(Resumable):
         )
 
     def _ignored_close(self) -> RuntimeError:
+        """Make the error for a body that yields when it is closed."""
         return RuntimeError("generator ignored GeneratorExit")
 
     @staticmethod
@@ -126,8 +184,44 @@ class Handle(Resumable):
 
 
 def _keep_in_context(error: BaseException, handled: BaseException | None) -> None:
-    """Keep what the closer was handling in the traceback, though C code may have cut the chain."""
+    """Put `handled` back at the end of the error's chain of contexts, if C code has lost it."""
     chain, earlier = error_chain(error), error_chain(handled)
     *_, oldest = chain.values()
     if earlier and oldest.__context__ is None and chain.keys().isdisjoint(earlier):
         object.__setattr__(oldest, "__context__", handled)  # its class may be frozen
+
+
+@uninterruptible
+class Scheduled(Handle):
+    """The handle of a coroutine that a scheduler owns and resumes.
+
+    Such a coroutine belongs to no one resumer. So it keeps a context of its own, does not see what
+    its resumer is handling, is never collected, and is suspended only by `_wait`. Its body may do
+    one job after another, so that short jobs need no switch.
+    """
+
+    __slots__ = ()
+
+    @staticmethod
+    def _new_fiber(
+        fn: Callable[[], object], origin: CodeType | str, context: Context, no_yield: str
+    ) -> Fiber:
+        """Make its fiber. `no_yield` is the reason that refuses any yield across it."""
+        fiber = Fiber(fn, (), origin)
+        fiber.context, fiber.scheduled, fiber.no_yields = context, True, (no_yield,)
+        return fiber
+
+    def _renew(self, origin: CodeType | str, context: Context) -> bool:
+        """Ready the running body for another job. Return False if the last has left state."""
+        fiber = self._fiber
+        if fiber.closing or fiber.yield_override or fiber.no_waits or not is_clean(fiber):
+            return False
+        if fiber.libraries:
+            set_libraries(fiber, 0)
+        fiber.origin = origin
+        fiber.context = fiber.stack.gr_context = context
+        return True
+
+    def _disown(self) -> None:
+        """Let this handle be freed without that closing the body, which is about to return."""
+        self._fiber.handle_ref = None

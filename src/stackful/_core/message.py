@@ -1,6 +1,12 @@
-"""What crosses a switch: a plain value travels as itself, and all else as a `Signal`."""
+"""What crosses a switch: a plain value travels as itself, and all else in an `Envelope`."""
 
-from typing import Any, Final
+from __future__ import annotations
+
+from typing import Any, Final, NoReturn
+
+from .._base import pack, reraise
+from .fiber import Fiber
+from .stack import own_exception
 
 RAISE: Final = "raise"  # either way; carries the exception
 CLOSE: Final = "close"  # inwards; carries the exception that the closer is handling
@@ -8,10 +14,10 @@ RETURN: Final = "return"  # outwards; carries the return value
 SPENT: Final = "spent"  # outwards; the coroutine was done before the call
 VALUES: Final = "values"  # to or from a Coroutine; carries a tuple whose length matters
 
-RETRACE: Final = object()  # inwards, to a forwarded yield: see `forward.py`
+STOP_FORWARDING: Final = object()  # inwards, to a forwarded yield: see `forward.py`
 
 
-class Signal:
+class Envelope:
     """A box that its receiver empties, so that the sender's parked frame owns nothing."""
 
     __slots__ = ("kind", "payload")
@@ -20,10 +26,51 @@ class Signal:
         self.kind = kind
         self.payload = payload
 
+    @staticmethod
+    def raising(error: BaseException) -> Envelope:
+        """Make an envelope that has its receiver raise `error`."""
+        return Envelope(RAISE, error)
+
+    @property
+    def is_error(self) -> bool:
+        """Whether its receiver is to raise the payload."""
+        return self.kind is RAISE
+
     def take(self) -> Any:
         """Remove and return the payload."""
         payload, self.payload = self.payload, None
         return payload
 
 
-RETURNED_NONE: Final = Signal(RETURN)  # the commonest end needs no box of its own
+RETURNED_NONE: Final = Envelope(RETURN)  # the commonest end needs no box of its own
+
+
+def receive(fiber: Fiber, envelope: Envelope) -> Any:
+    """Return or raise for an envelope of values, a throw or a close, at the yield it wakes."""
+    if envelope.kind is VALUES:
+        if type(fiber.reply) is not Envelope:
+            return pack(envelope.take())
+        fiber.reply.payload = envelope.take()  # `yield_values` wants to count them
+        return fiber.reply
+    if envelope.kind is RAISE:
+        raise_thrown(envelope)
+    fiber.closing = True  # the only kind left is CLOSE
+    fiber.batch_size = 0  # a yield that ignores the close must suspend, or nobody would notice it
+    try:
+        if fiber.ending is None:
+            raise GeneratorExit
+        fiber.batch = None
+        fiber.yield_override = fiber.ending.refuse
+        return fiber.yield_override()
+    except BaseException as error:
+        handled = envelope.take()
+        if error.__context__ is None and handled is not error:
+            object.__setattr__(error, "__context__", handled)  # its class may be frozen
+        raise
+
+
+def raise_thrown(envelope: Envelope) -> NoReturn:
+    """Raise a thrown error. Its context is what the body is handling, never the resumer."""
+    if own_exception() is None:
+        reraise(envelope.take())
+    raise envelope.take()

@@ -1,61 +1,52 @@
-"""A greenlet as the core sees it, and the calls that leave one for another."""
-
-from __future__ import annotations
+"""The calls that leave one stack for another."""
 
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
-from types import FrameType
-from typing import TYPE_CHECKING, Any, TypeVar, TypeVarTuple
+from typing import TYPE_CHECKING, Any, Final, cast
 
 import greenlet
 
-from .c import speedups
-
-F = TypeVar("F", bound=Callable[..., Any])
-T = TypeVar("T")
-Ts = TypeVarTuple("Ts")
-
-if TYPE_CHECKING:
-    from .fiber import Fiber
-
-    class Stack(greenlet.greenlet):
-        """A greenlet, which names the fiber that runs on it."""
-
-        _stackful_fiber: Fiber
-
-    def getcurrent() -> Stack: ...
-
-else:
-    Stack = greenlet.greenlet  # greenlet switches its own type faster than a subclass
-    getcurrent = greenlet.getcurrent
+from .._base import F, T, Ts
+from .c import JIT, speedups
+from .fiber import Fiber
 
 if sys.version_info >= (3, 15):
     # When tracing starts, CPython prepares only the code that is running, which leaves out parked
-    # stacks, and 3.15 then crashes at an exception in one. After this all code is prepared.
+    # stacks, and 3.15 then crashes at an exception in one. This call has it prepare all code.
     sys.monitoring.restart_events()
 
-# To a fiber that is being resumed, to the resumer, and to a fiber that takes the caller's place.
-# Only the C twin tells them apart, to show each body the exception that its resumer handles.
-switch_in: Callable[[Stack], Any]
-switch_out: Callable[[Stack], Any]
-switch_across: Callable[[Stack], Any]
+# CPython frees machine code that no thread is in, and does not know of parked stacks. The C twin
+# holds on to that code. The Python twin leaves it before each switch, by raising and catching an
+# exception: that ends any machine code, and unlike a call it lets no signal handler run.
+LEAVE_JIT: Final = JIT and speedups is None
+
+
+def _outside_jit(fn: Callable[..., T], /, *args: Any) -> T:
+    """Leave the JIT's machine code, and then call `fn`."""
+    try:
+        raise LookupError
+    except LookupError:
+        pass
+    return fn(*args)
+
+
+# With the C twin, every switch goes through switch_stacks(switch, me, moved, parked=me), which adds
+# the twin's own work to a greenlet's `switch`. `moved` is the fiber that the running `me` has just
+# put on the chain or taken off it, and `parked` is where to note this stack's frames. An idle stack
+# passes only the `switch`.
+switch_stacks: Callable[..., Any] = speedups and speedups.switch_stacks
 
 if TYPE_CHECKING or speedups is None:
-    switch_in = switch_out = switch_across = Stack.switch
 
-    def sheltered(fn: F, /) -> F:
-        """Return a function that switches, which the C twin makes safe inside a deallocation."""
-        return fn
+    def safe_to_switch(fn: F, /) -> F:
+        """Wrap any other function that switches. The C twin makes it safe in a deallocation too."""
+        return cast(F, partial(_outside_jit, fn)) if LEAVE_JIT else fn
 
-    further_down = sheltered  # the C twin's leaves a gap in the C stack before the call
-
-    def parked_frame(fiber: Fiber, /) -> FrameType | None:
-        """Return the innermost frame of a stack whose frames the C twin hid from greenlet."""
-        return None
+    further_down = safe_to_switch  # the C twin's also leaves a gap in the C stack before the call
 
     def lend_exception(fiber: Fiber, error: BaseException | None, /) -> None:
-        """Say what a body on another thread sees as handled. That takes the C twin."""
+        """Have a body on another thread see `error` as handled. The caller keeps it alive."""
 
     def hiding_own_exception(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
         """Call a function. With the C twin it sees only what the body's resumers handle."""
@@ -64,12 +55,30 @@ if TYPE_CHECKING or speedups is None:
     own_exception = sys.exception  # what the running body handles, apart from its resumers
 
 else:
-    switch_in, switch_out = speedups.switch_in, speedups.switch_out
-    switch_across = speedups.switch_across
-    sheltered = partial(partial, speedups.sheltered)
+    safe_to_switch = partial(partial, speedups.safe_to_switch)
     further_down = partial(partial, speedups.further_down)
-    parked_frame, lend_exception = speedups.parked_frame, speedups.lend_exception
+    lend_exception = speedups.lend_exception
     own_exception, hiding_own_exception = speedups.own_exception, speedups.hiding_own_exception
+
+
+def trace_switches(tracer: Callable[[str, tuple[Any, Any]], object]) -> Callable[[], None]:
+    """Call `tracer(event, (origin, target))` after each switch of any greenlet of this thread.
+
+    Returns a function that stops the calls. Tracers set before or after this one keep working.
+    """
+
+    def both(event: Any, stacks: tuple[Any, Any]) -> None:
+        for each in *wanted, *filter(None, [earlier]):
+            each(event, stacks)
+
+    def stop() -> None:
+        wanted.clear()
+        if greenlet.gettrace() is both:
+            greenlet.settrace(earlier)
+
+    wanted, earlier = [tracer], greenlet.gettrace()
+    greenlet.settrace(both)
+    return stop
 
 
 def switched_by_stackful() -> Iterator[None]:

@@ -2,91 +2,133 @@
 
 The C twin takes the common path of each and calls these for the rest.
 
-Whoever switches away first empties its inbox, and then makes all the changes of state, with no
-call between the first change and the switch, so control-C finds the chain whole. Under a trace
-function other code can still run between any two lines. The empty inbox tells that code to leave
-dropped coroutines for later, and to put back the link that it disturbs.
+A message waits in the inbox of the fiber that it wakes. A fiber that switches away takes these
+steps:
 
-A message waits in the inbox of the fiber that it wakes. Each party puts back what its inbox held
-before, because a signal handler or finaliser may switch between a wake-up and the reading of the
-message.
+1. It saves what its inbox holds, and empties it. A signal handler or a finaliser may switch between
+   a wake-up and the reading of the message, and must not lose that message.
+2. It changes the states and links, and switches. It makes no call after the first change, since
+   control-C is raised at calls and must find the chain whole.
+3. Once woken, it reads its inbox and puts back what it saved.
+
+Under a trace function other code can still run between any two lines. The empty inbox tells that
+code that a switch is under way, so it must leave dropped coroutines for later and restore any link
+that it disturbs. `stack.py` explains the `LEAVE_JIT` blocks.
 """
-
-from __future__ import annotations
 
 from collections import deque
 from gc import callbacks
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .._base import NOTHING, CoroutineError, reraise
 from .c import accelerated
-from .c.guard import note_libraries
-from .chain import MAX_DEPTH, obstacle, prepare
-from .fiber import Fiber
-from .lifetime.collector import WATCH, collecting, collection
+from .c.guard import note_libraries, warn_of_libraries
+from .chain import MAX_DEPTH, OUTSIDE, prepare, why_cannot_suspend
+from .fiber import DONE, RUNNING, SUSPENDED, Fiber, HandleLike, getcurrent
+from .lifetime.collector import WATCH, collecting, current_collection
 from .lifetime.threads import running
-from .message import RAISE, VALUES, Signal
-from .record import DONE, RUNNING, SUSPENDED
-from .stack import getcurrent, sheltered, switch_across, switch_in, switch_out
-
-if TYPE_CHECKING:
-    from .handle import Handle
+from .message import CLOSE, RAISE, SPENT, STOP_FORWARDING, VALUES, Envelope, receive
+from .stack import LEAVE_JIT, safe_to_switch, switch_stacks
 
 
-def resume(handle: Handle, /, value: Any = None) -> Any:
+def resume(handle: HandleLike, /, value: Any = None) -> Any:
     """Run to the next yield or to the end, and return the value yielded or returned."""
-    top = fiber = handle._fiber
-    back = getcurrent()
-    try:
-        me = back._stackful_fiber
-    except AttributeError:
-        me = running()
+    top = fiber = handle._fiber  # `top` is the link to wake: the innermost that `fiber` holds
+    resumer_stack = getcurrent()
+    me = running()
     saved = me.inbox
     try:
         me.inbox = NOTHING
+        # Does this resume need any check or preparation? The usual one needs none: it goes on with
+        # a lone suspended fiber, on the same thread and in the same context as last time.
         if (
-            fiber.state != SUSPENDED
-            or saved is NOTHING
-            or fiber.child is not None
-            or fiber.drops is not me.drops
-            or me.drops
-            or collecting
-            or WATCH not in callbacks
-            or (fiber.context is not back.gr_context and not fiber.is_task)
-            or me.depth >= MAX_DEPTH
-            or accelerated  # the C twin has found a reason, which may be one that only it can see
+            fiber.state != SUSPENDED  # it is new, running or done
+            or saved is NOTHING  # this call has interrupted another switch
+            or fiber.child is not None  # it was suspended together with others
+            or fiber.drops is not me.drops  # it belongs to another thread
+            or me.drops  # dropped coroutines are waiting to be closed
+            or collecting  # the cycle collector is running ...
+            or WATCH not in callbacks  # ... or may be, as someone has removed our callback
+            # It must borrow other context variables than it did last time.
+            or (fiber.context is not resumer_stack.gr_context and not fiber.scheduled)
+            or me.depth >= MAX_DEPTH  # the chain is full
+            or accelerated  # the C twin calls this only for an unusual resume
         ):
             if saved is NOTHING:
                 return _resume_in_mid_switch(me, handle, value)
             me.inbox = saved
             if accelerated:
                 note_libraries(me)
-            if me.drops and not fiber.dropped and not collection():
-                me.thread.drain()
-            if (answer := fiber.answer(handle, value)) is not NOTHING:
-                return handle._settle(answer) if type(answer) is Signal else answer
+            if me.drops and not fiber.dropped and not current_collection():
+                me.thread.close_drops()
+            if (answer := _answer_without_switch(handle, value)) is not NOTHING:
+                return handle._settle(answer) if type(answer) is Envelope else answer
             me.inbox = NOTHING
-            top = prepare(handle, me, back, value)
+            top = prepare(handle, me, resumer_stack, value)
+        if LEAVE_JIT:
+            try:
+                raise LookupError
+            except LookupError:
+                pass
         me.child = fiber
         fiber.state = RUNNING
         fiber.parent = me
-        fiber.back = back
+        fiber.resumer_stack = resumer_stack
         fiber.depth = me.depth + 1
         top.inbox = value
+        switch_to = top.switch_to
         try:
-            answer = switch_in(top.stack)
-            answer = me.inbox if me.inbox is not NOTHING else disturbed(me, answer, None)
+            answer = switch_stacks(switch_to, me, fiber) if accelerated else switch_to()
+            answer = me.inbox if me.inbox is not NOTHING else on_stray_wakeup(me, answer, None)
         except BaseException as error:
-            answer = disturbed(me, None, error)
+            answer = on_stray_wakeup(me, None, error)
     finally:
         me.inbox = saved
-    # Only `resume_values` sends VALUES, and it wants the signal, to count the values in that.
-    if type(answer) is not Signal or (type(value) is Signal and value.kind is VALUES):
+        del resumer_stack  # or a traceback would keep this stack from being reused
+    # Only `resume_values` sends VALUES, and it wants the envelope, to count the values in that.
+    if type(answer) is not Envelope or (type(value) is Envelope and value.kind is VALUES):
         return answer
     return handle._settle(answer)
 
 
-def _resume_in_mid_switch(me: Fiber, handle: Handle, value: Any) -> Any:
+def _answer_without_switch(handle: HandleLike, message: Any) -> Any:
+    """Handle the resume of a fiber that is done or has its own thread, and return the outcome.
+
+    For any other fiber return NOTHING, and the caller must switch to it. If a forwarded yield holds
+    the fiber, undo that first, unless this resume only sends a value to the outermost link.
+    """
+    fiber = handle._fiber
+    if fiber.own_thread:
+        return fiber.own_thread.take_turn(handle, message)
+    kind = message.kind if type(message) is Envelope else VALUES
+    if fiber.state != DONE:
+        if fiber.forwarder is not None and kind is not VALUES:
+            _undo_forwarding(fiber)
+        elif fiber.forward_to is not None and fiber.is_forwarded():
+            _undo_forwarding(fiber.forward_to)
+    if fiber.state != DONE:
+        return NOTHING
+    if kind is CLOSE:  # a finaliser has closed it since the caller looked
+        return None
+    if fiber.thread is not None and fiber.thread.ended and fiber.dropped:
+        raise CoroutineError(
+            f"cannot resume {fiber!r}: it was closed when its thread {fiber.thread.name!r} "
+            f"ended; {fiber.handle_type._thread_advice}"
+        )
+    return Envelope(SPENT)
+
+
+def _undo_forwarding(fiber: Fiber) -> None:
+    """Suspend each link that a forwarded yield holds at a yield of its own."""
+    # These yields replace one that was allowed, so a `NoYield` entered since must not refuse them.
+    reasons, fiber.no_yields = fiber.no_yields, ()
+    try:
+        fiber.handle()._resume(STOP_FORWARDING)
+    finally:
+        fiber.no_yields = reasons
+
+
+def _resume_in_mid_switch(me: Fiber, handle: HandleLike, value: Any) -> Any:
     """Resume from a finaliser or a signal handler that has interrupted a switch of `me`."""
     child = me.child
     try:
@@ -99,46 +141,57 @@ def _resume_in_mid_switch(me: Fiber, handle: Handle, value: Any) -> Any:
 
 def yield_named(fiber: Fiber, /, value: Any = None, _waiting: bool = False) -> Any:
     """Suspend `fiber` with all that it has resumed, and return what the next resume sends."""
-    back, parent = fiber.back, fiber.parent
+    resumer_stack, parent = fiber.resumer_stack, fiber.parent
     me = fiber
+    # Does this yield need any check? The usual one, by the fiber's own code, needs none.
     if (
-        fiber.stack is not getcurrent()
-        or back is None
-        or (fiber.no_waits if _waiting else fiber.no_yields)
-        or collecting
-        or WATCH not in callbacks
-        or accelerated
+        fiber.stack is not getcurrent()  # the yield crosses other fibers, or is misplaced
+        or resumer_stack is None  # it is plain code, or has a thread of its own
+        or (fiber.no_waits if _waiting else fiber.no_yields)  # a `NoYield` block is open
+        or collecting  # the cycle collector is running ...
+        or WATCH not in callbacks  # ... or may be, as someone has removed our callback
+        or accelerated  # the C twin calls this only for an unusual yield
     ):
-        if reason := obstacle(fiber, _waiting):
+        if reason := why_cannot_suspend(fiber, _waiting):
             raise CoroutineError(f"cannot {'wait' if _waiting else 'yield'}: {reason}")
-        if back is None:
-            return fiber.hand_over(value)
+        if resumer_stack is None:
+            if fiber.own_thread:
+                return fiber.own_thread.hand_over(value)
+            raise CoroutineError(f"cannot yield: {OUTSIDE}")
         me = running()
+        if me.thread.native_runs:
+            warn_of_libraries(me, fiber)
+    if LEAVE_JIT:
+        try:
+            raise LookupError
+        except LookupError:
+            pass
+    switch_back = parent.switch_to or resumer_stack.switch
     saved = me.inbox
     me.inbox = NOTHING
     fiber.state = SUSPENDED
-    fiber.parent = fiber.back = parent.child = None
+    fiber.parent = fiber.resumer_stack = parent.child = None
     parent.inbox = value
-    value = parent = None
+    value = parent = resumer_stack = None
     try:
-        value = switch_out(back)
-        value = me.inbox if me.inbox is not NOTHING else disturbed(me, value, None)
+        value = switch_stacks(switch_back, me, fiber) if accelerated else switch_back()
+        value = me.inbox if me.inbox is not NOTHING else on_stray_wakeup(me, value, None)
     except BaseException as error:
-        value = disturbed(me, None, error)
+        value = on_stray_wakeup(me, None, error)
     finally:
         me.inbox = saved
     if value is None:
         return fiber.reply
-    return fiber.receive(value) if type(value) is Signal else value
+    return receive(fiber, value) if type(value) is Envelope else value
 
 
-def wait(fiber: Fiber, ready: deque[Any] | None, /) -> Any:
-    """Suspend a task. This is the one yield that may cross an open nursery.
+def wait(handle: HandleLike, ready: deque[Any] | None, /) -> Any:
+    """Suspend a scheduled fiber. This is the one yield that its `no_yields` do not refuse.
 
-    `ready` holds the tasks that its resumer would resume next. The C twin may take the first
+    `ready` holds the handles that its scheduler would resume next. The C twin may take the first
     and switch straight to it.
     """
-    return yield_named(fiber, None, True)
+    return yield_named(handle._fiber, None, True)
 
 
 def transfer(co: Any, value: Any = None) -> Any:
@@ -157,68 +210,77 @@ def transfer(co: Any, value: Any = None) -> Any:
         return co.resume(value)
     if fiber is me:
         return value
-    if me.drops and not collection():
-        me.thread.drain()
-    if reason := "it is being closed; let it finish first" if me.closing else obstacle(me):
+    if me.drops and not current_collection():
+        me.thread.close_drops()
+    reason = "it is being closed; let it finish first" if me.closing else why_cannot_suspend(me)
+    if reason:
         raise CoroutineError(f"cannot transfer from {me!r}: {reason}")
-    back, parent, saved = me.back, me.parent, me.inbox
+    if me.libraries:
+        warn_of_libraries(me, me)
+    resumer_stack, parent, saved = me.resumer_stack, me.parent, me.inbox
     try:
         me.inbox = NOTHING
         if fiber.state == DONE:
-            return co._settle(fiber.answer(co, value))
-        top = prepare(co, parent, back, value)
+            return co._settle(_answer_without_switch(co, value))
+        top = prepare(co, parent, resumer_stack, value)
+        if LEAVE_JIT:
+            try:
+                raise LookupError
+            except LookupError:
+                pass
         me.state = SUSPENDED
-        me.parent = me.back = None
+        me.parent = me.resumer_stack = None
         parent.child = fiber
         fiber.state = RUNNING
         fiber.parent = parent
-        fiber.back = back
+        fiber.resumer_stack = resumer_stack
         fiber.depth = me.depth
         top.inbox = value
-        value = parent = back = None
+        value = parent = resumer_stack = None
         try:
-            value = switch_across(top.stack)
-            value = me.inbox if me.inbox is not NOTHING else disturbed(me, value, None)
+            value = switch_stacks(top.switch_to, me, fiber) if accelerated else top.switch_to()
+            value = me.inbox if me.inbox is not NOTHING else on_stray_wakeup(me, value, None)
         except BaseException as error:
-            value = disturbed(me, None, error)
+            value = on_stray_wakeup(me, None, error)
     finally:
         me.inbox = saved
-    return me.receive(value) if type(value) is Signal else value
+    return receive(me, value) if type(value) is Envelope else value
 
 
-def disturbed(me: Fiber, value: Any, error: BaseException | None) -> Any:
+def on_stray_wakeup(me: Fiber, value: Any, error: BaseException | None) -> Any:
     """Handle a wake-up that brought no message, or that control-C interrupted.
 
-    Another greenlet library that switches or throws to a resumer means whatever runs under
-    it, so that is passed inwards. A suspended coroutine passes it to its parent greenlet.
+    Another greenlet library may switch or throw to a resumer's greenlet. It means to wake the
+    coroutine that runs under that resumer, so the wake-up is passed to `me.child`. A suspended
+    coroutine passes it to its parent greenlet. Returns the message, once one has arrived.
     """
     try:
         while me.inbox is NOTHING:
             target = me.child.stack if me.child else getcurrent().parent
             if not target:
-                _bury(me)
+                _unlink_dead_child(me)
                 break
             try:
                 if error is None:
-                    value = sheltered(target.switch)(value)
+                    value = safe_to_switch(target.switch)(value)
                 else:
-                    value = sheltered(target.throw)(type(error), error, error.__traceback__)
+                    value = safe_to_switch(target.throw)(type(error), error, error.__traceback__)
                     error = None
             except BaseException as another:
                 error = another
         if error is None:
             return me.inbox
-        if type(me.inbox) is Signal and me.inbox.kind is RAISE and error.__context__ is None:
+        if type(me.inbox) is Envelope and me.inbox.kind is RAISE and error.__context__ is None:
             error.__context__ = me.inbox.take()
         reraise(error)
     finally:
         error = None
 
 
-def _bury(me: Fiber) -> None:
-    """Unlink a child whose greenlet died unannounced, as a storm of interrupts can cause."""
+def _unlink_dead_child(me: Fiber) -> None:
+    """Unlink a child whose greenlet died without a message, as repeated control-C can cause."""
     child, me.child = me.child, None
-    me.inbox = Signal(RAISE, CoroutineError(f"the greenlet of {child!r} died; make a new one"))
+    me.inbox = Envelope(RAISE, CoroutineError(f"the greenlet of {child!r} died; make a new one"))
     child.state = DONE
-    child.stack = child.parent = child.back = None
+    child.stack = child.switch_to = child.parent = child.resumer_stack = None
     child.thread.live.pop(child, None)

@@ -1,24 +1,16 @@
 """The yields that bodies call. Each makes one value, and suspends through `yield_named`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from types import MethodType
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
-from .._base import CoroutineError, pack, positional
-from .chain import obstacle
-from .fiber import Fiber
+from .._base import CoroutineError, F, pack, positional
+from .chain import why_cannot_suspend
+from .fiber import Fiber, HandleLike
 from .forward import forward
 from .lifetime.threads import running
-from .message import RETURN, VALUES, Signal
-from .stack import getcurrent
+from .message import RETURN, VALUES, Envelope
 from .switch import resume, yield_named
-
-if TYPE_CHECKING:
-    from .handle import Handle
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 
 def yield_(value: Any = None) -> Any:
@@ -27,53 +19,73 @@ def yield_(value: Any = None) -> Any:
     Its resumer gets `value`. The call returns what the next resume sends, or raises what is
     thrown in.
     """
-    try:
-        fiber = getcurrent()._stackful_fiber
-    except AttributeError:
-        fiber = running()
-    if fiber.divert is None and fiber.item is None and fiber.batch is None and fiber.outlet is None:
+    fiber = running()
+    if fiber.forward_to is not None:
+        return forward(fiber, fiber.forward_to, value)
+    if fiber.yield_override is None and fiber.item is None and fiber.batch is None:
         return yield_named(fiber, value)
-    return emit(fiber, value) if fiber.outlet is None else forward(fiber, value)
+    return emit(fiber, value)
 
 
 def emit(fiber: Fiber, /, *args: Any, **kwargs: Any) -> Any:
     """Yield the item that `fiber` makes of the arguments."""
-    if fiber.divert is not None:
-        return fiber.divert(*args, **kwargs)
+    if fiber.yield_override is not None:
+        return fiber.yield_override(*args, **kwargs)
     try:
         item = [(fiber.item or positional)(*args, **kwargs)]
     except Exception as error:
-        return failed(fiber, error)
+        return on_lost_item(fiber, error)
     return offer(fiber, item.pop())
 
 
 def offer(fiber: Fiber, value: Any) -> Any:
     """Yield an item from `fiber`, or add it to the batch."""
-    if fiber.divert is not None:  # it was closed while the item was being made
-        return fiber.divert(value)
-    if reason := obstacle(fiber):
+    if fiber.yield_override is not None:  # it was closed while the item was being made
+        return fiber.yield_override(value)
+    if reason := why_cannot_suspend(fiber):
         try:
             raise CoroutineError(f"cannot yield: {reason}")
         except CoroutineError as refusal:
-            return failed(fiber, refusal)
+            return on_lost_item(fiber, refusal)
     if fiber.batch is None:
         return yield_named(fiber, value)
-    return fiber.add_to_batch(value, yield_named)
+    if fiber.own_thread:
+        with fiber.own_thread.batching:
+            return _add_to_batch(fiber, value)
+    return _add_to_batch(fiber, value)
 
 
-def failed(fiber: Fiber, error: Exception) -> Any:
-    """Let the face deal with an error that cost it an item."""
+def _add_to_batch(fiber: Fiber, value: Any) -> Any:
+    """Keep a value for later, and suspend if that fills the batch."""
+    if fiber.batch is None:  # it closed while the caller waited for the lock
+        return fiber.yield_override() if fiber.yield_override else yield_named(fiber)
+    fiber.batch.append(value)
+    del value
+    return fiber.reply if len(fiber.batch) < fiber.batch_size else yield_named(fiber)
+
+
+def on_lost_item(fiber: Fiber, error: Exception) -> Any:
+    """Raise an error that kept an item from being yielded, or let the face's ending handle it."""
     try:
         if fiber.ending is None:
             raise error
-        return fiber.ending.failed(fiber, error)
+        return fiber.ending.on_lost_item(fiber, error)
     finally:
         del error  # its traceback owns this frame
 
 
+class Emit(staticmethod):  # type: ignore[type-arg]
+    """A callback that, like a function, takes attributes and weak references, but never binds."""
+
+    __text_signature__ = "(*args, **kwargs)"
+
+    def __reduce__(self) -> str:
+        return "emit"  # so that a copy of it is itself
+
+
 def emitter(fiber: Fiber, /) -> Callable[..., Any]:
     """Return `emit` bound to `fiber`."""
-    return MethodType(emit, fiber)
+    return Emit(MethodType(emit, fiber))
 
 
 def yielder(fiber: Fiber, /) -> Callable[..., Any]:
@@ -90,22 +102,22 @@ def yield_values(values: tuple[Any, ...], exact: bool, /) -> Any:
     if not fiber.symmetric:
         return (yield_(pack(values)),) if exact else yield_(pack(values))
     if not exact:
-        return yield_named(fiber, Signal(VALUES, values))
+        return yield_named(fiber, Envelope(VALUES, values))
     try:
-        box = fiber.reply = Signal(VALUES, (None,))  # `receive` fills this in place of packing
-        sent = yield_named(fiber, Signal(VALUES, values))
+        box = fiber.reply = Envelope(VALUES, (None,))  # `receive` fills this in place of packing
+        sent = yield_named(fiber, Envelope(VALUES, values))
     finally:
         fiber.reply = None
     return box.take() if sent is box else (sent,)
 
 
-def resume_values(handle: Handle, values: tuple[Any, ...], /) -> tuple[Any, ...] | Signal:
+def resume_values(handle: HandleLike, values: tuple[Any, ...], /) -> tuple[Any, ...] | Envelope:
     """Resume a `Coroutine` with any number of values, which at the start are its arguments.
 
-    Returns the tuple of what it yields or, if it returns, a signal with the return value.
+    Returns the tuple of what it yields or, if it returns, an envelope with the return value.
     """
-    answer = resume(handle, Signal(VALUES, values))
-    if type(answer) is not Signal:
+    answer = resume(handle, Envelope(VALUES, values))
+    if type(answer) is not Envelope:
         return (answer,)
     if answer.kind is RETURN:
         return answer
@@ -113,26 +125,20 @@ def resume_values(handle: Handle, values: tuple[Any, ...], /) -> tuple[Any, ...]
     return yielded
 
 
-def yield_or(fallback: F, exact: bool = False, /) -> F:
-    """Return a face's own yield, sped up wherever it comes to a plain `yield_values`."""
-    return fallback
+def speed_up(fn: F, /, *rules: Any) -> F:
+    """Return a function of the Lua face or of Go's, which the C twin wraps with a fast path.
 
+    The C twin picks the fast path by the name of `fn`, and calls `fn` for all other cases. `rules`
+    are the further objects that a fast path needs:
 
-def item_or(fallback: F, count: int, last: object, /) -> F:
-    """Return a face's `item`, sped up where it gives its `count` arguments and then `last`."""
-    return fallback
-
-
-def resume_or(fallback: Callable[..., Any], handle: Handle, /) -> Callable[..., Any]:
-    """Bind a face's own resume to `handle`, sped up wherever it comes to a plain resume."""
-    return MethodType(fallback, handle)
-
-
-def resume_as(fallback: F, finish: Callable[[Any, Any], Any], pair: type[tuple[Any, ...]], /) -> F:
-    """Return a face's protected resume, sped up wherever it comes to a plain `resume_values`.
-
-    There it gives `finish(handle, outcome)`, where the outcome is what `resume_values` returned,
-    or the `Exception` that it raised unless the caller is being closed. If packing the values that
-    were yielded does not hide their number, it gives `pair(True, packed)` with no call.
+    - `yield_` and `yield_all`, where they come to a plain `yield_values`.
+    - `_resume_plainly(handle, *values)`, where the handle itself settles the answer.
+    - `_one(v)`, which makes the item `(v, True)`.
+    - `status`, of a suspended coroutine. The one rule is the word for that.
+    - `resume`, where it comes to a plain `resume_values`. The rules are `finish` and `pair`. It
+      gives `pair(True, packed values)` if that tells how many were yielded. Otherwise it gives
+      `finish(handle, outcome)`, where the outcome may also be a return or an `Exception`.
+    - `unpack`, a method of that pair. The rules are its class, and the name of an attribute that is
+      None where the packed values are all that there is to know.
     """
-    return fallback
+    return fn

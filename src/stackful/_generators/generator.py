@@ -1,20 +1,16 @@
 """`Generator`: the protocol of PEP 342 and 479."""
 
-from __future__ import annotations
-
 import sys
 import warnings
 from collections import abc
 from collections.abc import Callable
 from contextlib import suppress
 from types import CodeType, FrameType
-from typing import TYPE_CHECKING, Any, TypeVarTuple
+from typing import TYPE_CHECKING, Any, cast
 
-from .._base import R, S, Y, check_body, make_exception, reraise
-from .._core import RAISE, Face, Fiber, Handle, Iterating, Signal, State, new_fiber
+from .._base import R, S, Ts, Y, check_body, reraise
+from .._core import Envelope, Face, Fiber, GeneratorHandle, State, frames_of, new_fiber
 from .prefetch import begin_prefetching, check_prefetch
-
-Ts = TypeVarTuple("Ts")
 
 _GI_STATES = {
     State.CREATED: "GEN_CREATED",
@@ -23,7 +19,7 @@ _GI_STATES = {
 }
 
 
-class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc]
+class Generator(GeneratorHandle, abc.Generator[Y, S, R]):
     """A generator whose body, `fn(*args)`, is a plain function that calls `yield_`.
 
     It has a native generator's protocol, results and errors. It is closed on leaving a `with`
@@ -37,16 +33,12 @@ class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc
         thread resumes it.
     """
 
-    __slots__ = ("__name__", "__qualname__", "_end", "_items")
-    __module__ = "stackful"
+    __slots__ = ("__name__", "__qualname__", "_end", "_items")  # the last two are for prefetch
 
-    _noun = "generator"
     _thread_advice = "pass thread=True to use it from any thread"
 
     __name__: str
     __qualname__: str
-    _items: Any  # with prefetch: the batch that the body fills ...
-    _end: Signal | None  # ... and the body's end, which is due after the items before it
 
     def __init__(
         self,
@@ -60,7 +52,7 @@ class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc
         face = None
         if prefetch != 0 or isolate or thread:
             face = Face(prefetch=check_prefetch(prefetch), isolate=isolate, thread=thread)
-        make_generator(new_fiber(fn, args, check_body(fn), face), fn, self)
+        make_generator(new_fiber(fn, args, check_body(fn, may_yield=True), face), fn, self)
 
     if TYPE_CHECKING:
 
@@ -82,17 +74,16 @@ class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc
                 DeprecationWarning,
                 stacklevel=2,
             )
-        signal = Signal(RAISE, _delegated(self.gi_yieldfrom, args) or make_exception(*args))
+        envelope = Envelope.raising(self._error_to_throw(args))
         del args  # the error's traceback will own this frame
+        # On 3.11 an unstarted native generator also turns StopIteration into RuntimeError.
         if sys.version_info < (3, 12) and self._fiber.status() is State.CREATED:
-            signal.payload = self._translate(signal.payload)
-        value: Y = self._throw(signal)
-        return value
+            envelope.payload = self._translate(envelope.payload)
+        return cast(Y, self._throw(envelope))
 
     def result(self) -> R:
         """Return the body's return value. It is an error if the body has not returned."""
-        value: R = self._result()
-        return value
+        return cast(R, self._result())
 
     @property
     def gi_running(self) -> bool:
@@ -120,19 +111,19 @@ class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc
         """The body's outermost frame: a placeholder before the start, and None at the end."""
         if self._fiber.status() is State.DONE:
             return None
-        return next(iter(self._fiber.frames()), _placeholder().gi_frame)
+        return next(frames_of(self._fiber), _placeholder().gi_frame)
 
     @property
     def gi_yieldfrom(self) -> Any:
         """The iterator of the `yield_from` that the body is suspended in, or None."""
-        return self._fiber.delegated_to()
+        return self._yielding_from()
 
-    def _settle(self, signal: Signal) -> Any:
-        if signal.kind is RAISE:
-            reraise(signal.take())
-        if signal.payload is None:
+    def _settle(self, envelope: Envelope) -> Any:
+        if envelope.is_error:
+            reraise(envelope.take())
+        if envelope.payload is None:
             raise StopIteration
-        raise StopIteration(signal.take())
+        raise StopIteration(envelope.take())
 
     def _busy(self) -> Exception:
         return ValueError("generator already executing")
@@ -147,24 +138,13 @@ class Generator(Iterating, Handle, abc.Generator[Y, S, R]):  # type: ignore[misc
 
 
 def _placeholder() -> Any:
+    """Lend a code object and a frame to a `Generator` whose body has none to show."""
     yield
-
-
-class DelegatedThrow(BaseException):
-    """Carries the arguments of `throw`, unchecked, to the `yield_from` that passes them on."""
-
-
-def _delegated(delegate: Any, args: tuple[Any, ...]) -> DelegatedThrow | None:
-    kind = args[0] if isinstance(args[0], type) else type(args[0])
-    if delegate is None or issubclass(kind, GeneratorExit):
-        return None
-    throw = getattr(delegate, "throw", None)
-    return None if throw is None else DelegatedThrow(throw, args)
 
 
 def make_generator(fiber: Fiber, body: Any, made: Any = None) -> Generator[Any, Any, Any]:
     """Make a `Generator` of a new fiber, or fill in `made`, and name it after the user's `body`."""
-    generator: Generator[Any, Any, Any] = _allocate(Generator) if made is None else made
+    generator: Generator[Any, Any, Any] = Generator.__new__(Generator) if made is None else made
     generator._fiber = fiber
     try:
         generator.__name__ = body.__name__
@@ -176,6 +156,3 @@ def make_generator(fiber: Fiber, body: Any, made: Any = None) -> Generator[Any, 
     if fiber.batch is not None:
         begin_prefetching(generator)
     return generator
-
-
-_allocate = Generator.__new__

@@ -1,24 +1,17 @@
 """`prefetch=n`: the consumer's side of a body that runs ahead, with one switch for each batch."""
 
-from __future__ import annotations
-
 import operator
 import sys
+import threading
 from functools import cache
 from types import new_class
 from typing import TYPE_CHECKING, Any
 
 from .._base import CoroutineError, report_unraisable
-from .._core import RAISE, Signal, State, accelerated
-
-if TYPE_CHECKING:
-    from .generator import Generator
-
-    _Base = Generator[Any, Any, Any]
-else:
-    _Base = object
+from .._core import Envelope, GeneratorHandle, State, accelerated
 
 _AT_REST = (State.SUSPENDED, State.DONE)
+_taking = threading.RLock()  # with thread=True, several threads may reach for one batch
 
 
 def check_prefetch(prefetch: Any) -> int:
@@ -30,12 +23,12 @@ def check_prefetch(prefetch: Any) -> int:
     return min(operator.index(prefetch), sys.maxsize)
 
 
-def begin_prefetching(generator: Generator[Any, Any, Any]) -> None:
+def begin_prefetching(generator: Any) -> None:
     """Give a generator whose fiber has a batch the methods that go with it.
 
     Changing its class spares every other generator a test for each value.
     """
-    generator.__class__ = _prefetching_class(type(generator))
+    generator.__class__ = _prefetching_class(generator.__class__)
     generator._items, generator._prefetched, generator._end = generator._fiber.batch, [], None
 
 
@@ -51,49 +44,64 @@ def _prefetching_class(kind: type) -> type:
 
 
 class _Unannounced:
-    """As a first base, this keeps the derived class from a user's `__init_subclass__`."""
+    """As a first base, this stops a user's `__init_subclass__` from seeing our derived class."""
 
     __slots__ = ()
 
     def __init_subclass__(cls) -> None:
-        pass
+        """Do not pass the call on to the other bases."""
 
 
-class Prefetching(_Base):
-    """The methods of such a generator."""
+class Prefetching(GeneratorHandle):
+    """The methods that `begin_prefetching` adds to a generator.
 
-    __slots__ = ()
+    The body appends to `_items`. Once it has stopped, they move in reverse to `_prefetched`, from
+    which `next` pops them.
+    """
+
+    if not TYPE_CHECKING:  # `Generator` has the slots
+        __slots__ = ()
+
+    _items: Any  # the batch that the body fills ...
+    _end: Envelope | None  # ... and the body's end, which is due after the items before it
 
     def __del__(self) -> None:
-        end = getattr(self, "_end", None)  # a stand-in has none
-        if end is not None and end.kind is RAISE:
+        end = getattr(self, "_end", None)  # a dropped handle's stand-in has no `_end`
+        if end is not None and end.is_error:
             self._end = None
             report_unraisable(end.take(), self)
 
     def _refill(self) -> Any:
         """Return the next item, running the producer for a batch if need be."""
         ready, items = self._prefetched, self._items
-        while not ready:
-            if items and self._fiber.status() in _AT_REST:
-                ready[:0], items[:] = items[::-1], ()
-            elif (end := self._end) is not None:
-                self._end = None
+        while True:
+            try:
+                return ready.pop()
+            except IndexError:
+                pass
+            with _taking:
+                if items and self._fiber.status() in _AT_REST:
+                    ready[:0], items[:] = items[::-1], ()
+                if ready:
+                    continue
+                end, self._end = self._end, None
+            if end is not None:
                 return super()._settle(end)
-            else:
-                self._resume(None)
-        return ready.pop()
+            self._resume(None)
 
     if not accelerated:
         __next__ = _refill
 
-    def _settle(self, signal: Signal) -> None:
+    def _settle(self, envelope: Envelope) -> None:
+        """Hold back the body's return or error until the items before it have been taken."""
         # Control-C and cancellation are meant for now, and cannot wait behind the items.
-        urgent = signal.kind is RAISE and not isinstance(signal.payload, Exception)
+        urgent = envelope.is_error and not isinstance(envelope.payload, Exception)
         unwanted = self._fiber.closing or self._fiber.dropped
         if urgent or unwanted or not (self._items or self._prefetched):
-            super()._settle(signal)
-        elif self._end is None or signal.payload is not None:
-            self._end = signal  # even if another thread has been told first that it is spent
+            super()._settle(envelope)
+        elif self._end is None or envelope.payload is not None:
+            # A real result or error replaces the empty end that another thread's resume stored.
+            self._end = envelope
 
     @property
     def done(self) -> bool:
@@ -109,12 +117,12 @@ class Prefetching(_Base):
             )
         return next(self)
 
-    def _throw(self, signal: Signal) -> Any:
+    def _throw(self, envelope: Envelope) -> Any:
         """Throw at the producer's pending `emit`. An error that ends it drops the buffer."""
         if self._fiber.status() is State.DONE:
             self.close()
-        super()._throw(signal)
-        if self._end is not None and self._end.kind is RAISE:
+        super()._throw(envelope)
+        if self._end is not None and self._end.is_error:
             self.close()
         return self._refill()
 
@@ -126,6 +134,6 @@ class Prefetching(_Base):
             if self._fiber.status() is State.DONE:
                 self._prefetched[:], self._items[:] = (), ()
         end, self._end = self._end, None
-        if end is not None and end.kind is RAISE:
+        if end is not None and end.is_error:
             super()._settle(end)
         return value

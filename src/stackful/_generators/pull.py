@@ -1,21 +1,36 @@
 """`pull`: turn a function that pushes to a callback into an iterator."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, TypedDict, TypeVar, Unpack, overload
 
-from .._base import NOTHING, check_body, error_chain, reraise
+from .._base import NOTHING, T, check_body, error_chain, reraise
 from .._core import Face, Fiber, State, emitter, new_fiber, running
 from .generator import Generator, make_generator
 from .prefetch import check_prefetch
 
-T = TypeVar("T")
+Item = TypeVar("Item")
+Push = Callable[[Callable[..., Any]], T]  # a function that is given `emit`
 
 
+class _Options(TypedDict, total=False):
+    reply: Any
+    stop: Any
+    prefetch: int
+    isolate: bool
+    thread: bool
+
+
+@overload
 def pull(
-    push: Callable[[Callable[..., Any]], T],
+    push: Push[T], /, *, item: Callable[..., Item], **options: Unpack[_Options]
+) -> Generator[Item, Any, T]: ...
+@overload
+def pull(
+    push: Push[T], /, *, item: Callable[..., Any] | None = ..., **options: Unpack[_Options]
+) -> Generator[Any, Any, T]: ...
+def pull(
+    push: Push[T],
     /,
     *,
     item: Callable[..., Any] | None = None,
@@ -39,9 +54,9 @@ def pull(
     """
     if item is not None and not callable(item):
         raise TypeError(f"item must be a function that makes an item, not {type(item).__name__}")
-    room = check_prefetch(prefetch)
-    face = Face(pass_emit, None, item, reply, Stop(stop), room, isolate, thread)
-    return make_generator(new_fiber(push, (), check_body(push), face), push)
+    # The fields go by position, as keywords would slow a short pull. None is `yield_override`.
+    face = Face(pass_emit, None, item, reply, Stop(stop), check_prefetch(prefetch), isolate, thread)
+    return make_generator(new_fiber(push, (), check_body(push, may_yield=True), face), push)
 
 
 def pass_emit(fiber: Fiber) -> tuple[Any, ...]:
@@ -52,15 +67,13 @@ def pass_emit(fiber: Fiber) -> tuple[Any, ...]:
 class Stop:
     """How a closed pull answers its producer, and what it makes of the producer's end."""
 
-    __slots__ = ("_lost", "_noun", "_stop")
-
     def __init__(self, stop: Any = ..., noun: str = "pull") -> None:
         self._stop = stop
         self._noun = noun
-        self._lost: Exception | None = None  # the first error that cost an item
+        self._lost: BaseException | None = None  # the first error that cost an item
 
     def refuse(self, /, *args: Any, **kwargs: Any) -> Any:
-        """Answer a callback without suspending."""
+        """Return or raise the `stop` value, for an `emit` that is called after the close."""
         stop = self._stop
         if stop is ...:
             raise GeneratorExit
@@ -70,7 +83,7 @@ class Stop:
             raise stop
         return stop
 
-    def failed(self, fiber: Fiber, error: Exception, /) -> Any:
+    def on_lost_item(self, fiber: Fiber, error: Exception, /) -> Any:
         """Raise an error in the producer, and remember it, as the producer may swallow it."""
         state = fiber.status()
         # A consumer that calls `emit` itself, between two items, sees the refusal. So does the
@@ -87,7 +100,11 @@ class Stop:
     def review(
         self, result: Any, failure: BaseException | None, closing: bool, /
     ) -> tuple[Any, BaseException | None]:
-        """Absorb the stop, and put forward an error that the producer swallowed or replaced."""
+        """Return the result and the error that the consumer should see of the producer's end.
+
+        Our own stop signal is no error. An error that cost an item is one, even if the producer
+        swallowed it or raised another in its place.
+        """
         if closing:
             failure = self._without_stop(failure)
             if self._stop is ...:  # it swallowed a hard stop, so its result is not whole
@@ -98,14 +115,11 @@ class Stop:
         if failure is None:
             _note(lost, f"The producer went on after this, so the {self._noun} lacks an item.")
             return NOTHING, lost
-        # Both chains may end in an error that the consumer is handling, which must not change.
-        shared = error_chain(lost)
-        own = [error for key, error in error_chain(failure).items() if key not in shared]
-        oldest = own[-1] if own else failure
-        object.__setattr__(oldest, "__cause__", lost)  # its class may be frozen
+        put_at_root(failure, lost)
         return NOTHING, failure
 
     def _without_stop(self, error: BaseException | None) -> BaseException | None:
+        """Return the error that ended a closing producer, or None if it is just the stop signal."""
         stop = self._stop
         if isinstance(stop, BaseException):
             stop.with_traceback(None)  # it would keep the producer's frames
@@ -114,6 +128,14 @@ class Stop:
             return None
         _note(error, f"This was raised while the {self._noun} was closing.")
         return error
+
+
+def put_at_root(failure: BaseException, cause: BaseException) -> None:
+    """Make `cause` the first error that a traceback of `failure` shows."""
+    # Both chains may end in an error that the consumer is handling, which must not change.
+    shared = error_chain(cause)
+    own = [error for key, error in error_chain(failure).items() if key not in shared]
+    object.__setattr__(own[-1] if own else failure, "__cause__", cause)  # its class may be frozen
 
 
 def _note(error: BaseException, note: str) -> None:

@@ -1,23 +1,20 @@
-"""Calls as Lua makes them: with the arguments fitted to the parameters."""
+"""Calls as Lua makes them: with the arguments fitted to the parameters, and in tail position."""
 
 import functools
 import inspect
 import os
 import sys
 from collections.abc import Callable
-from types import BuiltinFunctionType, FunctionType, MethodDescriptorType, MethodType
-from typing import Any, Final, TypeAlias
+from types import CodeType, FunctionType, MethodType
+from typing import Any, Final, TypeAlias, cast
+from weakref import WeakSet
 
-from .._base import NOTHING
+from .._base import CoroutineError, F, T, arity, check_body, with_parameters_of
+from ._types import LuaError, type_
 
-Arity: TypeAlias = tuple[int, int]  # the least and the most positional arguments
 Caller: TypeAlias = Callable[[Callable[..., Any], tuple[Any, ...]], Any]
 
 _MOST_INLINED: Final = 30  # CPython compiles a longer call as a starred one
-_IMMUTABLE_TYPE: Final = 1 << 8
-_PLACEHOLDER: Final = getattr(functools, "Placeholder", NOTHING)  # from Python 3.14
-
-_written_in_c: dict[object, Arity] = {}
 
 
 def fit(fn: Callable[..., Any], args: tuple[Any, ...], *, unwrap: bool) -> tuple[Any, ...]:
@@ -25,60 +22,22 @@ def fit(fn: Callable[..., Any], args: tuple[Any, ...], *, unwrap: bool) -> tuple
 
     With `unwrap`, a decorated function counts as having the parameters of the one inside.
     """
-    least, most = _arity(fn, unwrap)
+    least, most = arity(fn, unwrap)
     return args if least <= len(args) <= most else args[:most] + (None,) * (least - len(args))
 
 
-def _arity(fn: Any, unwrap: bool) -> Arity:
-    """Spare the common callables a signature, which takes a hundred times as long as a call."""
-    kind = type(fn)
-    if kind is FunctionType and not (unwrap and fn.__dict__):
-        code = fn.__code__
-        most = sys.maxsize if code.co_flags & inspect.CO_VARARGS else code.co_argcount
-        return code.co_argcount - len(fn.__defaults__ or ()), most
-    inner, bound = _called_by(fn) if kind is MethodType or not unwrap else (None, 0)
-    if inner is not None:
-        least, most = _arity(inner, unwrap)
-        return least - bound, max(most - bound, 0)
-    if kind is BuiltinFunctionType:  # it may be bound to an object, so it cannot be kept
-        key = fn.__text_signature__, fn.__self__ is None
-    elif kind is MethodDescriptorType or (kind is type and fn.__flags__ & _IMMUTABLE_TYPE):
-        key = fn
-    else:
-        return _from_signature(fn, unwrap)
-    if key not in _written_in_c:
-        _written_in_c[key] = _from_signature(fn, unwrap)
-    return _written_in_c[key]
-
-
-def _called_by(fn: Any) -> tuple[Any, int]:
-    """Return what `fn` passes its arguments on to, if that is known, and how many it adds."""
-    kind = type(fn)
-    if kind is MethodType:
-        return fn.__func__, 1
-    if kind is type:
-        plain = fn.__new__ is object.__new__ and type(fn.__init__) is FunctionType
-        return fn.__init__ if plain else None, 1
-    if kind.__call__ is functools.partial.__call__ and not fn.keywords:
-        return fn.func, sum(arg is not _PLACEHOLDER for arg in fn.args)
-    method = None if isinstance(fn, type) else fn.__call__
-    return method if type(method) is MethodType else None, 0
-
-
-def _from_signature(fn: Callable[..., Any], unwrap: bool) -> Arity:
-    try:
-        parameters = inspect.signature(fn, follow_wrapped=unwrap).parameters.values()
-    except Exception:  # it has none, or it is a proxy that objects to being looked into
-        return 0, sys.maxsize
-    places = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    variadic = any(p.kind is p.VAR_POSITIONAL for p in parameters)
-    return sum(p.default is p.empty for p in places), sys.maxsize if variadic else len(places)
+def check_callable(fn: object) -> None:
+    """Raise Lua's error for a call of what is no function."""
+    if not callable(fn):
+        raise LuaError(f"attempt to call a {type_(fn)} value")
 
 
 def call(fn: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     """Call `fn` with fitted arguments, in such a way that the cycle collector can see them."""
-    # A decorator may add or take arguments, and the call may be right as it stands.
-    args = fit(fn, args, unwrap=False)
+    if type(fn) is not FunctionType or fn.__code__.co_argcount != len(args):
+        check_callable(fn)
+        # A decorator may add or take arguments, and the call may be right as it stands.
+        args = fit(fn, args, unwrap=False)
     return _caller(len(args))(fn, args) if len(args) <= _MOST_INLINED else fn(*args)
 
 
@@ -91,5 +50,63 @@ def _caller(count: int) -> Caller:
     """
     source = f"lambda fn, args: fn({', '.join(f'args[{i}]' for i in range(count))})"
     place = os.path.join(os.path.dirname(__file__), "<call>")  # so that the frame counts as ours
-    caller: Caller = eval(compile(source, place, "eval"), {})
-    return caller
+    return cast(Caller, eval(compile(source, place, "eval"), {}))
+
+
+_WRAPPER: Final = """
+    $result = $fn({arguments})
+    while $type($result) is $Tail:
+        $result = $result.make()
+    return $result
+"""
+
+_wrappers: WeakSet[object] = WeakSet()  # all that `tail_calls` has made
+_decorated: dict[int, CodeType | str] = {}  # by id, the code that may call `tail`
+
+
+class _Tail:
+    """A call that is yet to be made."""
+
+    def __init__(self, fn: Any, args: tuple[Any, ...]) -> None:
+        self.fn, self.args = fn, args
+
+    def make(self) -> Any:
+        """Make the call. A `@tail_calls` wrapper is bypassed, so that loops do not nest."""
+        fn, args = self.fn, self.args
+        if type(fn) is functools.partial and not fn.keywords:
+            args, fn = (*fn.args, *args), fn.func
+        if type(method := type(fn).__call__) is FunctionType and method in _wrappers:
+            fn = fn.__call__
+        if type(fn) is MethodType:
+            args, fn = (fn.__self__, *args), fn.__func__
+        is_decorated = type(fn) is FunctionType and fn in _wrappers
+        return call(fn.__wrapped__ if is_decorated else fn, args)
+
+
+def tail(fn: Callable[..., T], /, *args: Any) -> T:
+    """`return tail(f, x)`, in a `@tail_calls` function, is Lua's `return f(x)`.
+
+    The function returns first, so its `with` and `finally` blocks end before `f` is called. As in
+    Lua, extra arguments are dropped and missing ones are None.
+    """
+    caller = sys._getframe(1).f_code
+    if id(caller) not in _decorated:
+        raise CoroutineError(
+            f"{caller.co_qualname}() cannot make a tail call; decorate it with @tail_calls"
+        )
+    check_callable(fn)
+    return cast(T, _Tail(fn, args))
+
+
+def tail_calls(fn: F, /) -> F:
+    """Let a function end with `return tail(f, x)`. Any run of such calls takes no stack.
+
+    To its callers it is an ordinary function, which returns what the last of those calls does.
+    """
+    if isinstance(fn, (staticmethod, classmethod)):
+        return cast(F, type(fn)(tail_calls(fn.__func__)))
+    code = check_body(inspect.unwrap(fn))
+    _decorated[id(code)] = code
+    wrapper = with_parameters_of(fn, _WRAPPER, fn=fn, type=type, Tail=_Tail)
+    _wrappers.add(wrapper)
+    return cast(F, functools.wraps(fn)(wrapper))

@@ -1,20 +1,21 @@
 """Python values as Lua sees them: their types, their text, and the errors that name them."""
 
 from collections.abc import Callable
-from typing import Any, Final
+from typing import Any, Final, TypeAlias
 
 from .._base import NOTHING
 from .._core import Coroutine
+
+Place: TypeAlias = tuple[str, int, str, None]  # file, line and function, as `traceback` takes them
 
 
 class LuaError(Exception):
     """Raised wherever Lua would raise. `value` is the error value, which may be anything."""
 
-    __module__ = "stackful.lua"
+    _earlier: tuple[Place, ...] = ()  # where its value was raised before `assert_` raised it again
 
     def __init__(self, value: Any = None) -> None:
-        super().__init__(value)
-        self.value = value
+        self.args, self.value = (value,), value
 
 
 class Main:

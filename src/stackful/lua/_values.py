@@ -1,17 +1,16 @@
 """Several values in one Python object, and how their number is kept."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple, Self
 
 from .._base import pack
+from .._core import speed_up
+from ._types import Place
 
 
 class Values(tuple[Any, ...]):
     """Exactly these values, for a body or a protected call to return."""
 
     __slots__ = ()
-    __module__ = "stackful.lua"
 
     def __new__(cls, *values: Any) -> Self:
         return super().__new__(cls, values)
@@ -31,9 +30,8 @@ class _Pair(NamedTuple):
 class Result(_Pair):
     """The `ok, value` of a resume or a protected call. Its truth is `ok`."""
 
-    __module__ = "stackful.lua"
-
-    _exact: tuple[Any, ...] | None = None  # set where `value` alone may not tell the values
+    _exact: tuple[Any, ...] | None = None  # the values, where `value` leaves their number in doubt
+    _raised_at: tuple[Place, ...] = ()  # the traceback of its `LuaError`
 
     def __bool__(self) -> bool:
         return self.ok
@@ -53,6 +51,9 @@ class Result(_Pair):
         if self.ok and type(self.value) is tuple and not isinstance(self._exact, Values):
             return unpack((self.ok, *self.value), n)
         return unpack(self, n)
+
+
+Result.unpack = speed_up(Result.unpack, Result, "_exact")  # type: ignore[method-assign]
 
 
 def unpack(v: Any, n: int, *_: Any) -> tuple[Any, ...]:
@@ -87,7 +88,7 @@ def yielded(values: tuple[Any, ...]) -> Result:
 def returned(v: Any) -> Result:
     """Make the result of a call that returned."""
     if not isinstance(v, Values):
-        return Result(True, v)
+        return tuple.__new__(Result, (True, v))  # in half the time of Result(True, v)
     result = Result(True, bare(v))
     result._exact = v
     return result

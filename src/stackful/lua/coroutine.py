@@ -4,18 +4,16 @@ Several values travel as a tuple, one as itself, and none as None. `yield_all`, 
 and `Values` keep their exact number.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from types import MethodType
+from typing import Any, cast
 
 from .. import _core
 from .._base import NOTHING, CoroutineError, pack, reraise, user_traceback
-from .._core import Coroutine, Signal, State
+from .._core import Coroutine, Envelope, State
 from ._calls import fit
-from ._errors import BOUNDARY, error_value
-from ._traceback import traceback
+from ._errors import BOUNDARY, failed, traceback
 from ._types import MAIN, LuaError, Main, bad_argument
 from ._values import Result, bare, returned, yielded
 
@@ -24,13 +22,7 @@ __all__ = [
     "yield_all",
 ]  # fmt: skip
 
-_STATUS = {
-    State.CREATED: "suspended",
-    State.SUSPENDED: "suspended",
-    State.RUNNING: "running",
-    State.WAITING: "normal",
-    State.DONE: "dead",
-}
+_STATUS = {State.RUNNING: "running", State.WAITING: "normal", State.DONE: "dead"}
 
 
 def create(f: Callable[..., Any] = NOTHING, /, *_: Any) -> Coroutine[Any, Any, Any]:
@@ -38,16 +30,16 @@ def create(f: Callable[..., Any] = NOTHING, /, *_: Any) -> Coroutine[Any, Any, A
     return Coroutine(_check_function(f, "create"))
 
 
-def _result(co: Coroutine[Any, Any, Any], outcome: tuple[Any, ...] | Signal | Exception) -> Result:
+def _result(co: Coroutine, outcome: tuple[Any, ...] | Envelope | Exception) -> Result:
     """Make the result of a resume from the values yielded, the return or the error."""
     if isinstance(outcome, tuple):
         return yielded(outcome)
-    if isinstance(outcome, Signal):
+    if isinstance(outcome, Envelope):
         return returned(outcome.take())
     if co.done:
         # The fiber keeps the error, so its traceback must not keep `co` through our frames.
-        co._fiber.keep_failure(outcome.with_traceback(user_traceback(outcome)))
-    return Result(False, error_value(outcome))
+        co._keep_failure(outcome.with_traceback(user_traceback(outcome)))
+    return failed(outcome)
 
 
 def resume(co: Any = NOTHING, /, *values: Any) -> Result:
@@ -59,27 +51,25 @@ def resume(co: Any = NOTHING, /, *values: Any) -> Result:
     try:
         return _result(co, _enter(co, values))
     except Exception as exc:
+        # Let through the error of a close of the caller, and the refusal of a foreign thread.
         if (me.closing and not was_closing) or co._fiber.thread not in (None, me.thread):
             raise
         return _result(co, exc)
 
 
-resume = _core.resume_as(resume, _result, Result)
+resume = _core.speed_up(resume, _result, Result)
 
 
-@_core.yield_or
+@_core.speed_up
 def yield_(*values: Any) -> Any:
     """Suspend the running coroutine, and return the arguments of the next resume."""
     return _yield(values, False)
 
 
+@_core.speed_up
 def yield_all(*values: Any) -> tuple[Any, ...]:
     """Like `yield_`, but return the tuple of the next resume's arguments, however many."""
-    sent: tuple[Any, ...] = _yield(values, True)
-    return sent
-
-
-yield_all = _core.yield_or(yield_all, True)
+    return cast("tuple[Any, ...]", _yield(values, True))
 
 
 def _yield(values: tuple[Any, ...], exact: bool) -> Any:
@@ -87,43 +77,47 @@ def _yield(values: tuple[Any, ...], exact: bool) -> Any:
         return _core.yield_values(values, exact)
     except CoroutineError as refusal:
         fiber = _core.running()
-        if _core.obstacle(fiber) is None:
+        if _core.why_cannot_suspend(fiber) is None:
             raise
-        if (fiber.parent is None and not (fiber.threaded or fiber.no_yields)) or fiber.is_task:
+        # Is this plain code or a task? If not, something like `no_yield` is in the way.
+        if (fiber.parent is None and not (fiber.own_thread or fiber.no_yields)) or fiber.scheduled:
             raise LuaError("attempt to yield from outside a coroutine") from None
         raise LuaError(BOUNDARY) from refusal
 
 
 class _Wrapped(Coroutine[Any, Any, Any]):
-    """The coroutine of a `wrap`, whose fast path hands the body's return straight to the caller."""
+    """The coroutine of a `wrap`, which gives the body's return in the form of a yield."""
 
     __slots__ = ()
 
-    def _settle(self, signal: Signal) -> Any:
-        return bare(super()._settle(signal))
+    def _settle(self, envelope: Envelope) -> Any:
+        return bare(super()._settle(envelope))
 
 
 _Wrapped.__name__ = "Coroutine"  # for messages
 
 
-def _call_wrapped(co: Coroutine[Any, Any, Any], /, *values: Any) -> Any:
-    if co._fiber.failure is not None:  # it failed under a plain resume
+@_core.speed_up
+def _resume_plainly(co: Coroutine[Any, Any, Any], /, *values: Any) -> Any:
+    """Resume `co`, and let its errors through. This is what calling a `wrap` does."""
+    if co._fiber.failure is not None:  # it failed under `resume`
         reraise(_take_failure(co))
     if refusal := _refusal(co):
         raise LuaError(refusal)
     answer = _enter(co, values)
-    return bare(answer.take()) if isinstance(answer, Signal) else pack(answer)
+    return bare(answer.take()) if isinstance(answer, Envelope) else pack(answer)
 
 
 class _Wrap(functools.partial[Any]):
     """Resumes its coroutine when called. Iteration stops at the first None, like Lua's `for`."""
 
-    __slots__ = ("_co",)
-
-    _co: _Wrapped
+    __slots__ = ()
 
     def __repr__(self) -> str:
-        return f"<wrap of {self._co!r}>"
+        return f"<wrap of {self.args[0]!r}>"
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        return self if instance is None else MethodType(self, instance)
 
     def __iter__(self) -> Iterator[Any]:
         while (value := self()) is not None:
@@ -135,19 +129,19 @@ class _Wrap(functools.partial[Any]):
 def wrap(f: Callable[..., Any] = NOTHING, /, *_: Any) -> _Wrap:
     """Make a coroutine, and return a function that resumes it and lets its errors through.
 
-    The function is also iterable, until the first None.
+    The function is also iterable, until the first None. On a class it is a method, given `self`.
     """
-    co = _Wrapped(_check_function(f, "wrap"))
-    wrapped = _Wrap(_core.resume_or(_call_wrapped, co))
-    wrapped._co = co
-    return wrapped
+    return _Wrap(_resume_plainly, _Wrapped(_check_function(f, "wrap")))
 
 
 def status(co: Any = NOTHING, /, *_: Any) -> str:
     """Return `"suspended"`, `"running"`, `"normal"` or `"dead"`."""
     if _check(co, "status") is MAIN:
         return "running" if _core.current() is None else "normal"
-    return _STATUS[co.state]
+    return _STATUS.get(co.state, "suspended")
+
+
+status = _core.speed_up(status, "suspended")
 
 
 def running(*_: Any) -> tuple[Any, bool]:
@@ -159,7 +153,7 @@ def running(*_: Any) -> tuple[Any, bool]:
 def isyieldable(co: Any = NOTHING, /, *_: Any) -> bool:
     """Tell whether `co`, or else the running code, is in a place where it could yield."""
     if co is NOTHING:
-        return _core.obstacle(_core.running()) is None
+        return _core.why_cannot_suspend(_core.running()) is None
     return _check(co, "isyieldable") is not MAIN and not co._fiber.no_yields
 
 
@@ -173,16 +167,14 @@ def close(co: Any = NOTHING, /, *_: Any) -> Result:
         raise LuaError(f"cannot close a {state} coroutine")
     fiber = co._fiber
     if fiber.failure is not None:
-        return Result(False, error_value(_take_failure(co)))
-    fiber.bar(BOUNDARY, waits=False)
+        return failed(_take_failure(co))
     try:
-        co.close()
+        with _core.NoYield(BOUNDARY, waits=False, fiber=fiber):
+            co.close()
     except Exception as exc:
         if not co.done:
             raise
-        return Result(False, error_value(exc))
-    finally:
-        fiber.unbar(BOUNDARY)
+        return failed(exc)
     return Result(True)
 
 
@@ -199,13 +191,15 @@ def _check(co: Any, caller: str) -> Any:
 
 
 def _refusal(co: Any) -> str | None:
+    """Return Lua's message if `co` cannot be resumed."""
     state = status(co)
     if state == "suspended":
         return None
     return f"cannot resume {'dead' if state == 'dead' else 'non-suspended'} coroutine"
 
 
-def _enter(co: Coroutine[Any, Any, Any], values: tuple[Any, ...]) -> tuple[Any, ...] | Signal:
+def _enter(co: Coroutine[Any, Any, Any], values: tuple[Any, ...]) -> tuple[Any, ...] | Envelope:
+    """Resume `co`. Return the values that it yields, or the envelope of its return."""
     if co.state is State.CREATED:
         values = fit(co._fiber.fn, co._fiber.args + values, unwrap=True)
     return _core.resume_values(co, values)
@@ -213,5 +207,5 @@ def _enter(co: Coroutine[Any, Any, Any], values: tuple[Any, ...]) -> tuple[Any, 
 
 def _take_failure(co: Coroutine[Any, Any, Any]) -> Any:
     failure = co._fiber.failure
-    co._fiber.keep_failure(None)
+    co._keep_failure(None)
     return failure

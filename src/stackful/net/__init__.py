@@ -1,7 +1,7 @@
 """Sockets whose blocking calls wait in the task, and TCP and TLS streams on top of them."""
 
-from ._connect import connect, create_connection
-from ._listener import Listener, listen, serve
+from .._base import publish as _publish
+from ._open import Listener, connect, create_connection, listen, serve
 from ._ready import wait_readable, wait_writable
 from ._socket import Socket
 from ._stream import Stream
@@ -11,3 +11,4 @@ __all__ = [
     "Listener", "Socket", "Stream", "TLSSocket", "connect", "create_connection", "listen", "serve",
     "wait_readable", "wait_writable",
 ]  # fmt: skip
+_publish(globals())

@@ -1,7 +1,7 @@
 """The socket under a `Stream`, and what happens to it while no task is looking.
 
 The loop calls `pump`, which reads a little ahead. That is how a TLS handshake gets done, and
-a peer's closing message answered, on a stream that nobody is using at the moment.
+a peer's close answered, on a stream that nobody is using at the moment.
 """
 
 import asyncio
@@ -9,16 +9,17 @@ import errno
 import os
 import socket
 import ssl
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Final
 
 from .._base import uninterruptible
-from ..tasks._kernel import Engine, Queue, wake_all
-from ._ready import READ, Watch, fileno, os_error, stir, watch_for
+from ..tasks._kernel import Engine, Queue
+from ._ready import Watch, fileno, wake_from_poll, wake_watchers, watch_for
 from ._socket import BUSY, WANTS, Plain, Socket
-from ._tls import wrap
+from ._system import READ, os_error
+from ._tls import try_handshake, wrap
 
 CHUNK: Final = 65536
 HIGH_WATER: Final = 256 * 1024  # bytes received and not taken, at which reading pauses
@@ -38,13 +39,13 @@ class Connection:
         self.buffered = 0
         self.opening = False  # a TLS handshake has yet to succeed
         self.ended = False  # nothing more will arrive
-        self.eof = False  # and that is the peer's choice, not a failure
-        self.cut = False  # though it sent no TLS closing message
+        self.eof = False  # it ended because the peer closed, and not by a failure
+        self.cut = False  # the peer closed without a TLS closing message
         self.closed = False  # by the user
         self.released = False  # the descriptor is closed
         self.error: Exception | None = None  # the first, since the system reports one only once
-        self.readers: Queue = OrderedDict()
-        self.others: Queue = OrderedDict()  # wait for the opening or the end
+        self.readers = Queue()
+        self.others = Queue()  # tasks that wait for the handshake or the close
         self.watch: Watch | None = None  # None while reading is paused
         self._timer: asyncio.TimerHandle | None = None
         self._resources, sock._peer = engine.at_close, peer
@@ -58,15 +59,12 @@ class Connection:
             event = self._advance()
         except BUSY as busy:
             event = WANTS.get(type(busy), READ)
-        except OSError as error:
+        except Exception as error:  # a check of the peer may raise anything
             return self.fail(error)
         if self.watch is None or self.watch.event != event:
             self._watch_for(event)
         if self.readers and (self.chunks or self.ended):
-            if len(self.readers) > 1:
-                return wake_all(self.readers)
-            waiter = self.readers.popitem()[0]
-            waiter.runner.engine.wake_now(waiter)
+            wake_from_poll(self.readers, self.loop)
 
     def _watch_for(self, event: int) -> None:
         if self.watch is not None:
@@ -102,11 +100,12 @@ class Connection:
             Plain.shutdown(self.socket, socket.SHUT_WR)
 
     def _stop(self) -> None:
+        """Stop watching and timing, and wake every waiting task to look at the new state."""
         self._watch_for(0)
         if self._timer is not None:
             self._timer.cancel()
-        wake_all(self.readers)
-        wake_all(self.others)
+        self.readers.wake_all()
+        self.others.wake_all()
 
     def abort(self) -> None:
         """Close at once."""
@@ -121,7 +120,7 @@ class Connection:
         self.socket.close()
 
     def _discard_input(self) -> bool:
-        """Tell whether the end has come. The bound keeps a flood from holding up the loop."""
+        """Drop what has arrived, and tell whether it ended. A flood cannot hold up the loop."""
         return not all(Plain.recv(self.socket, CHUNK) for _ in range(128))
 
 
@@ -135,7 +134,8 @@ class TLSConnection(Connection):
         super().__init__(engine, sock, peer)
         self.opening, self.write = True, self._write
         self._unsent: bytes | memoryview = b""  # OpenSSL has begun on it, so it must go next
-        self._deaf = False  # OpenSSL reads no more
+        self._deaf = False  # OpenSSL failed in the close, and will read no more
+        self._leaving = False  # our closing message is on its way, and nothing may follow it
         self._limit(TLS_HELLO, ConnectionAbortedError, "handshake")
         try:
             self.socket = self._tls = wrap(sock, context, name)
@@ -157,7 +157,7 @@ class TLSConnection(Connection):
     def _advance(self) -> int:
         session = self._session()
         if self.opening:
-            session.do_handshake()
+            try_handshake(self._tls)
             self._tls._certificate = session.getpeercert(False), session.getpeercert(True)
             self.opening = False
             self._stop()
@@ -172,7 +172,14 @@ class TLSConnection(Connection):
             self.chunks.extend([data] if data else [])
             self.buffered += len(data)
             self.ended = self.eof = not data
-        return self._take_leave(session) if self.eof or self.closed else 0
+        if not (self.closed or self.eof):
+            return 0
+        # In TLS 1.3 the peer's closing message ends only its own direction, and we may still reply.
+        # The peek raises BlockingIOError, to wait, until the peer closes the TCP connection too.
+        if not (self.closed or self._leaving or self.cut) and session.version() == "TLSv1.3":
+            with suppress(ConnectionError):
+                Plain.recv(self._tls, 1, socket.MSG_PEEK)
+        return self._take_leave(session)
 
     def _has_peer(self) -> bool:
         with suppress(OSError):
@@ -181,13 +188,17 @@ class TLSConnection(Connection):
 
     def _take_leave(self, session: Any) -> int:
         """Send our closing message. If the user has closed, let go once the peer has too."""
+        self._leaving = True
         if not self._deaf:
             self._flush(session)
             try:
                 session.shutdown()
+            except ssl.SSLWantReadError:  # ours is sent; end our side of TCP, and await the peer's
+                self._hang_up()
+                raise
             except BUSY:
                 raise
-            except ssl.SSLError:  # as when it meets data, where it looks for the answer
+            except ssl.SSLError:  # such as when data comes in place of the peer's closing message
                 self._deaf = True
             self._hang_up()
         if self.closed and self._deaf and not (self.ended or self._discard_input()):
@@ -197,7 +208,7 @@ class TLSConnection(Connection):
         return 0
 
     def _write(self, data: bytes | memoryview) -> int:
-        if self.ended:
+        if self._leaving:
             raise os_error(errno.EPIPE)
         try:
             if self._unsent is not data:
@@ -224,5 +235,5 @@ class TLSConnection(Connection):
             self.chunks.clear()
             self._stop()
             self._limit(TLS_GOODBYE, TimeoutError, "goodbye")
-            stir(self.socket.fileno())  # a send that is waiting for room
+            wake_watchers(self.socket.fileno())  # a send that is waiting for room
             self.pump()

@@ -1,4 +1,4 @@
-"""What stands under the files of `makefile`: it stops them from going on after a cancellation."""
+"""The raw layer under the files of `makefile`, which refuses to go on after a cancellation."""
 
 import io
 import socket
@@ -11,6 +11,8 @@ from ..tasks._kernel import begin_wait, may_suspend
 
 @uninterruptible
 class _Guard:
+    """Refuses all calls once one was cancelled, as the buffer above may have lost its place."""
+
     _torn = False
 
     def _call(self, method: Callable[[Any], Any], argument: object) -> Any:

@@ -3,19 +3,16 @@
 import socket
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
+from .._base import T
 from ..tasks import Semaphore, to_thread
 from ..tasks._kernel import may_suspend, require_runner
 
-T = TypeVar("T")
+_make_limit = partial(Semaphore, 40)  # each engine has one, for the threads of `on_extra_thread`
 
 
-def _make_limit() -> Semaphore:
-    return Semaphore(40)
-
-
-def on_spare_thread(fn: Callable[[], T]) -> T:
+def on_extra_thread(fn: Callable[[], T]) -> T:
     """Call `fn` on a thread that does not count against `to_thread`'s limit, if a task may wait."""
     if not may_suspend():
         return fn()
@@ -31,7 +28,7 @@ def look_up(host: Any, port: Any, family: int = 0, flags: int = 0) -> list[Any]:
         return find(flags=flags | socket.AI_NUMERICHOST)
     except socket.gaierror:
         pass
-    return on_spare_thread(find)
+    return on_extra_thread(find)
 
 
 def resolve(host: str, port: int) -> list[Any]:

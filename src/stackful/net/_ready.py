@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 import asyncio
-import errno
 import math
-import os
-import select
 import socket
-from collections import OrderedDict, defaultdict
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Final, Protocol
+from typing import Protocol
 from weakref import WeakValueDictionary
 
-from .._base import thread_ident, uninterruptible
-from ..tasks._kernel import Queue, Runner, Waiter, begin_wait, call_user, wake_all
-
-READ: Final = select.POLLIN
-WRITE: Final = select.POLLOUT
+from .._base import register_at_fork, thread_ident, uninterruptible
+from ..tasks._kernel import Queue, Runner, Waiter, begin_wait
+from ._selector import watcher_of
+from ._system import CLOSED, READ, WRITE, keeping_mode, os_error, poll
 
 # By descriptor, and then by loop and event. Weak, so that a loop which is dropped frees its own.
 watches: defaultdict[int, WeakValueDictionary[tuple[int, int], Watch]]
 watches = defaultdict(WeakValueDictionary)
-os.register_at_fork(after_in_child=watches.clear)  # the child must leave the parent's loops alone
+register_at_fork(after_in_child=watches.clear)  # the child must leave the parent's loops alone
 
 
 class HasFileno(Protocol):
@@ -32,23 +28,27 @@ class HasFileno(Protocol):
 
 @uninterruptible
 class Watch:
-    """A loop's one reader or writer for a descriptor, shared by all who wait for it there."""
+    """A loop's one reader or writer for a descriptor, shared by all who wait for it there.
+
+    It leaves the loop before its last waiter goes on, since that task may then close the
+    descriptor or give it to asyncio.
+    """
 
     def __init__(self, loop: asyncio.AbstractEventLoop, fd: int, event: int) -> None:
         self.loop, self.fd, self.event, self.ident = loop, fd, event, thread_ident()
-        self.waiters: Queue = OrderedDict()
-        self.callback: Callable[[], object] | None = None  # hears each time that it is ready
+        self._add, self._remove = watcher_of(loop, event)
+        self.waiters = Queue()
+        self.callback: Callable[[], object] | None = None  # called whenever it is ready
         self.keep: object = None  # holds the descriptor open until the loop has let go of it
         # After it has reported an error, uvloop reports nothing more on that registration.
-        self.reliable = self.lingers = isinstance(loop, asyncio.BaseEventLoop)
-        self._firing = False
+        self.reliable = isinstance(loop, asyncio.BaseEventLoop)
         self._target: object = None  # what the loop calls
 
     def register(self) -> None:
-        """Have the loop call `fire`; or, as that is quicker, a callback with no one beside it."""
+        """Have the loop call `fire`. If no task waits, it calls `callback` directly, for speed."""
         target = self.fire if self.waiters or self.callback is None else self.callback
         if target != self._target:
-            (self.loop.add_reader if self.event == READ else self.loop.add_writer)(self.fd, target)
+            self._add(self.fd, target)
             self._target = target
 
     def wait(self, runner: Runner, file: object, seconds: float) -> bool:
@@ -66,39 +66,44 @@ class Watch:
             self.tidy()
 
     def fire(self) -> None:
-        """Hear from the loop that the descriptor is ready."""
+        """Run `callback` and wake the waiters. The loop calls this if the descriptor is ready."""
         if self.callback is not None:
             self.callback()
-        if self.lingers and len(self.waiters) == 1:
-            # The task usually comes straight back to wait, so stay registered while it runs.
-            [waiter], self._firing = self.waiters, True
-            try:
-                waiter.runner.engine.wake_now(waiter)
-            finally:
-                self._firing = False
-        else:
-            wake_all(self.waiters)
+        wake_from_poll(self.waiters, self.loop)
         self.tidy()
 
     def tidy(self) -> None:
         """Leave the loop if nobody is interested any more."""
-        if not (self.callback or self.waiters or self._firing):
+        if not (self.callback or self.waiters):
             self._leave()
 
-    def stir(self, closed: bool) -> None:
+    def wake_watchers(self, closed: bool) -> None:
         """Have all who wait look again; or, if the descriptor is `closed`, give up."""
         if self.callback is not None and not self.loop.is_closed():
             self.loop.call_soon(lambda: self.callback and self.callback())
         if closed:
             self._leave()
-        wake_all(self.waiters, closed)
+        self.waiters.wake_all(closed)
 
     def _leave(self) -> None:
         key = id(self.loop), self.event
         if watches[self.fd].get(key) is self:
-            (self.loop.remove_reader if self.event == READ else self.loop.remove_writer)(self.fd)
+            self._remove(self.fd)
             del watches[self.fd][key]
         self.keep = self._target = None
+
+
+def wake_from_poll(waiters: Queue, loop: asyncio.AbstractEventLoop) -> None:
+    """Wake waiters from a callback for a descriptor. One that is alone may run at once.
+
+    That is safe only on asyncio's own loops. While libuv calls back it has a pointer into the C
+    stack, which a switch replaces, and it follows that pointer at any change of a registration.
+    """
+    if len(waiters) == 1 and isinstance(loop, asyncio.BaseEventLoop):
+        waiter = waiters.popitem()[0]
+        waiter.runner.engine.run_now(waiter.wake)
+    else:
+        waiters.wake_all()
 
 
 def watch_for(loop: asyncio.AbstractEventLoop, fd: int, event: int) -> Watch:
@@ -108,26 +113,21 @@ def watch_for(loop: asyncio.AbstractEventLoop, fd: int, event: int) -> Watch:
     return watch
 
 
-def stir(fd: int, *, closed: bool = False, keep: object = None) -> None:
-    """Call `Watch.stir` for a descriptor, on the thread of each loop that watches it."""
+def wake_watchers(fd: int, *, closed: bool = False, keep: object = None) -> None:
+    """Call `Watch.wake_watchers` for a descriptor, on the thread of each loop that watches it."""
     for watch in filter(None, [ref() for ref in watches[fd].valuerefs()]):
         watch.keep = keep or watch.keep
         if watch.ident == thread_ident() or watch.loop.is_closed():
-            watch.stir(closed)
+            watch.wake_watchers(closed)
         else:
             with suppress(RuntimeError):  # the loop has just closed
-                watch.loop.call_soon_threadsafe(watch.stir, closed)
-
-
-def os_error(number: int) -> OSError:
-    """Make the error that a system call would raise."""
-    return OSError(number, os.strerror(number))
+                watch.loop.call_soon_threadsafe(watch.wake_watchers, closed)
 
 
 def fileno(sock: socket.socket) -> int:
     """Return the socket's descriptor, or raise if it is closed."""
     if (fd := sock.fileno()) < 0:
-        raise os_error(errno.EBADF)
+        raise os_error(CLOSED)
     return fd
 
 
@@ -136,21 +136,14 @@ def wait(runner: Runner, sock: socket.socket, event: int, seconds: float = math.
     watch = watch_for(runner.engine.asyncio_loop("net"), fileno(sock), event)
     watch.keep = watch.keep or sock
     if sock.fileno() < 0:  # another thread closed it before there was a watch to tell
-        watch.stir(closed=True)
+        watch.wake_watchers(closed=True)
     return sock.fileno() < 0 or watch.wait(runner, sock, seconds) or sock.fileno() < 0
 
 
 def wait_in(runner: Runner, queue: Queue, verb: str, subject: object) -> None:
     """Wait in `queue` for the network, in real time even under a virtual clock."""
     with runner.engine.outside_work:
-        runner.spare.park(queue, verb, subject)
-
-
-def poll(fd: int, event: int, seconds: float) -> bool:
-    """Block the thread until the descriptor is ready or the time is up, and tell which."""
-    poller = select.poll()
-    poller.register(fd, event)
-    return bool(call_user(poller.poll, min(seconds, 86_400) * 1000))
+        runner.reusable_waiter.park(queue, verb, subject)
 
 
 @uninterruptible
@@ -159,18 +152,21 @@ def _wait_for_file(file: int | HasFileno, event: int) -> None:
         raise TypeError(f"file must be a descriptor or have a fileno() method, not {file!r}")
     fd, runner = file if isinstance(file, int) else file.fileno(), begin_wait()
     loop = runner.engine.asyncio_loop("net")
-    blocking = os.get_blocking(fd)
+    if fd < 0:
+        raise os_error(CLOSED)
     if not poll(fd, event, 0):  # a regular file is always ready, and no loop would watch it
         watch = watch_for(loop, fd, event)
-        watch.register()
-        watch.lingers = False  # the task may close it without telling us
-        os.set_blocking(fd, blocking)  # uvloop changes this
+        with keeping_mode(fd):
+            watch.register()
         if watch.wait(runner, file, math.inf):
-            raise os_error(errno.EBADF)
+            raise os_error(CLOSED)
 
 
 def wait_readable(file: int | HasFileno) -> None:
-    """Wait until a descriptor, or an object with `fileno`, has data, or has ended or failed."""
+    """Wait until a descriptor, or an object with `fileno`, has data, or has ended or failed.
+
+    On Windows it must be a socket.
+    """
     _wait_for_file(file, READ)
 
 

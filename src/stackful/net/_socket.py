@@ -15,22 +15,29 @@ import time
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Final, Self, TypeVar
+from typing import Any, Final, Self
 
-from .._base import uninterruptible
-from ..tasks import Cancelled, sleep
-from ..tasks._kernel import Runner, begin_wait, call_user, may_suspend
+from .._base import T, call_user, patched_by, uninterruptible
+from ..tasks import sleep
+from ..tasks._kernel import Runner, begin_wait, find_runner, may_suspend
+from . import _system
 from ._file import FileEnd
 from ._names import numeric
-from ._ready import READ, WRITE, fileno, os_error, poll, stir, wait, watches
-
-T = TypeVar("T")
+from ._ready import fileno, wait, wake_watchers, watches
+from ._system import AT_ONCE, CLOSED, CONNECTING, READ, SHUT_DOWN, WRITE, os_error, poll
 
 Plain: Final = socket.socket  # its methods never wait, when called on one of ours
-_AT_ONCE: Final[int] = int(socket.MSG_DONTWAIT) | int(getattr(socket, "MSG_ERRQUEUE", 0))
 _WAIT_ALL: Final = int(socket.MSG_WAITALL)
 WANTS: Final[dict[type, int]] = {ssl.SSLWantReadError: READ, ssl.SSLWantWriteError: WRITE}
 BUSY: Final = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+_UNIX: Final = getattr(socket, "AF_UNIX", None)
+_LONGEST_NAP: Final = 0.05  # seconds between tries of a call that no event tells the time for
+
+
+def require_standard_sockets() -> None:
+    """Refuse to go on if our classes were derived from another library's."""
+    if Plain.__module__ != "socket" and patched_by():
+        raise _system.patched_error()
 
 
 @uninterruptible
@@ -41,21 +48,22 @@ class Socket(socket.socket):
     blocks like any socket.
     """
 
-    __module__ = "stackful.net"
-
     _timeout: float | None = None
-    _peer: Any = None  # a Stream's, which the system would forget at a reset
+    _peer: Any = None  # under a Stream, the peer's address, which the system forgets at a reset
     _sole_owner = 0  # the process in which nothing else shares the descriptor's blocking mode
+    _unreported: OSError | None = None  # cut short a call that returned some bytes; raised next
     _closed: bool
     _io_refs: int
 
     def __init__(
         self, family: int = -1, type: int = -1, proto: int = -1, fileno: Any = None
     ) -> None:
+        require_standard_sockets()
         super().__init__(family, type, proto, fileno)
         self._timeout, self._sole_owner = Plain.gettimeout(self), os.getpid()
         Plain.settimeout(self, 0)
-        stir(self.fileno(), closed=True)  # whoever still waits on this number meant another file
+        # A task that still waits on this descriptor number is waiting for a file that was closed.
+        wake_watchers(self.fileno(), closed=True)
 
     def gettimeout(self) -> float | None:
         return self._timeout
@@ -63,10 +71,12 @@ class Socket(socket.socket):
     timeout = property(gettimeout)
 
     def settimeout(self, value: float | None, /) -> None:
-        with suppress(OSError):  # one with no descriptor checks and keeps the value, then fails
-            (spare := Plain.__new__(Plain)).settimeout(value)
+        # Let the standard class check and convert the value. A socket with no descriptor does
+        # that, and only then fails.
+        with suppress(OSError):
+            (probe := Plain.__new__(Plain)).settimeout(value)
         Plain.settimeout(self, 0)
-        self._timeout = spare.gettimeout()
+        self._timeout = probe.gettimeout()
 
     def getblocking(self) -> bool:
         return self._timeout != 0
@@ -78,8 +88,13 @@ class Socket(socket.socket):
         return self._peer or super().getpeername()
 
     def accept(self) -> tuple[Socket, Any]:
-        fd, address = self._retry(READ, Plain._accept, (self,))  # type: ignore[attr-defined]
+        fd, address = self._retry(READ, self._try_accept, ())
         return Socket(self.family, self.type, self.proto, fd), address
+
+    def _try_accept(self) -> Any:
+        if self._timeout and not poll(fileno(self), READ, 0):  # the standard class also looks first
+            raise BlockingIOError
+        return Plain._accept(self)  # type: ignore[attr-defined]
 
     def bind(self, address: Any, /) -> None:
         super().bind(numeric(self.family, address))
@@ -97,11 +112,11 @@ class Socket(socket.socket):
     def _connect(self, address: Any) -> int:
         runner, address = begin() if self._timeout != 0 else None, numeric(self.family, address)
         deadline, code = self._deadline(), Plain.connect_ex(self, address)
-        while code == errno.EAGAIN and self.family == socket.AF_UNIX and self._timeout is None:
+        while code == errno.EAGAIN and self.family == _UNIX and self._timeout is None:
             # The listener's backlog is full, and no event tells when it has room.
-            sleep(0.005) if runner else call_user(time.sleep, 0.005)
+            _nap(runner, 0.005)
             code = Plain.connect_ex(self, address)
-        if code not in (errno.EINPROGRESS, errno.EALREADY) or self._timeout == 0:
+        if code not in CONNECTING or self._timeout == 0:
             return code
         while not poll(fileno(self), WRITE, 0):
             self._wait(runner, WRITE, deadline)
@@ -111,12 +126,13 @@ class Socket(socket.socket):
         if flags & _WAIT_ALL and self._waits_for_all(flags) and bufsize > 0:
             buffer = bytearray(bufsize)
             return bytes(buffer[: Socket.recv_into(self, buffer, 0, flags)])
-        return self._retry(READ, Plain.recv, (self, bufsize, flags), flags)
+        return self._retry(READ, Plain.recv, (self, bufsize, flags & ~_WAIT_ALL), flags)
 
     def recv_into(self, buffer: Any, nbytes: int = 0, flags: int = 0) -> int:
-        count = self._retry(READ, Plain.recv_into, (self, buffer, nbytes, flags), flags)
+        each = flags & ~_WAIT_ALL  # which Windows refuses on a socket that does not block
+        count = self._retry(READ, Plain.recv_into, (self, buffer, nbytes, each), flags)
         if count and flags & _WAIT_ALL and self._waits_for_all(flags):
-            return self._finish(READ, Plain.recv_into, buffer, count, nbytes or None, 0, flags)
+            return self._finish(READ, Plain.recv_into, buffer, count, nbytes or None, 0, each)
         return count
 
     def recvfrom(self, bufsize: int, flags: int = 0, /) -> tuple[bytes, Any]:
@@ -152,9 +168,12 @@ class Socket(socket.socket):
         args = self, [*buffers], [*ancdata], flags, numeric(self.family, to)
         return self._retry(WRITE, Plain.sendmsg, args, flags)
 
+    if not hasattr(Plain, "sendmsg"):  # on Windows, where programs ask for them by `hasattr`
+        del recvmsg, recvmsg_into, sendmsg
+
     def sendfile(self, file: Any, offset: int = 0, count: int | None = None) -> int:
-        with suppress(AttributeError, OSError):  # the system's sendfile ignores a file's position
-            if not offset and file.fileno() >= 0:
+        with suppress(AttributeError, OSError):
+            if _system.SENDFILE_REWINDS and not offset and file.fileno() >= 0:
                 file.seek(0)
         return int(self._sendfile_use_send(file, offset, count))  # type: ignore[attr-defined]
 
@@ -169,21 +188,23 @@ class Socket(socket.socket):
         return twin
 
     def detach(self) -> int:
-        stir(fd := super().detach(), closed=True)
-        if fd >= 0 and self._timeout is None and self._sole_owner == os.getpid():
-            os.set_blocking(fd, True)  # as its next owner expects
+        if self._timeout is None and self._sole_owner == os.getpid():
+            with suppress(OSError):  # it has been closed
+                Plain.settimeout(self, None)  # as its next owner expects
+        wake_watchers(fd := super().detach(), closed=True)
         return fd
 
     def close(self) -> None:
         if self._io_refs and not self._closed:  # its files keep the descriptor open
-            stir(self.fileno(), closed=True)
+            wake_watchers(self.fileno(), closed=True)
         super().close()
 
     def _real_close(self) -> None:
         if watches[fd := Plain.detach(self)]:
-            # Each loop must let go first, or it would take the number's next owner for this one.
+            # A loop that still watched the number would confuse its next owner with this socket.
+            # So each watch holds `last_use`, and the descriptor closes when the last lets go.
             weakref.finalize(last_use := {fd}, socket.close, fd)
-            stir(fd, closed=True, keep=last_use)
+            wake_watchers(fd, closed=True, keep=last_use)
         elif fd >= 0:
             socket.close(fd)
 
@@ -192,39 +213,83 @@ class Socket(socket.socket):
 
     def _waits_for_all(self, flags: int) -> bool:
         """Tell whether the system would block until a whole buffer is done."""
-        partial = self._timeout is not None or flags & (_AT_ONCE | socket.MSG_PEEK)
+        partial = self._timeout is not None or flags & (AT_ONCE | socket.MSG_PEEK)
         return not partial and self.type == socket.SOCK_STREAM
 
     def _finish(self, event: int, call: Any, buffer: Any, at: int, end: Any, *args: int) -> int:
-        """Go on through a buffer from `at`. If cancelled, still tell how far it got."""
+        """Send or fill `buffer[at:end]`, and return the position reached.
+
+        Some bytes have moved, so an error or a cancellation is put off until the next call.
+        """
         more = 1
-        with suppress(Cancelled):  # the next wait raises it again
+        try:
             while more:
                 with memoryview(buffer).cast("B")[at:end] as rest:
                     at += (more := len(rest) and self._retry(event, call, (self, rest, *args)))
+        except BrokenPipeError:  # the next send meets it again, and a reply can still be read
+            pass
+        except OSError as error:  # the system reports a reset only once
+            self._unreported = error.with_traceback(None)
+        except BaseException as stop:
+            if (runner := find_runner()) is None or isinstance(stop, GeneratorExit):
+                raise
+            runner.raise_later(stop)
         return at
 
     def _retry(
         self, event: int, call: Callable[..., T], args: Any, flags: int = 0, deadline: float = 0
     ) -> T:
         """Return `call(*args)`, waiting for as long as it would block."""
-        if self._timeout == 0 or (flags and self._timeout is None and flags & _AT_ONCE):
+        if self._unreported is not None:
+            try:
+                raise self._unreported
+            finally:
+                self._unreported = None
+        if self._timeout == 0 or (flags and self._timeout is None and flags & AT_ONCE):
             return call(*args)
-        runner = begin()
+        runner, nap = begin(), 0.0
         while True:
             try:
                 return call(*args)
             except BUSY as busy:
                 event = WANTS.get(type(busy), event)
-            self._wait(runner, event, deadline := deadline or self._deadline())
+            deadline = deadline or self._deadline()
+            # Some sockets count as ready though the call would block: a datagram socket that has
+            # been shut down, has errors queued, or sends to a Unix socket that is full.
+            if not (nap and poll(fileno(self), event, 0)) or time.monotonic() >= deadline:
+                nap = 0.0005
+                self._wait(runner, event, deadline)
+            elif event == READ and self._is_shut_down():
+                break
+            else:
+                _nap(runner, nap := min(2 * nap, _LONGEST_NAP))
+        # A datagram socket that was shut down reports its end, at once, only in blocking mode.
+        Plain.settimeout(self, None)
+        try:
+            return call(*args)
+        finally:
+            Plain.settimeout(self, 0)
+
+    def _is_shut_down(self) -> bool:
+        datagrams = SHUT_DOWN and self.type == socket.SOCK_DGRAM
+        return bool(datagrams and poll(fileno(self), SHUT_DOWN, 0) & SHUT_DOWN)
 
     def _wait(self, runner: Runner | None, event: int, deadline: float) -> None:
+        """Wait for `event` in the task, or with no `runner` by blocking the thread."""
         if (seconds := deadline - time.monotonic()) <= 0:
             raise TimeoutError("timed out")
         if runner is None:
             poll(fileno(self), event, seconds)
         if wait(runner, self, event, seconds) if runner else self.fileno() < 0:
-            raise os_error(errno.EBADF)
+            raise os_error(CLOSED)
+
+
+def _nap(runner: Runner | None, seconds: float) -> None:
+    if runner is None:
+        call_user(time.sleep, seconds)
+    else:
+        with runner.engine.outside_work:
+            sleep(seconds)
 
 
 def begin() -> Runner | None:

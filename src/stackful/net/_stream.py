@@ -6,16 +6,19 @@ import operator
 import os
 import socket
 import ssl
-from collections import OrderedDict
+import weakref
 from functools import partial
-from typing import IO, Any, Final, NoReturn, Self, cast
+from typing import IO, Any, Final, NoReturn, cast
 
-from .._base import CoroutineError, reraise, uninterruptible
-from ..tasks._kernel import REAL_TIME, Queue, begin_wait, find_runner, running_loop, wake_first
-from ._connection import Connection, TLSConnection
+from .._base import Closing, CoroutineError, reraise, uninterruptible
+from ..tasks._asyncio.private import running_loop
+from ..tasks._kernel import Queue, begin_wait, find_runner
+from ._connection import HIGH_WATER, Connection, TLSConnection
 from ._file import RawFile
-from ._ready import WRITE, os_error, wait, wait_in
+from ._ready import wait, wait_in
 from ._socket import BUSY, WANTS, Socket
+from ._system import WRITE, os_error
+from ._tls import TLSSocket
 
 _SLICE: Final = 256 * 1024  # the most that is sent without a look at cancellation
 _WRONG_LOOP: Final = "this Stream belongs to another loop; use it in the one that made it"
@@ -23,25 +26,21 @@ _CUT: Final = "the connection ended without the peer's TLS closing message"
 
 
 @uninterruptible
-class Stream:
+class Stream(Closing):
     """A connection, from `connect` or `Listener.accept`. Use it in a `with` block."""
-
-    __slots__ = ("__weakref__", "_connection", "_senders", "_sending", "_sent_eof")
-    __module__ = "stackful.net"
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._sending = self._sent_eof = False
-        self._senders: Queue = OrderedDict()  # wait for the send before theirs to end
+        self._senders = Queue()  # wait for the send before theirs to end
+        if isinstance(connection.socket, TLSSocket):
+            connection.socket._stream_opening = weakref.WeakMethod(self._finish_handshake)
 
     def __repr__(self) -> str:
         link = self._connection
         if link.closed or link.error or link.opening:
             return f"<Stream {'closed' if link.closed or link.error else 'opening'}>"
         return f"<Stream to {link.socket.getpeername()}>"
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._close(abort=error is not None)
@@ -65,7 +64,7 @@ class Stream:
         if runner.engine.loop is not link.loop and not link.closed:
             raise CoroutineError(_WRONG_LOOP)
         if self._sending:
-            runner.spare.park(self._senders, "an earlier send on", self)
+            runner.reusable_waiter.park(self._senders, "an earlier send on", self)
         self._sending = True
         try:
             if link.opening:
@@ -92,7 +91,7 @@ class Stream:
         finally:
             self._sending = bool(self._senders)  # the turn passes straight to the next
             if self._senders:
-                wake_first(self._senders)
+                self._senders.wake_first()
 
     def send_eof(self) -> None:
         """Tell the peer that nothing more will be sent, and go on receiving. Not under TLS."""
@@ -125,10 +124,7 @@ class Stream:
             if link.watch is None:
                 link.pump()
                 continue
-            if runner.engine.clock is REAL_TIME:  # only another kind need hear of this wait
-                runner.spare.park(link.readers, "data from", self)
-            else:
-                wait_in(runner, link.readers, "data from", self)
+            wait_in(runner, link.readers, "data from", self)
             if not link.chunks:
                 runner.check()
         data = link.chunks.popleft()
@@ -137,6 +133,8 @@ class Stream:
             link.chunks.appendleft(view[max_bytes:])
             data = view[:max_bytes]
         link.buffered -= len(data)
+        if link.watch is None and link.buffered < HIGH_WATER and not link.ended:
+            link.pump()  # read on, or a peer's close would go unanswered until the next call
         return data if type(data) is bytes else bytes(data)
 
     def makefile(
@@ -200,6 +198,10 @@ class Stream:
                 "this Stream is closed; use it inside its `with` block, and the loop that made it"
             )
         reraise(self._connection.error.with_traceback(None))
+
+    def _finish_handshake(self) -> None:
+        if self._connection.opening:
+            self._wait_until_open()
 
     def _wait_until_open(self) -> None:
         link, runner = self._connection, begin_wait()

@@ -2,12 +2,15 @@
 
 import ssl
 import traceback
+import types
 from collections.abc import Callable
+from functools import cache
 from typing import Any, cast
 
 from .._base import uninterruptible
-from ._ready import READ, fileno, stir, watches
+from ._ready import fileno, wake_watchers, watches
 from ._socket import BUSY, Socket
+from ._system import READ
 
 
 @uninterruptible
@@ -17,11 +20,11 @@ class TLSSocket(ssl.SSLSocket, Socket):  # type: ignore[misc]
     Set `context.sslsocket_class = net.TLSSocket`, and the context's `wrap_socket` makes these.
     """
 
-    __module__ = "stackful.net"
-
     _sslobj: Any  # OpenSSL's side, or None outside the TLS session
     _unfinished: bytes | None = None  # what OpenSSL has begun to write, and must be given again
-    _certificate: tuple[Any, ...] = ()  # a Stream's peer's, which OpenSSL hides after a failure
+    _certificate: tuple[Any, ...] = ()  # the peer's, kept by a Stream: a failure hides it
+    # A Stream's handshake goes on in the background. This gives the function that waits for it.
+    _stream_opening: Callable[[], Callable[[], None] | None] | None = None
 
     def getpeercert(self, binary_form: bool = False) -> Any:
         if self._certificate and self.version() is None:
@@ -29,6 +32,8 @@ class TLSSocket(ssl.SSLSocket, Socket):  # type: ignore[misc]
         return super().getpeercert(binary_form)
 
     def do_handshake(self, block: bool = False) -> None:
+        if self._stream_opening and (wait_until_open := self._stream_opening()):
+            return wait_until_open()
         self._check_connected()  # type: ignore[attr-defined]
         timeout = self._timeout
         try:
@@ -100,7 +105,7 @@ class TLSSocket(ssl.SSLSocket, Socket):  # type: ignore[misc]
             raise
 
     def _attempt(self, call: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-        """Call OpenSSL, which may take from the descriptor what another task is waiting for."""
+        """Call OpenSSL, and wake the other waiters if it may have read what they wait for."""
         fd, session, failed = fileno(self), self._sslobj, False
         if session is None or not watches[fd]:
             return call(*args)
@@ -112,14 +117,14 @@ class TLSSocket(ssl.SSLSocket, Socket):  # type: ignore[misc]
             raise
         finally:
             if failed or session.pending() or session.version() != agreed:
-                stir(fd)
+                wake_watchers(fd)
 
 
 def wrap(sock: Socket, context: ssl.SSLContext, name: str | None) -> TLSSocket:
     """Wrap a socket, as a client if there is a server's `name`, without changing the context."""
     sock.settimeout(0)  # so that the descriptor does not block in between
     try:
-        made = context.wrap_socket(
+        tls: Any = context.wrap_socket(
             sock, name is None, do_handshake_on_connect=False, server_hostname=name or None
         )
     except OSError as error:
@@ -128,7 +133,32 @@ def wrap(sock: Socket, context: ssl.SSLContext, name: str | None) -> TLSSocket:
             if isinstance(left := frame.f_locals.get("self"), ssl.SSLSocket):
                 left.close()
         raise
-    made.__class__ = type(made) if isinstance(made, TLSSocket) else TLSSocket
-    tls = cast("TLSSocket", made)
+    tls.__class__ = _waiting_class(tls.__class__)
     tls._peer, tls._timeout = sock._peer, None
-    return tls
+    return cast(TLSSocket, tls)
+
+
+@cache
+def _waiting_class(kind: type) -> type:
+    """Return a `TLSSocket` class in which the methods of a context's own class still come first."""
+    if issubclass(kind, TLSSocket) or kind is ssl.SSLSocket:
+        return TLSSocket if kind is ssl.SSLSocket else kind
+    return types.new_class(kind.__name__, (kind, TLSSocket))
+
+
+def try_handshake(tls: TLSSocket) -> None:
+    """Finish the handshake, with every check that the context's classes add to it, or raise.
+
+    A program checks a peer in the `do_handshake` of its `sslsocket_class` for `ssl`, or in that
+    of its `sslobject_class` for asyncio. Either may be the only one.
+    """
+    opening, tls._stream_opening, tls._timeout = tls._stream_opening, None, 0
+    try:
+        tls.do_handshake()
+    finally:
+        tls._stream_opening, tls._timeout = opening, None
+    kind = tls.context.sslobject_class
+    if kind.do_handshake is not ssl.SSLObject.do_handshake:
+        view: Any = object.__new__(kind)
+        view._sslobj = tls._sslobj  # which is all that its methods use
+        view.do_handshake()

@@ -1,18 +1,17 @@
 """Structured concurrency in plain functions: nurseries, cancel scopes, channels and select."""
 
+from .._base import publish as _publish
 from ._asyncio.async_blocks import async_for, async_with
 from ._asyncio.awaiting import await_
 from ._gather import gather, race
 from ._kernel import (
     Cancelled,
     CancelScope,
-    ChannelClosed,
     Deadlock,
     Host,
     Nursery,
     Task,
     TaskCancelled,
-    WouldBlock,
     checkpoint,
     current_task,
     fail_after,
@@ -31,10 +30,12 @@ from ._supervisor import supervisor
 from ._suspend import Continuation, suspend
 from ._sync.channel import CLOSED, Channel
 from ._sync.locks import Event, Lock, RLock, Semaphore
-from ._sync.select import select
+from ._sync.select import after, select, tick
+from ._sync.sources import ChannelClosed, WouldBlock
+from ._system import fork as _fork  # noqa: F401  (it registers its hook)
 from ._system.signals import signals
 from ._system.threads import from_thread, to_thread
-from ._time import after, current_time, sleep, tick
+from ._time import current_time, sleep
 
 __all__ = [
     "CLOSED", "CancelScope", "Cancelled", "Channel", "ChannelClosed", "Continuation", "Deadlock",
@@ -44,8 +45,4 @@ __all__ = [
     "move_on_after", "move_on_at", "next_step", "nursery", "produce", "race", "run", "select",
     "signals", "sleep", "supervisor", "suspend", "tick", "to_thread",
 ]  # fmt: skip
-
-# Tracebacks, reprs and pickles should name a class as users import it.
-for _name in __all__:
-    if isinstance(_public := globals()[_name], type):
-        _public.__module__ = __name__
+_publish(globals())

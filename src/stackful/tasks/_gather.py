@@ -1,16 +1,11 @@
 """Run functions as tasks and return their results: `gather` and `race`."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
-from typing import TypeVar
 
-from .._base import check_body, uninterruptible
-from ._kernel import Cancelled, Nursery, Rules, TaskCancelled, begin_wait, call_user, value_of
+from .._base import T, call_user, check_body, uninterruptible
+from ._kernel import Cancelled, TaskCancelled, begin_wait, inner_nursery
 from ._sync.locks import Semaphore
-
-T = TypeVar("T")
 
 
 @uninterruptible
@@ -35,12 +30,12 @@ def gather(*fns: Callable[[], T], limit: int | None = None) -> list[T]:
             slots.release()
 
     tasks = []
-    with Nursery(Rules(wrapper=then_release)) as block:
+    with inner_nursery(then_release) as block:
         begin_wait()
         for fn in fns:
             slots.acquire()
             tasks.append(block.start_soon(fn))
-    return [value_of(task) for task in tasks]
+    return [task._returned() for task in tasks]
 
 
 @uninterruptible
@@ -60,12 +55,12 @@ def race(*fns: Callable[[], T]) -> T:
         block.cancel()
 
     try:
-        with Nursery(Rules(wrapper=then_cancel)) as block:
+        with inner_nursery(then_cancel) as block:
             begin_wait()
             for fn in fns:
                 block.start_soon(fn)
     except Cancelled:
-        if not results:  # else it was won first, and a finished operation keeps its value
+        if not results:  # a race that was won before the cancellation keeps its value
             raise
     if not results:
         raise TaskCancelled("every task of the race was cancelled")

@@ -2,34 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, overload
 
-from .._base import check_body, pack, reraise, uninterruptible
+from .._base import T, call_user, check_body, pack, reraise, uninterruptible
 from .._generators.generator import Generator
-from ._kernel import (
-    ChannelClosed,
-    Nursery,
-    Rules,
-    TaskCancelled,
-    call_user,
-    call_waiting,
-    divert_yields,
-    fail_nursery,
-    is_failure,
-)
+from ._kernel import TaskCancelled, call_waiting, inner_nursery, is_failure, require_runner
 from ._sync.channel import Channel
+from ._sync.sources import ChannelClosed
 
 
 @uninterruptible
-class _Production:
+class _Production(Iterator[Any]):
     """The block of `produce`, and its iterator."""
 
     def __init__(self, push: Callable[[Callable[..., None]], object], capacity: float) -> None:
         self._push = push
         self._items: Channel[Any] = Channel(capacity)
-        self._block = Nursery(Rules(bare=True, wrapper=self._produce))
-        self._error: BaseException | None = None
-        self._cut_short = False
+        self._block = inner_nursery(self._produce, bare=True)
+        self._error: BaseException | None = None  # the producer's, until the consumer gets it
+        self._cut_short = False  # the producer was cancelled or interrupted
 
     def __enter__(self) -> Iterator[Any]:
         self._block.__enter__()
@@ -39,12 +30,9 @@ class _Production:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool | None:
         self._block.cancel()
         if self._error is not None:
-            fail_nursery(self._block, self._error)
+            self._block._fail(self._error)
             self._error = None
         return self._block.__exit__(kind, error, traceback)
-
-    def __iter__(self) -> Iterator[Any]:
-        return self
 
     def __next__(self) -> Any:
         try:
@@ -64,7 +52,7 @@ class _Production:
         call_waiting(self._items.send, pack(args))
 
     def _produce(self, push: Callable[..., object], emit: Callable[..., None]) -> None:
-        divert_yields(emit)
+        require_runner().override_yields(emit)
         try:
             call_user(push, emit)
         except BaseException as error:
@@ -77,6 +65,14 @@ class _Production:
             self._items.close()
 
 
+@overload
+def produce(
+    push: Callable[[Callable[[T], None]], object], /, *, capacity: float = ...
+) -> AbstractContextManager[Iterator[T]]: ...
+@overload
+def produce(
+    push: Callable[[Callable[..., None]], object], /, *, capacity: float = ...
+) -> AbstractContextManager[Iterator[Any]]: ...
 def produce(
     push: Callable[[Callable[..., None]], object], /, *, capacity: float = 0
 ) -> AbstractContextManager[Iterator[Any]]:
@@ -86,5 +82,5 @@ def produce(
     producer. Its error comes out of `next`, after the earlier items. Leaving the block cancels
     it.
     """
-    check_body(push)
+    check_body(push, may_yield=True)
     return _Production(push, capacity)

@@ -5,32 +5,21 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .._base import check_body, uninterruptible
-from ._kernel import (
-    Failures,
-    Nursery,
-    Rules,
-    allow_restart,
-    call_user,
-    fail_nursery,
-    is_failure,
-    require_runner,
-    take_error,
-)
+from .._base import call_user, check_body, uninterruptible
+from ._kernel import Failures, Nursery, allow_restart, is_failure, require_runner
 
 OnError = Callable[[Exception], object]
+Report = Callable[[BaseException], None]
 
 
 @uninterruptible
 def supervise(
-    restarts: int,
-    on_error: OnError | None,
-    if_that_fails: Callable[[BaseException], None],
-    fn: Callable[..., Any],
-    /,
-    *args: Any,
+    restarts: int, on_error: OnError | None, report: Report, fn: Callable[..., Any], /, *args: Any
 ) -> Any:
-    """Be a task's body: run `fn` again if it fails, and give its last failure to `on_error`."""
+    """Be a task's body: run `fn` again if it fails, and give its last failure to `on_error`.
+
+    If `on_error` itself fails, that error goes to `report`.
+    """
     runner = require_runner()
     while True:
         try:
@@ -40,13 +29,13 @@ def supervise(
                 raise  # before task_status.started(), it is the error of `start`
             if restarts:
                 runner.pause(requeue=True)
-            if not restarts or runner.is_cancelled():
+            if not restarts or runner.cancellation():
                 try:
                     if on_error is not None:
                         call_user(on_error, error)
-                        take_error(runner.task)
+                        runner.task._take_error()
                 except BaseException as failure:
-                    if_that_fails(failure)
+                    report(failure)
                 raise
         restarts -= 1
         allow_restart(fn)
@@ -55,11 +44,9 @@ def supervise(
 class Supervisor(Nursery):
     """What `supervisor()` returns."""
 
-    __slots__ = ()
-
     def __init__(self, restarts: int, on_error: OnError | None) -> None:
-        wrapper = partial(supervise, restarts, on_error, partial(fail_nursery, self))
-        super().__init__(Rules(wrapper=wrapper, kept=Failures()))
+        super().__init__()
+        self._wrapper, self._kept = partial(supervise, restarts, on_error, self._fail), Failures()
 
 
 def supervisor(*, restarts: int = 0, on_error: OnError | None = None) -> Nursery:

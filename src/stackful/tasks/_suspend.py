@@ -3,19 +3,16 @@
 import threading
 from collections.abc import Callable
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Generic, cast
 
-from .._base import CoroutineError, check_body, make_exception, reraise, uninterruptible
-from ._kernel import Waiter, begin_wait, call_user, combine
-
-T = TypeVar("T")
+from .._base import CoroutineError, T, call_user, reraise, uninterruptible
+from .._base.body import check_body, make_exception
+from ._kernel import Waiter, begin_wait, combine
 
 
 @uninterruptible
 class Continuation(Generic[T]):
     """The rest of a task that is waiting in `suspend`. Any thread may use it."""
-
-    __slots__ = ("_abandoned", "_hooks", "_lock", "_resumed", "_waiter")
 
     def __init__(self, waiter: Waiter) -> None:
         self._waiter = waiter
@@ -42,6 +39,7 @@ class Continuation(Generic[T]):
         fn()
 
     def _settle(self, deliver: Callable[[], object]) -> bool:
+        """Have the loop's thread call `deliver`, unless the wait has been called off."""
         with self._lock:
             if self._resumed:
                 raise CoroutineError(
@@ -54,6 +52,7 @@ class Continuation(Generic[T]):
         return True
 
     def _withdraw(self) -> bool:
+        """Call the wait off, unless a resume came first. Tell whether it is called off."""
         with self._lock:
             self._abandoned = self._abandoned or not self._resumed
             return self._abandoned
@@ -86,8 +85,7 @@ def suspend(block: Callable[[Continuation[T]], object], /) -> T:
     try:
         with runner.engine.outside_callback:
             call_user(block, cont)
-            value: T = waiter.park_unchecked()
-            return value
+            return cast(T, waiter.park_unchecked())
     except BaseException:
         if cont._withdraw():
             cont._run_hooks()

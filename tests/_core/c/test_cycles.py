@@ -23,7 +23,7 @@ from stackful import (
 )
 from stackful._core.c import speedups
 from stackful.lua import coroutine, pcall
-from tests.support import ROOT, SEES_STACKS, run_python, started
+from tests.support import HAS_GIL, ROOT, SEES_STACKS, run_python, started
 
 collects = pytest.mark.skipif(not SEES_STACKS, reason="needs the C twin's view of a stack")
 
@@ -63,7 +63,7 @@ BODIES = {
 
 
 def test_the_view_is_built_on_the_tested_versions():
-    known = (3, 11, 1) <= sys.version_info < (3, 16)
+    known = HAS_GIL and (3, 11, 1) <= sys.version_info < (3, 16)
     known = known and "STACKFUL_NO_LAYOUT" not in os.environ.get("CFLAGS", "")
     assert (speedups is not None and known) == SEES_STACKS
 

@@ -7,6 +7,7 @@ from stackful import (
     CoroutineError,
     Generator,
     accelerated,
+    deep,
     pull,
     tasks,
     transfer,
@@ -165,3 +166,16 @@ def test_a_library_that_cannot_nest_refuses_the_second_run_and_then_the_first():
             with pytest.raises(CoroutineError, match=r"ODEPACK has spoilt.*thread=True"):
                 next(spoilt)
     assert list(alone := pull(decay)) and alone.result() == pytest.approx(0.3679, abs=1e-4)
+
+
+@pytest.mark.parametrize("inside", [0, 1000, 2000])
+def test_a_run_is_seen_on_any_stack_of_a_deep_recursion(inside):
+    @deep
+    def down(n):
+        if n == inside:
+            return area(lambda x: down(n - 1))
+        return down(n - 1) if n >= 0 else yield_()
+
+    older = started(Generator(down, 2000))
+    with older, run(), pytest.raises(CoroutineError, match="QUADPACK"):
+        next(older)

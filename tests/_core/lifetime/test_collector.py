@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from stackful import CoroutineError, Generator, yield_
-from tests.support import ROOT, counting, run_python, run_script, started
+from tests.support import ROOT, counting, run_python, run_script, started, unix_only
 
 
 class Garbage:
@@ -62,6 +62,7 @@ def test_another_threads_collection_is_no_obstacle():
 
 
 @pytest.mark.untraced
+@unix_only("interval timers, and no thread can send a signal during a collection")
 def test_watching_the_collector_does_not_swallow_control_c():
     assert (
         run_script("""
@@ -137,3 +138,19 @@ def test_finalisers_are_still_guarded_once_our_callbacks_have_been_removed(remov
 def test_a_collection_at_each_line_of_the_library(stride):
     process = run_python(ROOT / "tests/_core/collect_at_each_line.py", stride, timeout=400)
     assert (process.returncode, process.stderr, process.stdout) == (0, "", "True\n")
+
+
+@pytest.mark.parametrize("pure", ["0", "1"], ids=["C", "pure"])
+def test_a_drop_closes_at_once_on_a_thread_with_a_small_stack(monkeypatch, pure):
+    monkeypatch.setenv("STACKFUL_PURE", pure)
+    assert run_script("""
+        import threading
+        from stackful import Generator
+        from tests.support import counting
+
+        log = []
+        threading.stack_size(128 * 1024)
+        worker = threading.Thread(target=lambda: log.append(next(Generator(counting, log))))
+        worker.start(), worker.join()
+        print(log)
+    """) == ["['closed', 0]"]

@@ -1,14 +1,20 @@
 """Depth, and the reuse of greenlets."""
 
 import contextvars
+import ctypes
+import gc
 import sys
+import weakref
+from unittest import mock
 
 import greenlet
 import pytest
 
-from stackful import Coroutine, Generator, yield_
-from stackful._core.lifetime.pool import MAX_IDLE
-from tests.support import SEES_STACKS, on_thread, run_script, started
+from stackful import Coroutine, Generator, accelerated, tasks, transfer, yield_
+from stackful._core import running
+from stackful._core.c.twins import Table
+from stackful._core.lifetime.pool import MAX_IDLE, Pool
+from tests.support import SEES_STACKS, counting, on_thread, run_script, started
 
 CHAIN = """
     import sys, threading
@@ -119,17 +125,102 @@ def test_a_first_use_from_deep_in_the_stack_costs_later_bodies_nothing():
     assert on_thread(program) >= -SLACK
 
 
+def which_stack():
+    return id(greenlet.getcurrent())
+
+
 @pytest.mark.untraced
 def test_greenlets_are_reused_and_the_pool_is_bounded():
     def program():
-        *_, first, second = (Coroutine(greenlet.getcurrent).resume() for _ in range(3))
-        many = [Coroutine(lambda: yield_(greenlet.getcurrent())) for _ in range(MAX_IDLE * 3)]
-        stacks = [co.resume() for co in many]
+        *_, first, second = (Coroutine(which_stack).resume() for _ in range(3))
+        many = [Coroutine(lambda: yield_(which_stack())) for _ in range(MAX_IDLE * 3)]
+        used = {co.resume() for co in many}
         del many
-        return first is second, sum(map(bool, stacks)), stacks
+        stacks = [each for each in gc.get_objects() if id(each) in used]
+        stacks = [each for each in stacks if isinstance(each, greenlet.greenlet)]
+        return first == second, sum(map(bool, stacks)), stacks
 
     reused, alive, stacks = on_thread(program)
     assert (reused, alive, any(stacks)) == (True, MAX_IDLE, False)
+
+
+def nest(levels):
+    return [which_stack(), *Coroutine(nest, levels - 1).resume()] if levels else []
+
+
+def fail_inside():
+    with pytest.raises(KeyError):
+        Coroutine(lambda: Coroutine({}.pop, 0).resume()).resume()
+
+
+def swap():
+    first = started(Coroutine(lambda: (yield_(), transfer(second))))
+    second = Coroutine(int)
+    first.resume(), first.resume()
+
+
+@pytest.mark.untraced
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda: nest(5),
+        lambda: Coroutine(started, Generator(yield_)).resume().close(),
+        lambda: Coroutine(swap).resume(),
+        lambda: tasks.gather(*[tasks.checkpoint] * 5),
+        fail_inside,
+    ],
+    ids=["nested", "outliving its resumer", "transfers", "tasks", "an error"],
+)
+def test_our_own_references_keep_no_stack_from_reuse(work):
+    def program():
+        for _ in range(3):
+            work()
+        with mock.patch.object(Pool, "start_stack", side_effect=AssertionError):
+            for _ in range(20):
+                work()
+        return True
+
+    assert on_thread(program)
+
+
+RUNS = {
+    "coroutines": lambda *fns: [Coroutine(fn).resume() for fn in fns],
+    "tasks": tasks.gather,
+}
+
+
+@pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
+def test_a_greenlet_that_someone_has_kept_is_never_reused(run):
+    def claim():
+        kept.append(greenlet.getcurrent())
+
+    kept = []
+    run(*[claim] * 6)
+    assert (len(set(kept)), [each.dead for each in kept]) == (6, [True] * 6)
+
+
+@pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
+def test_a_parent_that_a_body_has_set_does_not_carry_over(run):
+    def adopt():
+        greenlet.getcurrent().parent = stranger
+
+    stranger = greenlet.greenlet(int)
+    assert run(adopt, lambda: greenlet.getcurrent().parent is stranger) == [None, False]
+
+
+@pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
+def test_an_exception_that_c_code_left_as_handled_does_not_carry_over(run):
+    class Old(Exception):
+        pass
+
+    def leave():
+        left.append(weakref.ref(error := Old()))
+        ctypes.pythonapi.PyErr_SetHandledException(ctypes.py_object(error))
+
+    left = []
+    assert run(leave, sys.exception, sys.exception) == [None] * 3
+    gc.collect()
+    assert left[0]() is None
 
 
 def test_a_pooled_greenlet_carries_nothing_over():
@@ -187,3 +278,19 @@ def test_a_first_use_at_the_recursion_limit_is_an_error_and_not_a_hang():
 def test_a_threads_first_generator_has_the_whole_limit_though_it_starts_deep():
     first = on_thread(at_depth, 700, lambda: Coroutine(headroom).resume())
     assert first > sys.getrecursionlimit() - 10
+
+
+@pytest.mark.skipif(
+    not accelerated or Table.READS_TARGET, reason="only the C twin lets go, where greenlet allows"
+)
+@pytest.mark.parametrize("idle", [True, False], ids=["an idle stack", "a new stack"])
+def test_a_parked_body_does_not_keep_the_greenlet_that_resumed_it(idle):
+    def handle_request():
+        greenlet.getcurrent().rows = started(Generator(counting, log))
+
+    log = []
+    with started(Generator(yield_)):  # which keeps its launcher
+        list(Generator(yield_))
+        idle or running().thread.pool.clear()
+        greenlet.greenlet(handle_request).switch()
+    assert log == ["closed"]

@@ -8,9 +8,10 @@ import weakref
 import pytest
 
 from stackful import Coroutine, CoroutineError, Generator, chunks, current, pull, transfer, yield_
-from stackful._core import Fiber, chain
-from stackful._core.lifetime.threads import finalize
-from tests.support import counting, on_thread, run_script, started
+from stackful._core import chain
+from stackful._core.lifetime import threads
+from stackful._core.lifetime.threads import close_unattended
+from tests.support import HAS_GIL, counting, on_thread, run_script, started
 
 
 def test_dropping_the_last_reference_closes_at_once(thread, no_gc):
@@ -152,7 +153,8 @@ def test_a_drop_on_another_thread_is_closed_by_the_owner_at_its_next_switch():
     log = []
     box, other = [started(Generator(counting, log))], started(Generator(counting, []))
     on_thread(box.clear)
-    assert log == []
+    # Without the GIL, CPython leaves the freeing itself to the thread that made the object.
+    assert log == ([] if HAS_GIL else ["closed"])
     next(other)
     assert log == ["closed"]
 
@@ -277,14 +279,14 @@ def test_an_ended_threads_main_greenlet_is_not_freed_under_us():
 
 
 @pytest.mark.parametrize("kind", [Coroutine, Generator])
-@pytest.mark.parametrize("moment", ["bar", "lend"])
+@pytest.mark.parametrize("moment", ["Envelope", "lend_context"])
 def test_thread_end_goes_on_if_a_collection_closes_one_just_before_it(kind, moment, monkeypatch):
-    place = Fiber if moment == "bar" else chain
+    place = threads if moment == "Envelope" else chain
     original, log, kept = getattr(place, moment), [], []
 
     def interloper(*args, **kwargs):
         monkeypatch.undo()
-        finalize(kept[-1]._fiber)  # as the end of a collection does
+        close_unattended(kept[-1]._fiber)  # as the end of a collection does
         return original(*args, **kwargs)
 
     def work():

@@ -1,10 +1,8 @@
 """Clean-up at exit, and once across a fork."""
 
-import os
-
 import pytest
 
-from tests.support import run_script
+from tests.support import run_script, unix_only
 
 
 def test_exit_closes_newest_first_and_an_open_file_keeps_its_data(tmp_path, thread):
@@ -25,7 +23,7 @@ def test_exit_closes_newest_first_and_an_open_file_keeps_its_data(tmp_path, thre
     assert path.read_text() == "ba"
 
 
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@unix_only("fork")
 def test_a_forked_child_does_not_run_the_parents_clean_ups(thread):
     assert run_script(f"""
         import os, sys, warnings
@@ -75,7 +73,7 @@ STRANDINGS = {
     """,
     "on a thread of its own": """
         def blocked():
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            send_to_main(signal.SIGINT)
             threading.Event().wait()
         g = Generator(blocked, thread=True)
         try: next(g)
@@ -84,11 +82,15 @@ STRANDINGS = {
 }
 
 
-@pytest.mark.parametrize("how", STRANDINGS)
+@pytest.mark.parametrize(
+    "how",
+    [pytest.param(how, marks=unix_only("fork") if "fork" in how else ()) for how in STRANDINGS],
+)
 def test_a_stack_that_stays_suspended_costs_no_other_file_its_data(how, tmp_path):
     run_script(f"""
         import os, signal, sys, threading
         from stackful import *
+        from tests.signalling import send_to_main
         g = Generator(lambda: yield_())
         {STRANDINGS[how]}
         unclosed = open({str(tmp_path / "data")!r}, "w")

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from stackful import CoroutineError, Generator, chunks, no_yield, pull, tasks, yield_
+from tests.signalling import send_to_main
 from tests.support import counting, need, on_thread, run_script, started
 
 
@@ -106,7 +107,7 @@ def interrupted_turn(rest):
 
     def body():
         yield_()
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        send_to_main(signal.SIGINT)
         go_on.wait()
         rest()
 

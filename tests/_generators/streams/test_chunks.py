@@ -296,3 +296,8 @@ def test_a_write_under_a_nursery_names_a_remedy_that_works(from_a_task):
     assert caught.group_contains(CoroutineError, match=r"thread=True.*to_thread")
     remedied = stackful.chunks(partial(write, call=tasks.to_thread), size=1, thread=True)
     assert list(remedied) == [b"a", b"b"]
+
+
+def test_a_character_that_the_encoder_holds_back_comes_at_the_end(chunks):
+    stream = chunks(lambda file: file.write("か"), encoding="euc_jis_2004")
+    assert list(stream) == ["か".encode("euc_jis_2004")]

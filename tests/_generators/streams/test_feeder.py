@@ -294,3 +294,25 @@ def test_a_feed_that_is_cancelled_while_its_thread_works_has_been_fed():
             return feeder.feed(b"c") + feeder.finish()
 
     assert tasks.run(main) == [b"a\n", b"b\n", b"c"]
+
+
+@pytest.mark.parametrize("options", [{}, {"encoding": "utf-8"}, {"text": True}])
+def test_input_that_waits_beyond_the_limit_closes_the_reader(thread, options):
+    def feed(text):
+        return feeder.feed(text if "text" in options else text.encode())
+
+    feeder = Feeder(lines, limit=10, thread=thread, **options)
+    assert len(feed("é\n" * 5000)) == 5000
+    assert [feed("x") for _ in range(10)] == [[]] * 10
+    with pytest.raises(ValueError, match="limit of 10"):
+        feed("x")
+    assert feeder.done
+    with pytest.raises(CoroutineError, match="make a new Feeder"):
+        feed("\n")
+
+
+def test_the_items_before_an_excess_are_not_lost():
+    feeder = Feeder(lines, limit=3)
+    assert (feeder.feed(b"whole\nendless"), feeder.done) == ([b"whole\n"], True)
+    with pytest.raises(ValueError, match="limit of 3"):
+        feeder.close()

@@ -1,5 +1,6 @@
 import io
 import random
+import tracemalloc
 
 import pytest
 
@@ -158,3 +159,26 @@ def test_unused_is_exact_deep_in_a_large_piece_and_after_the_file_is_closed():
     feeder = Feeder(read, encoding="utf-8")
     feeder.feed(b"".join(rows))
     assert (feeder.result(), feeder.unused) == ("29999é\n", b"".join(rows[30_000:]))
+
+
+@pytest.mark.parametrize("encoding", [None, "utf-8"])
+def test_a_line_that_trickles_in_takes_a_few_bytes_a_character(encoding):
+    def trickle():
+        for _ in range(20_000):
+            feeder.feed(b"x")
+
+    with Feeder(lambda file: file.readline(), encoding=encoding) as feeder:
+        trickle()  # so that the JIT has made its code
+        tracemalloc.start()
+        try:
+            trickle()
+            held = tracemalloc.get_traced_memory()[0]
+        finally:
+            tracemalloc.stop()
+        assert (held < 5 * 20_000, feeder.unused) == (True, b"x" * 40_000)
+
+
+@pytest.mark.parametrize("newline", [None, ""])
+def test_unused_text_may_begin_with_the_character_that_ended_a_lone_return(newline):
+    feeder = Feeder(lambda file: file.readline(), text=True, newline=newline)
+    assert (feeder.feed("a\ré"), feeder.unused) == ([], "é")

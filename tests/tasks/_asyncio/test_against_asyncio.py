@@ -10,9 +10,9 @@ import math
 import random
 
 import pytest
-import uvloop
 
 from stackful import aio, tasks
+from tests.support import other_loop
 
 var = contextvars.ContextVar("var", default=None)
 
@@ -161,7 +161,7 @@ def plain(program, limits, log):
 
 RUNS = {
     "run": tasks.run,
-    "uvloop": lambda *call: tasks.run(*call, loop_factory=uvloop.new_event_loop),
+    "other loop": lambda *call: tasks.run(*call, loop_factory=other_loop),
     "aio.call": lambda *call: asyncio.run(aio.call(*call)),
 }
 

@@ -7,11 +7,10 @@ import time
 
 import anyio
 import pytest
-import uvloop
 
 from stackful import CoroutineError, Generator, aio, pull, tasks, yield_
 from stackful.tasks import async_for, async_with, await_, move_on_after
-from tests.support import in_task, kinds
+from tests.support import in_task, kinds, other_loop
 
 
 def in_plain_code(fn):
@@ -22,11 +21,11 @@ def in_plain_code(fn):
 @pytest.fixture(
     params=[
         tasks.run,
-        lambda fn: tasks.run(fn, loop_factory=uvloop.new_event_loop),
+        lambda fn: tasks.run(fn, loop_factory=other_loop),
         lambda fn: asyncio.run(aio.call(fn)),
         in_plain_code,
     ],
-    ids=["run", "uvloop", "aio.call", "plain code"],
+    ids=["run", "other loop", "aio.call", "plain code"],
 )
 def run(request):
     return request.param
@@ -75,7 +74,8 @@ def test_the_manager_gives_its_value_and_may_swallow_an_error(run):
 
 def test_the_exit_runs_whole_in_a_cancelled_task_and_sees_asyncios_error(run):
     def main():
-        with move_on_after(0.01) as scope, async_with(resource(log)):
+        with tasks.CancelScope() as scope, async_with(resource(log)):
+            scope.deadline = tasks.current_time() + 0.01
             tasks.sleep(60)
         with tasks.CancelScope() as late, async_with(resource(log)):
             late.cancel()

@@ -7,16 +7,15 @@ import re
 import threading
 
 import pytest
-import uvloop
 
 from stackful import Generator, tasks, yield_
 from stackful.tasks import async_for, async_with, await_
-from tests.support import ROOT, need
+from tests.support import ROOT, need, other_loop
 
 pytestmark = pytest.mark.neighbour
 
 
-@pytest.fixture(params=[asyncio.new_event_loop, uvloop.new_event_loop], ids=["asyncio", "uvloop"])
+@pytest.fixture(params=[asyncio.new_event_loop, other_loop], ids=["asyncio", "other loop"])
 def run(request):
     return lambda fn: tasks.run(fn, loop_factory=request.param)
 

@@ -163,3 +163,51 @@ def test_it_does_not_wait_for_a_scheduler_that_it_keeps_from_running():
         with move_on_after(0.001):
             await_(future)
         assert (log, future.cancelled()) == ([], True)
+
+
+@in_task
+def test_a_failed_futures_error_is_thrown_into_whatever_yielded_it():
+    class Bare:
+        def __await__(self):
+            future = asyncio.get_running_loop().create_future()
+            future.get_loop().call_soon(future.set_exception, KeyError())
+            yield next(iter(future))
+
+    with pytest.raises(KeyError):
+        await_(Bare())
+
+
+def test_a_time_out_ends_the_wait_for_a_running_future_which_keeps_its_result():
+    future = Future()
+    future.set_running_or_notify_cancel()
+    with pytest.raises(TimeoutError), tasks.fail_after(0.01):
+        await_(future)
+    future.set_result("kept")
+    assert tasks.run(await_, future) == "kept"
+
+
+def test_an_outer_deadline_reaches_a_coroutine_that_outlived_a_scope_of_its_own():
+    async def stubborn():
+        with move_on_after(0.001), pytest.raises(asyncio.CancelledError):
+            await asyncio.sleep(3600)
+        outer.deadline = tasks.current_time() + 0.01
+        await asyncio.sleep(3600)
+
+    with move_on_after(3600) as outer:
+        await_(stubborn())
+    assert outer.cancelled_caught
+
+
+def test_a_scope_that_expires_in_an_awaited_clean_up_does_not_cancel_the_rest_of_it():
+    async def work():
+        try:
+            await asyncio.sleep(3600)
+        finally:
+            with move_on_after(0.001, shield=True):
+                await asyncio.sleep(3600)
+            log.append(await asyncio.sleep(0.001, "closed"))
+
+    log = []
+    with move_on_after(0.01) as outer:
+        await_(work())
+    assert (log, outer.cancelled_caught) == (["closed"], True)

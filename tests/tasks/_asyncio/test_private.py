@@ -4,7 +4,7 @@ import asyncio
 import threading
 
 from stackful import tasks
-from tests.support import run_script
+from tests.support import WINDOWS, run_script
 
 
 def test_the_running_loop_is_found_without_the_private_getter():
@@ -23,7 +23,7 @@ def test_the_running_loop_is_found_without_the_private_getter():
 def test_a_loop_whose_fields_are_unknown_is_never_called_deadlocked():
     class Future(asyncio.SelectorEventLoop):
         def __getattribute__(self, name):
-            if name == "_signal_handlers" and hidden:
+            if name == field and hidden:
                 raise AttributeError(name)
             return super().__getattribute__(name)
 
@@ -34,7 +34,7 @@ def test_a_loop_whose_fields_are_unknown_is_never_called_deadlocked():
         event.wait()
         return hidden.pop()
 
-    hidden = []
+    hidden, field = [], "_read_from_self" if WINDOWS else "_signal_handlers"
     assert tasks.run(main, loop_factory=Future)
 
 

@@ -170,6 +170,7 @@ class Ours:
 
 @pytest.mark.parametrize("busy", [False, True], ids=["waiting", "busy"])
 @pytest.mark.parametrize("count", [100, pytest.param(1000, marks=pytest.mark.stress)])
+@pytest.mark.usefixtures("trio_on_wine")
 def test_the_same_events_at_the_same_times_with_the_same_errors(busy, count):
     outcomes = set()
     for seed in range(count):

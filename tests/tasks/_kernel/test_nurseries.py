@@ -256,3 +256,27 @@ def test_a_loop_of_empty_nurseries_starves_no_one():
             with tasks.nursery():
                 pass
         assert log == ["ran"]
+
+
+def test_an_error_leaves_any_number_of_nurseries_and_each_looks_at_it_once():
+    looks = []
+
+    class Watched(Exception):
+        @property
+        def __class__(self):  # `isinstance` asks this whenever its answer would be no
+            looks.append(None)
+            return Watched
+
+    def nest(depth):
+        if not depth:
+            raise Watched
+        with nursery() as n:
+            n.start_soon(nest, depth - 1)
+
+    with pytest.raises(ExceptionGroup) as caught:
+        nest(1500)
+    error, depth, count = caught.value, 0, len(looks)
+    while isinstance(error, ExceptionGroup):
+        [error], depth = error.exceptions, depth + 1
+    assert (type(error), depth) == (Watched, 1500)
+    assert 0 < count < 100

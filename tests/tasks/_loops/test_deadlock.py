@@ -3,14 +3,15 @@
 import asyncio
 import math
 import signal
+import socket
 import threading
 
 import pytest
-import uvloop
 
 from stackful import tasks
 from stackful.tasks import Channel, Deadlock, Event, nursery, sleep
-from tests.support import sleeper
+from tests.signalling import SIGUSR1, send_soon
+from tests.support import other_loop, sleeper
 
 
 def test_it_says_who_waits_for_what_and_leaves_bare_after_clean_up():
@@ -35,6 +36,30 @@ def test_plain_code_hears_of_it_and_may_go_on():
         assert tasks.gather(int) == [0]
 
 
+@pytest.mark.parametrize("factory", [None, asyncio.SelectorEventLoop], ids=["default", "selector"])
+def test_a_loops_wait_for_its_own_wake_up_does_not_hide_it(factory):
+    with pytest.raises(Deadlock):
+        tasks.run(Event().wait, loop_factory=factory)
+
+
+def test_it_is_off_while_the_loop_waits_for_a_socket():
+    class Reader(asyncio.Protocol):
+        def data_received(self, data):
+            event.set()
+
+    def main():
+        loop = asyncio.get_running_loop()
+        transport, _ = tasks.await_(loop.create_connection(Reader, sock=near))
+        threading.Timer(0.02, far.send, [b"x"]).start()
+        event.wait()
+        transport.close()
+
+    event, (near, far) = Event(), socket.socketpair()
+    with near, far:
+        tasks.run(main)
+    assert event.is_set()
+
+
 def test_the_report_is_bounded():
     with pytest.raises(Deadlock, match="and 11 more"):
         tasks.gather(*[Event().wait] * 60)
@@ -50,10 +75,8 @@ def test_shielded_tasks_cannot_turn_it_into_a_hang():
 
 
 def test_it_is_off_while_the_main_task_sleeps_for_ever():
-    main = threading.main_thread().ident
-    threading.Timer(0.05, signal.pthread_kill, [main, signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
-        tasks.run(sleep, math.inf)
+        tasks.run(lambda: (send_soon(signal.SIGINT, 0.05), sleep(math.inf)))
 
 
 @pytest.mark.parametrize("how", ["call_later", "call_soon", "after await_"])
@@ -88,18 +111,17 @@ def test_it_is_off_on_a_loop_that_cannot_be_looked_into():
         asyncio.get_running_loop().call_later(0.01, event.set)
         return event.wait() or "woken"
 
-    assert tasks.run(main, loop_factory=uvloop.new_event_loop) == "woken"
+    assert tasks.run(main, loop_factory=other_loop) == "woken"
 
 
 def test_an_error_from_a_signal_handler_unwinds_the_tasks():
-    log, main = [], threading.main_thread().ident
-    previous = signal.signal(signal.SIGUSR1, lambda *_: 1 / 0)
+    log = []
+    previous = signal.signal(SIGUSR1, lambda *_: 1 / 0)
     try:
-        threading.Timer(0.2, signal.pthread_kill, [main, signal.SIGUSR1]).start()
         with pytest.raises(ZeroDivisionError):
-            tasks.run(sleeper, log)
+            tasks.run(lambda: (send_soon(SIGUSR1, 0.2), sleeper(log)))
     finally:
-        signal.signal(signal.SIGUSR1, previous)
+        signal.signal(SIGUSR1, previous)
     assert log == ["unwound"]
 
 

@@ -2,7 +2,6 @@ import asyncio
 import contextlib
 import contextvars
 import gc
-import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -11,7 +10,7 @@ import pytest
 
 from stackful import CoroutineError, tasks
 from stackful.tasks import Scheduler, ThreadHost, TkHost
-from tests.support import after_sleep, failing_clean_up, on_thread, run_script, sleeper
+from tests.support import after_sleep, failing_clean_up, on_thread, run_script, sleeper, unix_only
 
 
 def test_submit_from_several_threads_gives_futures():
@@ -73,7 +72,7 @@ def test_a_dropped_host_ends_its_thread():
     assert not thread.is_alive()
 
 
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@unix_only("fork")
 def test_a_forked_child_that_closes_a_host_leaves_the_parents_alone():
     assert run_script("""
         import os, warnings
@@ -115,7 +114,8 @@ def test_a_task_that_waits_on_a_thread_updates_a_real_window(window):
         with tasks.fail_after(30):
             window.after(10, drawn.set)  # so Tk must run while the thread blocks
             label["text"] = tasks.to_thread(lambda: drawn.wait(30) and "from a thread")
-        tasks.sleep(0.01)
+            while not (label.winfo_viewable() and errors):
+                tasks.sleep(0.01)
         window.quit()
 
     with Scheduler(TkHost(window)) as scheduler:

@@ -7,11 +7,17 @@ from contextlib import suppress
 from functools import partial
 
 import pytest
-import uvloop
 
 from stackful import CoroutineError, pull, tasks
 from stackful.tasks import gather, run, sleep
-from tests.support import after_sleep, on_thread, run_script
+from tests.support import (
+    after_sleep,
+    on_thread,
+    other_loop,
+    run_on_other_loop,
+    run_script,
+    unix_only,
+)
 
 
 def test_run_returns_the_value_or_raises_bare_on_any_thread():
@@ -27,10 +33,9 @@ def test_the_main_task_has_a_copy_of_the_context():
 
 
 def test_the_loop_comes_from_the_factory_and_is_closed():
-    loop = run(
-        lambda: sleep(0.001) or asyncio.get_running_loop(), loop_factory=uvloop.new_event_loop
-    )
-    assert (isinstance(loop, uvloop.Loop), loop.is_closed()) == (True, True)
+    made = other_loop()
+    loop = run(lambda: sleep(0.001) or asyncio.get_running_loop(), loop_factory=lambda: made)
+    assert (loop is made, loop.is_closed()) == (True, True)
 
 
 def test_waiting_with_no_loop_names_what_starts_one():
@@ -84,17 +89,28 @@ def test_each_thread_keeps_one_loop_until_it_ends_and_run_has_its_own():
     assert run(asyncio.get_running_loop) not in (mine, first)
 
 
+def test_a_thread_that_kept_a_loop_leaves_no_dummy_thread_and_exit_is_quiet():
+    assert run_script("""
+        import threading
+        from stackful import tasks
+        worker = threading.Thread(target=tasks.gather, args=[tasks.checkpoint])
+        worker.start(), worker.join()
+        print(*[thread.name for thread in threading.enumerate()])
+    """) == ["MainThread"]
+
+
 def test_a_kept_loop_that_someone_closed_is_replaced():
     in_a_block(running_loop()).close()
     assert not in_a_block(running_loop()).is_closed()
 
 
-@pytest.mark.parametrize("loop", ["asyncio", "uvloop"])
+@pytest.mark.parametrize("loop", ["asyncio.new_event_loop", "other_loop"])
 def test_a_connection_made_in_one_block_works_in_the_next_and_exit_is_quiet(loop):
     assert run_script(f"""
-        import asyncio, socket, {loop}
+        import asyncio, socket
         from stackful import tasks
-        asyncio.new_event_loop = {loop}.new_event_loop
+        from tests.support import other_loop
+        asyncio.new_event_loop = {loop}
         def block(awaitable):
             with tasks.fail_after(30):
                 return tasks.await_(awaitable)
@@ -109,7 +125,7 @@ def test_a_connection_made_in_one_block_works_in_the_next_and_exit_is_quiet(loop
             far.send(line)
             print(block(begin(stream := numbers())), block(reader.readline()))
         far.close(), writer.close(), block(writer.wait_closed())
-    """) == ["aclosed", r"(1, 0) b'a\n'", "aclosed", r"(1, 0) b'b\n'"]
+    """) == [r"(1, 0) b'a\n'", "aclosed", r"(1, 0) b'b\n'", "aclosed"]
 
 
 def test_what_a_block_started_ends_with_it(caplog):
@@ -121,11 +137,18 @@ def test_what_a_block_started_ends_with_it(caplog):
 
     async def start():
         loop = asyncio.get_running_loop()
-        loop.add_signal_handler(signal.SIGUSR1, int)
         return loop.create_task(background()), await asyncio.to_thread(threading.current_thread)
 
     task, thread = in_a_block(start())
     assert (task.done(), thread.is_alive(), "unwound" in caplog.text) == (True, False, True)
+
+
+@unix_only("add_signal_handler")
+def test_a_signal_handler_that_a_block_added_ends_with_it():
+    async def start():
+        asyncio.get_running_loop().add_signal_handler(signal.SIGUSR1, int)
+
+    in_a_block(start())
     assert signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL
 
 
@@ -139,14 +162,38 @@ def test_an_async_generator_begun_from_plain_code_gets_its_clean_up(start, first
             log.append(await asyncio.sleep(0.001, "aclosed"))
 
     log, kept = [], numbers()
-    assert (start(first(numbers())), start(first(kept)), log) == (1, 1, ["aclosed"] * 2)
+    assert (start(first(numbers())), start(first(kept)), log) == (1, 1, ["aclosed"])
+    assert (start(anext(kept, None)), log) == (None, ["aclosed"] * 2)
+
+
+def test_an_async_generator_that_began_in_a_run_is_closed_with_its_loop():
+    async def numbers():
+        try:
+            yield 1
+        finally:
+            log.append(await asyncio.sleep(0.001, "aclosed"))
+
+    log, kept = [], numbers()
+    assert (run(lambda: tasks.await_(anext(kept))), log) == (1, ["aclosed"])
     with pytest.raises(CoroutineError, match="one cancel scope or nursery around"):
-        start(anext(kept))
+        in_a_block(anext(kept))
     with pytest.raises(CoroutineError, match="one cancel scope or nursery around"):
         run(list, tasks.async_for(kept))
 
 
-@pytest.mark.parametrize("start", [asyncio.run, uvloop.run])
+def test_an_async_generator_that_is_held_is_closed_as_its_thread_ends():
+    async def numbers():
+        try:
+            yield 1
+        finally:
+            log.append(await asyncio.sleep(0.001, "aclosed"))
+
+    log, kept = [], numbers()
+    assert on_thread(lambda: (in_a_block(anext(kept)), log[:])) == (1, [])
+    assert log == ["aclosed"]
+
+
+@pytest.mark.parametrize("start", [asyncio.run, run_on_other_loop])
 def test_run_blocks_a_running_asyncio_loop_and_gives_it_back(start):
     async def main():
         loop, task, log = asyncio.get_running_loop(), asyncio.current_task(), []
@@ -237,16 +284,14 @@ def test_an_async_generator_with_no_clean_up_to_lose_goes_on_in_the_next_block()
     assert [in_a_block(anext(stream, None)) for _ in range(4)] == [0, 2, 4, None]
 
 
-def test_one_that_iterates_over_a_generator_with_a_clean_up_ends_with_its_block():
+def test_one_that_iterates_over_a_generator_with_a_clean_up_goes_on_in_the_next_block():
     async def rows():
         with suppress(KeyError):
             yield 1
             yield 2
 
     stream = (row async for row in rows())
-    assert in_a_block(anext(stream)) == 1
-    with pytest.raises(CoroutineError, match="one cancel scope or nursery around"):
-        in_a_block(anext(stream))
+    assert [in_a_block(anext(stream, None)) for _ in range(3)] == [1, 2, None]
 
 
 def test_a_task_that_a_leftover_starts_as_it_is_cancelled_ends_with_the_block_too():
@@ -263,3 +308,19 @@ def test_a_task_that_a_leftover_starts_as_it_is_cancelled_ends_with_the_block_to
     started = []
     in_a_block(begin())
     assert [task.cancelled() for task in started] == [True, True]
+
+
+def test_the_helper_task_of_a_held_async_generator_lasts_as_long_as_that():
+    async def pump(queue):
+        for n in range(99):
+            await queue.put(n)
+
+    async def numbers():
+        helpers.append(asyncio.create_task(pump(queue := asyncio.Queue(1))))
+        while True:
+            yield await queue.get()
+
+    helpers, stream = [], numbers()
+    assert [in_a_block(anext(stream)) for _ in range(4)] == [0, 1, 2, 3]
+    in_a_block(stream.aclose())
+    assert helpers[0].cancelled()

@@ -15,7 +15,7 @@ simpledialog = pytest.importorskip("tkinter.simpledialog")
 
 
 @pytest.fixture(scope="module")
-def tcl():
+def tcl(tcl_without_streams):
     """An interpreter with no window, which needs no display."""
     root = tkinter.Tcl()
     root.eval("proc bind args {}")
@@ -45,6 +45,7 @@ def run(tk, fn):
         finally:
             root.quit()
 
+    gc.collect()  # an earlier test's variable, freed on another thread, would wait for this one
     with Scheduler(host) as scheduler:
         future = scheduler.submit(main)
         root.mainloop(-1)

@@ -61,6 +61,8 @@ def test_a_time_out_gives_none_and_withdraws_the_send():
 @in_task
 def test_misuse_does_nothing():
     channel = holding(1)
+    with pytest.raises(TypeError, match="cannot wait for <Lock"):
+        tasks.select(tasks.Lock())
     with pytest.raises(TypeError, match="cannot wait for 42"):
         select(channel, 42)
     with pytest.raises(ValueError, match="time-out"):

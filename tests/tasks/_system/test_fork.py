@@ -4,7 +4,9 @@ import textwrap
 
 import pytest
 
-from tests.support import run_script
+from tests.support import run_script, unix_only
+
+pytestmark = unix_only("fork")
 
 PRELUDE = """
 import asyncio, logging, multiprocessing, os, signal, socket, sys, threading, warnings

@@ -1,17 +1,16 @@
 import asyncio
 import signal
-import threading
 import time
 
 import pytest
 
 from stackful import Generator, tasks, yield_
+from tests.signalling import send_soon, send_to_main
 from tests.support import run_script, sleeper
 
 
 def interrupt_soon(delay=0.03):
-    main = threading.main_thread().ident
-    threading.Timer(delay, signal.pthread_kill, [main, signal.SIGINT]).start()
+    send_soon(signal.SIGINT, delay)
 
 
 def spin(fn=int):
@@ -44,12 +43,15 @@ WAITING = {"idle", "a blocking call", "a thread"}
 def test_control_c_stops_it_and_every_finally_runs(busy, where):
     log = []
 
+    def work():
+        interrupt_soon()  # only now: one that came before a child began to spin could not stop it
+        BUSY[busy]()
+
     def main():
         with tasks.nursery() as n:
             n.start_soon(sleeper, log)
             tasks.checkpoint()
-            interrupt_soon()
-            n.start_soon(BUSY[busy]) if where == "child" else BUSY[busy]()
+            n.start_soon(work) if where == "child" else work()
 
     with pytest.raises(KeyboardInterrupt):
         tasks.run(main) if where == "run" else main()
@@ -59,20 +61,72 @@ def test_control_c_stops_it_and_every_finally_runs(busy, where):
 def test_it_ignores_the_main_tasks_shield_and_a_second_one_reaches_shielded_children():
     def shielded():
         with tasks.CancelScope(shield=True):
+            interrupt_soon()
             tasks.sleep(60)
 
-    interrupt_soon()
+    def insists():
+        try:
+            interrupt_soon()
+            tasks.sleep(60)
+        finally:  # the first has been heard
+            shielded()
+
     with pytest.raises(KeyboardInterrupt):
         tasks.run(shielded)
-    interrupt_soon(), interrupt_soon(0.3)
     with pytest.raises(KeyboardInterrupt):
-        tasks.gather(shielded)
+        tasks.gather(insists)
 
 
 def test_one_that_no_wait_could_take_is_raised_at_the_end():
-    interrupt_soon()
+    def work():
+        time.sleep(0.03)
+        send_to_main(signal.SIGINT)
+        time.sleep(0.17)
+
     with pytest.raises(KeyboardInterrupt):
-        tasks.run(tasks.to_thread, time.sleep, 0.2)
+        tasks.run(tasks.to_thread, work)
+
+
+@pytest.mark.parametrize("meanwhile", ["nothing", "run", "a ThreadHost"])
+@pytest.mark.parametrize("sleeping", ["asyncio", "ours"])
+def test_it_wakes_a_sleeping_loop_though_another_has_come_and_gone(sleeping, meanwhile):
+    """On Windows each new loop takes the descriptor by which a signal wakes one."""
+    other = {
+        "nothing": "pass",
+        "run": "tasks.run(int)",
+        "a ThreadHost": "with tasks.ThreadHost(): pass",
+    }[meanwhile]
+    assert run_script(
+        f"""
+        import asyncio, signal
+        from stackful import tasks
+        from tests.signalling import send_soon
+        def prepare():
+            {other}
+            send_soon(signal.SIGINT, 0.1)
+        async def theirs():
+            prepare()
+            await asyncio.sleep(3600)
+        def ours():
+            asyncio.get_running_loop().call_soon(prepare)
+            tasks.sleep(3600)
+        try:
+            tasks.run(ours) if {sleeping == "ours"} else asyncio.run(theirs())
+        except KeyboardInterrupt:
+            print("heard")
+    """,
+        timeout=30,
+    ) == ["heard"]
+
+
+def test_it_wakes_our_loop_while_a_thread_host_is_open():
+    def main():
+        with tasks.ThreadHost():
+            interrupt_soon()
+            tasks.sleep(3600)
+
+    with pytest.raises(KeyboardInterrupt):
+        tasks.run(main)
 
 
 def test_a_users_own_handler_is_left_alone():
@@ -106,8 +160,9 @@ def run_tracked(source):
 @pytest.mark.parametrize("count", [10, pytest.param(100, marks=pytest.mark.stress)])
 def test_sigint_at_random_moments_of_a_busy_program(count):
     assert run_tracked(f"""
-        import os, random, signal, sys, threading
+        import random, signal, sys, threading
         from stackful import Generator, tasks, yield_
+        from tests.signalling import send
         sys.setswitchinterval(0.0002)  # or a loop that polls every slice starves the shooter
         random.seed(0)
 
@@ -139,7 +194,7 @@ def test_sigint_at_random_moments_of_a_busy_program(count):
         def shoot(delay):
             armed.wait()
             threading.Event().wait(delay)
-            os.kill(os.getpid(), signal.SIGINT)
+            send(signal.SIGINT)
 
         from stackful import debug
         for i in range({count}):
@@ -207,11 +262,18 @@ def test_sigint_at_each_call_of_a_program_that_needs_new_stacks():
 
 @pytest.mark.untraced
 def test_under_a_host_it_leaves_the_scheduler_whole():
+    def busy():
+        time.sleep(1e-6)  # a loop that only polls can keep the GIL from the timer for a minute
+        for _ in range(20):
+            tasks.gather(tasks.checkpoint, int)
+
     for moment in range(30):
         loop, log = asyncio.new_event_loop(), []
+        # Wine calls a socket full while another thread is sending on it.
+        signal.set_wakeup_fd(signal.set_wakeup_fd(-1), warn_on_full_buffer=False)
         with tasks.Scheduler(loop) as scheduler:
             scheduler.start_soon(sleeper, log)
-            scheduler.start_soon(spin, lambda: tasks.gather(tasks.checkpoint, int))
+            scheduler.start_soon(spin, busy)
             scheduler.start_soon(interrupt_soon, 0.002 + moment * 0.0001)
             with pytest.raises(KeyboardInterrupt):
                 loop.run_forever()

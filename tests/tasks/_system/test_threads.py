@@ -1,6 +1,6 @@
 import asyncio
 import contextvars
-import os
+import gc
 import random
 import signal
 import threading
@@ -14,7 +14,7 @@ import pytest
 from stackful import CoroutineError, Generator, tasks, yield_
 from stackful.tasks import from_thread, move_on_after, sleep, to_thread
 from stackful.tasks._system import workers as _workers
-from tests.support import after_sleep, counting, in_task, on_thread, run_script
+from tests.support import HAS_GIL, after_sleep, counting, in_task, on_thread, run_script, unix_only
 
 
 @in_task
@@ -135,6 +135,8 @@ def test_nothing_of_a_call_is_kept_once_it_returns(no_gc):
     fn, argument = Thing(), Thing()
     refs = [weakref.ref(each) for each in (fn, argument, to_thread(fn, argument))]
     del fn, argument
+    if not HAS_GIL:  # there only the idle worker, or a collection, frees what that thread made
+        gc.collect()
     assert [ref() for ref in refs] == [None] * 3
 
 
@@ -328,7 +330,7 @@ def test_control_c_reaches_a_thread_that_calls_back():
     assert log == ["unwound"]
 
 
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@unix_only("fork")
 def test_a_process_that_a_worker_forks_has_no_task_to_call():
     assert run_script("""
         import multiprocessing, warnings

@@ -1,5 +1,4 @@
 import contextvars
-import os
 import sys
 import threading
 
@@ -8,7 +7,7 @@ import pytest
 from stackful import Generator, no_yield, tasks
 from stackful.tasks import to_thread
 from stackful.tasks._system import workers as _workers
-from tests.support import counting, in_task, run_script, started
+from tests.support import counting, in_task, run_script, started, unix_only
 
 
 @pytest.fixture
@@ -93,7 +92,7 @@ def test_idle_threads_end_at_exit_and_free_their_own_values():
     """) == ["closed on its own thread: True"]
 
 
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@unix_only("fork")
 def test_a_fork_meets_no_idle_thread_and_both_sides_start_new_ones():
     assert run_script("""
         import os, threading, warnings

@@ -1,12 +1,9 @@
 /* The way in to CPython's private layout, which only this file and its parts know.
 
-   They are compiled only for the versions that were tested. On any other, and with
-   -DSTACKFUL_NO_LAYOUT, cpython_unknown.c takes their place. */
+   Unless SEES_STACKS, cpython_unknown.c takes their place. That file is also the list of all that
+   the rest of the twin may call. */
 
-#include "switch.h"
-
-#if !defined(STACKFUL_NO_LAYOUT) && !defined(PYPY_VERSION) && !defined(Py_STACKREF_DEBUG) && \
-    PY_VERSION_HEX >= 0x030B0100 && PY_VERSION_HEX < 0x03100000
+#if SEES_STACKS
 
 #define SINCE(minor) (PY_MINOR_VERSION >= minor)
 
@@ -31,20 +28,23 @@ typedef _PyInterpreterFrame Frame;
 #define RECURSION(tstate, field) (tstate)->recursion_##field
 #endif
 
-#define SEES_STACKS 1
-
-static PyObject *
-stackful_new_pair(PyObject *kind, PyObject *first, PyObject *second)
+/* Whether the running CPython lays things out as its headers did at the build. A patch release may
+   move private fields, so compare some with what the public calls say. */
+static int
+stackful_knows_cpython(void)
 {
-    PyObject *pair = ((PyTypeObject *)kind)->tp_alloc((PyTypeObject *)kind, 2);
-    if (pair) {
-        PyTuple_SET_ITEM(pair, 0, Py_NewRef(first));
-        PyTuple_SET_ITEM(pair, 1, Py_NewRef(second));
-#if SINCE(14)
-        ((PyTupleObject *)pair)->ob_hash = -1; /* not yet worked out */
-#endif
-    }
-    return pair;
+    PyThreadState *tstate = PyThreadState_Get();
+    PyFrameObject *object = PyEval_GetFrame();
+    size_t size = offsetof(PyFrameObject, _f_frame_data) + offsetof(Frame, localsplus);
+    if (!object || (size_t)PyFrame_Type.tp_basicsize != size ||
+        RECURSION(tstate, limit) != Py_GetRecursionLimit() ||
+        object->f_frame != CURRENT_FRAME(tstate) || object->f_frame->frame_obj != object ||
+        object->f_frame->f_globals != PyEval_GetGlobals())
+        return 0;
+    _PyErr_StackItem *item = tstate->exc_info;
+    while (item && item != &tstate->exc_state)
+        item = item->previous_item;
+    return item != NULL;
 }
 
 #include "cpython_state.c"

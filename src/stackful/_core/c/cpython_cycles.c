@@ -1,4 +1,4 @@
-/* Cycles
+/* Show the cycle collector the references that a parked stack owns.
 
    A reference that is missed only leaks, while one counted twice makes live objects look dead.
    So a slot is visited only where the interpreter is sure to own it. */
@@ -56,13 +56,15 @@ owned_slots(Frame *frame, Record *link)
 
 #endif
 
+/* Whether the fiber's weak reference still points to `handle`. */
 static int
 stackful_is_owned_by(Record *fiber, PyObject *handle)
 {
-    return PyWeakref_CheckRefExact(fiber->owner) &&
-           ((PyWeakReference *)fiber->owner)->wr_object == handle;
+    return PyWeakref_CheckRefExact(fiber->handle_ref) &&
+           ((PyWeakReference *)fiber->handle_ref)->wr_object == handle;
 }
 
+/* Visit what the stack of the parked `link` owns. */
 static int
 stackful_visit_stack(Record *link, visitproc visit, void *arg)
 {
@@ -78,43 +80,32 @@ stackful_visit_stack(Record *link, visitproc visit, void *arg)
     return 0;
 }
 
-typedef struct {
-    PyObject **items;
-    size_t size, room;
-} Pending;
-
+/* If `object` is among the garbage, take it out, and queue it so that what it refers to follows. */
 static int
-rescue_one(PyObject *object, void *arg)
+rescue_one(PyObject *object, void *pending)
 {
-    Pending *pending = arg;
     if (!PyObject_GC_IsTracked(object) ||
         !(_Py_AS_GC(object)->_gc_prev & _PyGC_PREV_MASK_COLLECTING))
         return 0;
-    if (pending->size == pending->room) {
-        size_t room = pending->room * 2 + 64;
-        PyObject **items = PyMem_Realloc(pending->items, room * sizeof *items);
-        if (items == NULL)
-            return -1; /* the rest is finalised early, but still not freed */
-        pending->items = items;
-        pending->room = room;
-    }
     PyObject_GC_UnTrack(object); /* leaves the list of garbage, and loses the mark */
     PyObject_GC_Track(object);
-    pending->items[pending->size++] = object;
-    return 0;
+    return PyList_Append(pending, object);
 }
 
-/* The coroutine can be closed only once the collection is over. By then the collector would have
+/* Take all that the chain of `fiber` reaches out of the running collection's garbage.
+
+   The coroutine can be closed only once the collection is over. By then the collector would have
    finalised its files, its context managers and any generator in mid-call, all before its
    `finally`. Weak references' callbacks come before finalisers, and this runs in one. */
 static void
 stackful_rescue(Record *fiber)
 {
-    Pending pending = {NULL, 0, 0};
-    int failed = stackful_visit_chain(fiber, rescue_one, &pending);
-    while (pending.size && !failed) {
-        PyObject *object = pending.items[--pending.size];
-        failed = Py_TYPE(object)->tp_traverse(object, rescue_one, &pending);
+    PyObject *pending = PyList_New(0);
+    int failed = !pending || stackful_visit_chain(fiber, rescue_one, pending);
+    for (Py_ssize_t i = 0; !failed && i < PyList_GET_SIZE(pending); i++) {
+        PyObject *object = PyList_GET_ITEM(pending, i);
+        failed = Py_TYPE(object)->tp_traverse(object, rescue_one, pending);
     }
-    PyMem_Free(pending.items);
+    PyErr_Clear(); /* if memory is short the rest is finalised early, but still not freed */
+    Py_XDECREF(pending);
 }

@@ -1,14 +1,19 @@
-/* A switch at any depth
+/* Switch stacks at the same cost under any number of Python frames.
 
    From 3.12 each call from C into Python links an *entry frame*, which lies on the C stack, into
    the chain of frames. Those must be unlinked while the stack is parked, or f_back would read
    memory that has been moved away. greenlet does that by visiting every frame, and on 3.15 then
    shows them all to the collector as alive. So we unlink them ourselves, and give greenlet a
-   decoy frame. On 3.11 that only spares it making a frame object. */
+   decoy frame. On 3.11 that only spares it making a frame object.
+
+   Others must not be misled. greenlet asks for the *object* of the thread's innermost frame, so
+   the thread gets a *stand-in*: a copy of that frame whose object is the decoy's. Whatever reads
+   the frames themselves, such as py-spy or faulthandler, sees the true stack. Whatever reads
+   objects can run during a switch only as a tracer, and then the decoy is not used. */
 
 static Frame *decoy;
 
-/* The frame object, borrowed, of the first frame from `frame` on that can have one. */
+/* The frame object, borrowed, of the first frame from `frame` on that can have one; or NULL. */
 static PyFrameObject *
 object_of(PyThreadState *tstate, Frame *frame)
 {
@@ -78,6 +83,7 @@ skip_entries(Frame *frame)
 #define CALLEE(entry) (entry)->f_globals
 #define NEXT_UNLINKED(entry) (entry)->f_builtins
 
+/* Take the entry frames out of the chain under `frame`, and return them as a list. */
 static inline Frame *
 unlink_entries(PyThreadState *tstate, Frame *frame)
 {
@@ -98,28 +104,90 @@ relink_entries(Frame *entry)
         ((Frame *)CALLEE(entry))->previous = entry;
 }
 
+/* Where on the C stack, above `tip`, the interpreter was last entered; or NULL. `*place` keeps the
+   search's place between calls, and starts as NULL. */
+static char *
+stackful_entry_above(void **place, char *tip)
+{
+    PyThreadState *tstate = PyThreadState_Get();
+    Frame *frame = *place ? *place : CURRENT_FRAME(tstate);
+    while (frame && !(IS_ENTRY(frame) && (char *)frame > tip))
+        frame = IS_ENTRY(frame) ? frame->previous : end_of_run(tstate, frame)->previous;
+    return *place = frame;
+}
+
 #else
+static char *stackful_entry_above(void **place, char *tip) { return NULL; }
 #define skip_entries(frame) (frame)
 #define unlink_entries(tstate, frame) NULL
 #define relink_entries(entry) (void)(entry)
 #endif
 
+/* Whether a profiler, a trace function or a greenlet tracer is set on this thread. */
+static inline Py_ALWAYS_INLINE int
+is_traced(PyThreadState *tstate)
+{
+    if (tstate->c_profilefunc || tstate->c_tracefunc)
+        return 1;
+    PyObject *ask = py.greenlet_tracer; /* a function of no arguments, as was checked at import */
+    PyObject *tracer = PyCFunction_GET_FUNCTION(ask)(PyCFunction_GET_SELF(ask), NULL);
+    if (tracer == NULL) /* at shutdown; the switch meets the same error */
+        PyErr_Clear();
+    Py_XDECREF(tracer); /* greenlet owns it */
+    return tracer != Py_None;
+}
+
+static inline Frame *
+stand_in_for(Frame *top, Record *me)
+{
+    Py_BUILD_ASSERT(sizeof me->stand_in >= sizeof(Frame));
+    Frame *stand_in = memcpy(me->stand_in, top, offsetof(Frame, localsplus));
+    stand_in->frame_obj = decoy->frame_obj;
+    /* It owns nothing, and these keep the collector from looking for anything in it. */
+    stand_in->owner = FRAME_OWNED_BY_GENERATOR;
+#if SINCE(14)
+    stand_in->stackpointer = stand_in->localsplus;
+#endif
+    return stand_in;
+}
+
+/* Return whether the thread is traced. If it is, give `stack`, which is about to wake, its true
+   frame object in place of the decoy: it may have been parked before tracing began. */
+static inline Py_ALWAYS_INLINE int
+stackful_reveal(PyThreadState *tstate, PyObject *stack)
+{
+    if (!is_traced(tstate))
+        return 0;
+    Record *fiber = fiber_on(stack);
+    PyFrameObject *object = fiber ? object_of(tstate, fiber->parked.top) : NULL;
+    if (object)
+        ((Frame *)fiber->stand_in)->frame_obj = object;
+    return 1;
+}
+
+/* Switch to a greenlet, whose keeper_of() the caller holds until this returns. Note in `me`,
+   unless that is NULL, where this stack is parked. */
 static inline Py_ALWAYS_INLINE PyObject *
 stackful_switch(Record *me, PyObject *stack)
 {
     PyThreadState *tstate = PyThreadState_Get();
+    int traced = stackful_reveal(tstate, stack);
     Frame *current = CURRENT_FRAME(tstate), *top = skip_entries(current);
     Frame *unlinked = unlink_entries(tstate, top);
-    Parked interrupted = {NULL, NULL}; /* greenlet's trace function may switch too */
-    Shelter shelter = enter_shelter(tstate);
+    Parked interrupted = {NULL, NULL}; /* code that greenlet runs during a switch may switch too */
+    SetAside aside = set_aside(tstate);
+    int hides = top && me && !traced && !me->parked.top;
     if (me) {
+        interrupted = me->parked;
+        /* From 3.15 greenlet shows the collector the frames that it sees, so we must not. */
+        me->parked.top = hides || !SINCE(15) ? top : NULL;
         /* We keep the exception that the stack is handling: in greenlet's hands it would always
            look alive, and its traceback or context often leads to the handle. */
-        interrupted = me->parked;
-        me->parked = (Parked){top, tstate->exc_state.exc_value};
+        me->parked.error = tstate->exc_state.exc_value;
         tstate->exc_state.exc_value = NULL;
     }
-    CURRENT_FRAME(tstate) = decoy;
+    /* greenlet would take a stack with no frame at all for one that is running. */
+    CURRENT_FRAME(tstate) = hides ? stand_in_for(top, me) : top ? current : decoy;
     PyObject *woke = PyGreenlet_Switch((PyGreenlet *)stack, NULL, NULL);
     CURRENT_FRAME(tstate) = current;
     relink_entries(unlinked);
@@ -128,23 +196,29 @@ stackful_switch(Record *me, PyObject *stack)
         me->parked = interrupted;
         Py_XSETREF(tstate->exc_state.exc_value, error);
     }
-    leave_shelter(tstate, shelter);
+    put_back(tstate, aside, me);
     return woke;
 }
 
+/* The innermost frame object of a parked fiber, or None. */
 static PyObject *
-stackful_parked_frame(Record *fiber)
+speedups_parked_frame(PyObject *module, PyObject *fiber)
 {
-    Frame *top = fiber->parked.top;
-    PyFrameObject *object = top ? object_of(PyThreadState_Get(), top) : NULL;
+    PyFrameObject *object = object_of(PyThreadState_Get(), LINK(fiber)->parked.top);
     return Py_NewRef(object ? (PyObject *)object : Py_None);
 }
 
-/* The decoy is the frame of a generator that passes for running, so that nothing clears it. */
+/* Check greenlet's `gettrace` and make the decoy, once at import. The decoy is the frame of a
+   generator that is marked as running, so that nothing clears it. */
 static int
 stackful_meet_cpython(void)
 {
-    PyObject *generator = PyObject_CallNoArgs(py.switched_by_stackful);
+    if (!PyCFunction_Check(py.greenlet_tracer) ||
+        PyCFunction_GET_FLAGS(py.greenlet_tracer) != METH_NOARGS) {
+        PyErr_SetString(PyExc_ImportError, "this greenlet is unknown; set STACKFUL_PURE=1");
+        return -1;
+    }
+    PyObject *generator = PyObject_CallNoArgs(py.make_decoy);
     PyObject *object = generator ? PyObject_GetAttrString(generator, "gi_frame") : NULL;
     if (object == NULL)
         return -1;

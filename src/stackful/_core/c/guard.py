@@ -1,35 +1,38 @@
 """Keep suspended runs of native code that is not re-entrant in the order that it needs.
 
 Such a library keeps its own stack of the calls that are in progress, so the newest must end
-first. Only the C twin can see that a coroutine is suspended inside one.
+first. A *run* is one such call. Only the C twin can see that a coroutine is suspended inside one.
 """
-
-from __future__ import annotations
 
 import mmap
 import re
 import sys
+import warnings
 from collections.abc import Iterator
+from functools import cache
 from itertools import combinations
-from typing import TYPE_CHECKING, Final, NamedTuple
+from typing import Final, NamedTuple
 
-from ..record import SUSPENDED
-from . import speedups
-
-if TYPE_CHECKING:
-    from ..fiber import Fiber
+from ..._base import users_stacklevel
+from ..fiber import SUSPENDED, Fiber
+from . import JIT, speedups
 
 
 class Library(NamedTuple):
     """Native code that is known to break when two of its runs take turns."""
 
     name: str
-    modules: str  # any of these being imported tells that it may be loaded
+    modules: str  # it may be loaded once any of these has been imported
     path: str  # a pattern for its shared objects
     remedy: str = "pass thread=True"
-    mark: bytes = b""  # what those must also contain
+    wait_remedy: str = "hold a tasks.Lock around each call of it"  # where tasks wait inside it
+    mark: bytes = b""  # bytes that such a file must also contain
     nests: bool = True  # an older run can go on once a newer one has ended
+    unwinds_nested: bool = True  # a newer run can take an error while an older one is suspended
+    may_crash: bool = False  # even one suspended run can, as the library points into its stack
 
+
+_SEND: Final = "have the callback send_nowait to a Channel"  # a lock would still let one wait
 
 LIBRARIES: Final = (
     Library("pybind11", "", "", mark=b"__pybind11_internals_v"),
@@ -40,8 +43,17 @@ LIBRARIES: Final = (
     Library(
         "SciPy's ODEPACK", "scipy", r"/scipy/integrate/_(odepack|lsoda|vode|dop)\.", nests=False
     ),
-    Library("Tcl", "_tkinter", r"/libtcl[^/]*$", "have the callback send_nowait to a Channel"),
+    Library("wasmtime", "wasmtime", r"/_?libwasmtime[^/]*$", unwinds_nested=False, may_crash=True),
+    Library("Tcl", "_tkinter", r"/libtcl[^/]*$", _SEND, _SEND, may_crash=True),
+    Library(
+        "Qt", "PySide2 PySide6 PyQt5 PyQt6", r"/libQt\dCore[^/]*$", _SEND, _SEND, may_crash=True
+    ),
 )
+
+_unwarned = {place for place, library in enumerate(LIBRARIES) if library.may_crash}
+# An extra bit of `Fiber.libraries`. The C twin's own search never sets it, so the twin sees a
+# change and leaves the fiber's suspension to Python, which gives the warning.
+_WARNING_DUE: Final = 1 << len(LIBRARIES)
 
 
 class Run(NamedTuple):
@@ -53,10 +65,35 @@ class Run(NamedTuple):
     spoilt: bool = False  # a newer run has begun, and the library does not nest
 
 
+def libraries_here() -> int:
+    """Return a bit for each library that the running fiber is inside."""
+    return speedups.libraries_under(_any_loaded, _classify) if speedups else 0
+
+
 def note_libraries(me: Fiber) -> None:
-    """Look at the C stack of the running fiber, which is about to leave it."""
-    if speedups and (found := speedups.libraries_under(_any_loaded, _classify)) != me.libraries:
+    """Record which libraries the running fiber is inside, before it switches away."""
+    found = libraries_here()
+    if found and any(found >> place & 1 for place in _unwarned.copy()):
+        found |= _WARNING_DUE
+    if found != me.libraries:
         set_libraries(me, found)
+
+
+def warn_of_libraries(me: Fiber, target: Fiber) -> None:
+    """Warn, once for each library, if it may crash when `me` suspends `target`."""
+    for link in me.chain():
+        for place in _unwarned.copy() if link.libraries & _WARNING_DUE else ():
+            if link.libraries >> place & 1:
+                _unwarned.discard(place)
+                library = LIBRARIES[place]
+                warnings.warn(
+                    f"{target!r} is being suspended inside a callback of {library.name}, which "
+                    f"points into the suspended stack and may crash; {library.remedy}",
+                    RuntimeWarning,
+                    stacklevel=users_stacklevel(),
+                )
+        if link is target:
+            break
 
 
 def set_libraries(fiber: Fiber, found: int) -> None:
@@ -71,12 +108,12 @@ def set_libraries(fiber: Fiber, found: int) -> None:
     fiber.libraries = found
 
 
-def out_of_turn(fiber: Fiber) -> str | None:
+def why_out_of_turn(fiber: Fiber) -> str | None:
     """Say why a suspended fiber must wait for a newer run, or return None if it need not."""
-    if fiber.is_task:  # a scheduler cannot be refused, so `clash` has kept a task's turn free
+    if fiber.scheduled:  # never refuse a scheduler: `why_runs_clash` has prevented any clash
         return None
     for older, newer, library in _pairs(fiber.thread.native_runs):
-        if older.fiber.root() is fiber and _is_apart(older, newer):
+        if older.fiber.root() is fiber and _is_independent(older, newer):
             return (
                 f"it is suspended inside {library.name}, which is not re-entrant, and "
                 f"{newer.fiber!r} has entered that since; finish or close the newer one first, "
@@ -85,10 +122,21 @@ def out_of_turn(fiber: Fiber) -> str | None:
     return None
 
 
-def spoilt(fiber: Fiber) -> str | None:
+def why_cannot_unwind(fiber: Fiber) -> str | None:
+    """Say why no error may be raised in a suspended fiber, or return None if one may."""
+    for older, newer, library in _pairs(fiber.thread.native_runs):
+        if not library.unwinds_nested and newer.fiber.root() is fiber:
+            return (
+                f"it is suspended inside {library.name}, which hangs at an error while an older "
+                f"run, {older.fiber!r}, is suspended; run it to its end, or {library.remedy}"
+            )
+    return None
+
+
+def why_spoilt(fiber: Fiber) -> str | None:
     """Say why a suspended fiber may only be unwound, or return None if it can go on."""
     for run in fiber.thread.native_runs:
-        if run.spoilt and run.fiber.root() is fiber and not fiber.is_task:
+        if run.spoilt and run.fiber.root() is fiber and not fiber.scheduled:
             library = LIBRARIES[run.library]
             return (
                 f"another run of {library.name} has spoilt the one that it is suspended in; "
@@ -97,14 +145,14 @@ def spoilt(fiber: Fiber) -> str | None:
     return None
 
 
-def clash(target: Fiber, waiting: bool) -> str | None:
+def why_runs_clash(target: Fiber, waiting: bool) -> str | None:
     """Say why suspending `target` would let a run go on that must not, or return None."""
     for older, newer, library in _pairs(target.thread.native_runs):
-        task = older.fiber.root()
-        if waiting and task.is_task and task.state == SUSPENDED and _is_apart(older, newer):
+        job = older.fiber.root()
+        if waiting and job.scheduled and job.state == SUSPENDED and _is_independent(older, newer):
             return (
-                f"the task {task.name} waits inside {library.name}, which is not re-entrant, and "
-                "a newer call of that is still open; hold a tasks.Lock around each call of it, "
+                f"the task {job.name} waits inside {library.name}, which is not re-entrant, and "
+                f"a newer call of that is still open; {library.wait_remedy}, "
                 "or wait outside its callbacks"
             )
         if not library.nests and target in newer.fiber.chain():
@@ -116,32 +164,41 @@ def clash(target: Fiber, waiting: bool) -> str | None:
 
 
 def _pairs(runs: list[Run]) -> Iterator[tuple[Run, Run, Library]]:
+    """Yield each older and newer run of the same library, with that library."""
     for older, newer in combinations(runs, 2):
         if older.library == newer.library:
             yield older, newer, LIBRARIES[older.library]
 
 
-def _is_apart(older: Run, newer: Run) -> bool:
+def _is_independent(older: Run, newer: Run) -> bool:
     """Tell whether `older` could end without `newer` ending first."""
     return older.fiber not in newer.outer and older.fiber.root() is not newer.fiber.root()
 
 
 def _any_loaded() -> bool:
-    if any(name in sys.modules for library in LIBRARIES for name in library.modules.split()):
-        return True
-    return any(metaclass.__name__ == "pybind11_type" for metaclass in type.__subclasses__(type))
+    """Tell whether the guard must begin to look. Once it has, this is not called again."""
+    names = (name for library in LIBRARIES for name in library.modules.split())
+    metaclasses = (metaclass.__name__ for metaclass in type.__subclasses__(type))
+    loaded = any(name in sys.modules for name in names) or "pybind11_type" in metaclasses
+    if loaded and JIT:
+        # New code, as this function may itself have been compiled by now.
+        eval("measure(classify)", {"measure": speedups.measure_interpreter, "classify": _classify})
+    return loaded
 
 
-def _classify(path: str) -> int:
+@cache
+def _classify(path: bytes) -> int:
     """Return the bits of the libraries that a shared object belongs to."""
     return sum(
         1 << place
         for place, library in enumerate(LIBRARIES)
-        if re.search(library.path, path) and (not library.mark or _contains(path, library.mark))
+        if re.search(library.path.encode(), path)
+        and (not library.mark or contains(path, library.mark))
     )
 
 
-def _contains(path: str, mark: bytes) -> bool:
+def contains(path: str | bytes, mark: bytes) -> bool:
+    """Tell whether a file contains these bytes."""
     try:
         with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
             return data.find(mark) >= 0

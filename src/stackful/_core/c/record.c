@@ -1,8 +1,6 @@
-/* The twin of record.py: the fields of a fiber, where the switch can reach them directly. */
+/* The twin of fiber.py: the fields of a fiber, where the switch can reach them directly. */
 
-#include "switch.h"
-#include <structmember.h>
-
+/* A record that Python's `Record.__init__` has filled in, at import. New ones are copies of it. */
 static Record *defaults;
 
 static PyObject *
@@ -12,23 +10,7 @@ record_new(PyTypeObject *type, PyObject *args, PyObject *kwargs)
 #define COPY(name) self->name = Py_NewRef(defaults->name);
     if (self && defaults) {
         PLAIN_FIELDS(COPY)
-        CARGO_FIELDS(COPY)
-    }
-    return (PyObject *)self;
-}
-
-/* The twin of new_fiber(), where there is no face and no keyword. */
-static PyObject *
-speedups_new_fiber(PyObject *module, FAST_ARGS)
-{
-    if (kwnames || nargs < 3 || (nargs > 3 && args[3] != Py_None) ||
-        (nargs > 4 && PyObject_IsTrue(args[4])))
-        return PyObject_Vectorcall(py.new_fiber, args, nargs, kwnames);
-    Record *self = (Record *)record_new((PyTypeObject *)py.Fiber, NULL, NULL);
-    if (self) {
-        SET(self->fn, args[0]);
-        SET(self->args, args[1]);
-        SET(self->origin, args[2]);
+        BODY_FIELDS(COPY)
     }
     return (PyObject *)self;
 }
@@ -49,52 +31,53 @@ record_init(Record *self, PyObject *args, PyObject *kwargs)
 #define CLEAR(name) Py_CLEAR(self->name);
 
 static int
-visit_cargo(Record *self, visitproc visit, void *arg)
+visit_body_fields(Record *self, visitproc visit, void *arg)
 {
-    CARGO_FIELDS(VISIT)
-    Py_VISIT(self->handled.value);
+    BODY_FIELDS(VISIT)
     return 0;
 }
 
+/* Visit the references that the collector cannot see by itself: the body's fields and the stacks
+   of a suspended fiber, and of each fiber that it holds. */
 static int
 stackful_visit_chain(Record *fiber, visitproc visit, void *arg)
 {
     int result = 0;
-    for (Record *link = fiber; (PyObject *)link != Py_None && !result; link = (Record *)link->child)
-        if (!(result = visit_cargo(link, visit, arg)))
-            result = stackful_visit_stack(link, visit, arg);
+    for (Record *link = fiber; (PyObject *)link != Py_None && !result; link = LINK(link->child))
+        for (Record *each = link; (PyObject *)each != Py_None && !result; each = LINK(each->outer))
+            if (!(result = visit_body_fields(each, visit, arg)))
+                result = stackful_visit_stack(each, visit, arg);
     return result;
 }
 
+/* While a fiber is live, its handle shows the BODY_FIELDS: see resumable_traverse. */
 static int
 record_traverse(Record *self, visitproc visit, void *arg)
 {
     PLAIN_FIELDS(VISIT)
     if (self->state == py.SUSPENDED || self->state == py.RUNNING)
         return 0;
-    return visit_cargo(self, visit, arg);
+    return visit_body_fields(self, visit, arg);
 }
 
 static int
 record_clear(Record *self)
 {
     PLAIN_FIELDS(CLEAR)
-    CARGO_FIELDS(CLEAR)
-    Py_CLEAR(self->handled.value);
+    BODY_FIELDS(CLEAR)
+    Py_CLEAR(self->executor);
     return 0;
 }
 
 static void
 record_dealloc(Record *self)
 {
-    if (stackful_latest == self)
-        stackful_latest = NULL;
     PyObject_GC_UnTrack(self);
     record_clear(self);
     Py_TYPE(self)->tp_free(self);
 }
 
-/* The twin of Record.on_drop, which control-C cannot cut short. */
+/* The twin of Record.__call__, which control-C cannot cut short. */
 static PyObject *
 record_on_drop(Record *self, PyObject *args, PyObject *kwargs)
 {
@@ -103,23 +86,16 @@ record_on_drop(Record *self, PyObject *args, PyObject *kwargs)
     SET(self->dropped, Py_True);
     if (PyList_Append(self->drops, (PyObject *)self) < 0)
         return NULL;
-    PyObject *attend = PyObject_GetAttrString(self->thread, "attend");
-    PyObject *result = attend ? stackful_sheltered(attend, NULL, 0) : NULL;
-    Py_XDECREF(attend);
-    return result;
+    PyObject *call[] = {py.close_drops_soon, self->thread};
+    return speedups_safe_to_switch(NULL, call, 2, NULL);
 }
-
-static PyMethodDef record_methods[] = {
-    {"on_drop", (PyCFunction)(void (*)(void))record_on_drop, METH_VARARGS | METH_KEYWORDS},
-    {NULL},
-};
 
 #define MEMBER(name) {#name, T_OBJECT_EX, offsetof(Record, name)},
 static PyMemberDef record_members[] = {
     {"depth", T_PYSSIZET, offsetof(Record, depth)},
     {"libraries", T_PYSSIZET, offsetof(Record, libraries)},
-    {"room", T_PYSSIZET, offsetof(Record, room)},
-    PLAIN_FIELDS(MEMBER) CARGO_FIELDS(MEMBER){NULL},
+    {"batch_size", T_PYSSIZET, offsetof(Record, batch_size)},
+    PLAIN_FIELDS(MEMBER) BODY_FIELDS(MEMBER){NULL},
 };
 
 static PyTypeObject stackful_record_type = {
@@ -133,18 +109,5 @@ static PyTypeObject stackful_record_type = {
     .tp_traverse = (traverseproc)record_traverse,
     .tp_clear = (inquiry)record_clear,
     .tp_members = record_members,
-    .tp_methods = record_methods,
     .tp_call = (ternaryfunc)record_on_drop,
-};
-
-static PyObject *
-stackful_set_defaults(PyObject *module, PyObject *fill)
-{
-    defaults = (Record *)stackful_record_type.tp_alloc(&stackful_record_type, 0);
-    return defaults ? PyObject_CallOneArg(fill, (PyObject *)defaults) : NULL;
-}
-
-static PyMethodDef record_functions[] = {
-    FAST("new_fiber", speedups_new_fiber, NULL),
-    {NULL},
 };

@@ -1,150 +1,136 @@
-/* What the files of the C twin share. speedups.c includes them all. */
-#ifndef STACKFUL_SPEEDUPS_H
-#define STACKFUL_SPEEDUPS_H
+/* The types and macros that the files of the C twin share. speedups.c includes this first. */
 
-#define PY_SSIZE_T_CLEAN
 #include <Python.h>
+#include <structmember.h>
+#include <greenlet.h>
 
+#if PY_VERSION_HEX < 0x030D0000 /* these versions always have a GIL, so they need no lock */
+#define Py_BEGIN_CRITICAL_SECTION(object) {
+#define Py_END_CRITICAL_SECTION() }
+#endif
 #ifdef Py_GIL_DISABLED
-#error "the C twin relies on the GIL; the package runs pure without it"
+#define HAS_GIL 0
+#else
+#define HAS_GIL 1
+#endif
+
+/* CPython's private layout is used only on the versions that were tested, and only with the GIL. */
+#if !defined(STACKFUL_NO_LAYOUT) && !defined(PYPY_VERSION) && !defined(Py_STACKREF_DEBUG) && \
+    HAS_GIL && PY_VERSION_HEX >= 0x030B0100 && PY_VERSION_HEX < 0x03100000
+#define SEES_STACKS 1
+#else
+#define SEES_STACKS 0
 #endif
 
 /* Fields of a Fiber that may lead back to its handle. While the fiber is live they are shown
    to the cycle collector by the handle, not by the fiber, which its thread keeps reachable. */
-#define CARGO_FIELDS(X) X(batch) X(divert) X(item) X(reply) X(ending) X(fn) X(args) X(delegate)
-#define PLAIN_FIELDS(X)                                                                    \
-    X(state) X(stack) X(back) X(parent) X(child) X(inbox) X(context) X(drops) X(is_task)  \
-    X(no_yields) X(outlet) X(forwarder) X(symmetric) X(closing) X(no_waits)                \
-    X(owner) X(names) X(origin) X(result) X(failure) X(dropped) X(kind) X(thread) X(order) \
-    X(launcher) X(collection) X(make_args) X(runner) X(scope)
+#define BODY_FIELDS(X) \
+    X(batch) X(yield_override) X(item) X(reply) X(ending) X(fn) X(args) X(delegate)
+#define PLAIN_FIELDS(X)                                                                      \
+    X(state) X(stack) X(switch_to) X(resumer_stack) X(parent) X(child) X(inbox) X(context)  \
+    X(scheduled) X(no_yields) X(forward_to) X(forwarder) X(symmetric) X(closing) X(no_waits) \
+    X(handle_ref) X(names) X(origin) X(result) X(failure) X(dropped) X(handle_type)         \
+    X(thread) X(order) X(launcher) X(collection) X(make_args) X(runner) X(scope) X(drops) \
+    X(levels) X(outer)
 
-/* What stackful_switch notes of a stack while it is parked. At other times both are NULL. */
+/* A stack is *parked* from when it switches away until it is woken. stackful_switch fills this in
+   for that time. At other times both fields are NULL. */
 typedef struct {
     void *top;       /* its innermost interpreter frame */
     PyObject *error; /* the exception that it is handling, if any */
 } Parked;
 
-/* The base of Fiber; record.py says what each Python field means. */
+/* CPython finds the exception that is being handled by following a linked list of these. We extend
+   a body's list with its fiber's entry, which holds the exception that the resumer is handling.
+   That entry links to the entry of the resumer's fiber, and so on outwards. */
+typedef struct {
+    PyObject *value; /* borrowed: the resumer stays in its `except` block meanwhile */
+    void *previous;
+} Handled;
+
+/* The base of Fiber; fiber.py says what each Python field means. */
 typedef struct {
     PyObject_HEAD
 #define DECLARE(name) PyObject *name;
     PLAIN_FIELDS(DECLARE)
-    CARGO_FIELDS(DECLARE)
-    Py_ssize_t depth, room, libraries; /* all 0 by default */
-    /* The exception that its resumer is handling, as the last entry of the body's own stack of
-       handled exceptions. */
-    struct {
-        PyObject *value;
-        void *previous;
-    } handled;
-    int inherits; /* its resumer handles nothing itself, so `handled` follows the resumer's */
+    BODY_FIELDS(DECLARE)
+    Py_ssize_t depth, batch_size, libraries; /* all 0 by default */
+    Handled handled;
     /* The arguments of the call that it is parked in. Only ever compared with the bounds of
        a frame before use, since they may lie on a C stack that has been moved away. */
     int operand_count;
     PyObject *const *operands;
     char *base; /* the outer end of its C stack, if that is from the pool */
+    long floor; /* the headroom at which `@deep` leaves a stack; see headroom.c */
     Parked parked;
+    PyObject *executor; /* the latest code of the JIT's that was thrown away under it, or NULL */
+    void *stand_in[12]; /* room for an interpreter frame: see cpython_frames.c */
 } Record;
 
+/* The base of every handle. */
 typedef struct {
     PyObject_HEAD
     PyObject *fiber;
     PyObject *ready; /* NULL, or a list of prefetched items with the next one last */
 } Resumable;
 
+#ifdef _MSC_VER
+#define THREAD_LOCAL __declspec(thread)
+#else
+#define THREAD_LOCAL _Thread_local
+#endif
+
 #define SET(field, value) Py_SETREF(field, Py_NewRef((PyObject *)(value)))
+/* SET, for a field that links fibers. Without the GIL another thread may be following the links
+   from Python, which takes the same lock to read a field. */
+#define RELINK(fiber, field, value)                 \
+    do {                                            \
+        Record *owner_ = (Record *)(fiber);         \
+        PyObject *earlier_ = owner_->field;         \
+        Py_BEGIN_CRITICAL_SECTION(owner_);          \
+        owner_->field = Py_NewRef((PyObject *)(value)); \
+        Py_END_CRITICAL_SECTION();                  \
+        Py_DECREF(earlier_);                        \
+    } while (0)
 #define IS_EMPTY(sequence) (Py_SIZE(sequence) == 0)
 
-/* speedups.c: what the Python twin provides, each under its Python name. */
+/* The entries of `Table`, in twins.py, which speedups_configure copies into `py`. */
 
-#define RULES(X)                                                                           \
-    X(resume) X(yield_named) X(yield_) X(wait) X(emit) X(offer) X(failed) X(transfer)      \
-    X(disturbed) X(running) X(call_body) X(stay_idle) X(send_through) X(retrace)           \
-    X(resume_values) X(next_order) X(switched_by_stackful) X(Fiber) X(Signal) X(NOTHING)   \
-    X(RETURNED_NONE) X(RETRACE) X(RETURN) X(VALUES) X(MAX_DEPTH) X(MAX_IDLE) X(collecting) \
-    X(callbacks) X(WATCH) X(ThreadRecord) X(Pool) X(unwrap_partial) X(partial) X(modules)  \
-    X(new_fiber)
-/* Slots of Python classes, which SLOT reads by their offsets. */
-#define SLOTS(X)                                                                  \
-    X(Signal, kind) X(Signal, payload) X(ThreadRecord, pool) X(ThreadRecord, live) \
-    X(ThreadRecord, native_runs)                                                   \
-    X(Pool, idle) X(Pool, idle_fiber) X(Pool, launcher) X(Pool, depth)
-#define NAMES(X) X(_stackful_fiber) X(_settle) X(_refill) X(receive) X(gr_context)
+#define OBJECTS(X)                                                                             \
+    X(resume) X(resume_forwarding) X(stop_forwarding) X(transfer) X(wait)     \
+    X(yield_) X(yield_named) X(emit) X(offer) X(on_lost_item) X(receive) X(on_stray_wakeup)    \
+    X(stay_idle) X(running) X(next_order) X(close_drops_soon) X(init_record)      \
+    X(call_body) X(unwrap_partial) X(make_decoy) X(settle) X(refill) X(Fiber) X(Envelope)      \
+    X(partial) X(CREATED) X(SUSPENDED) X(RUNNING) X(DONE) X(MAX_DEPTH) X(MAX_IDLE) X(NOTHING)  \
+    X(STOP_FORWARDING) X(RETURNED_NONE) X(RETURN) X(VALUES) X(WATCH) X(collecting)             \
+    X(callbacks) X(modules) X(READS_TARGET) X(greenlet_tracer) X(LEVELS_PER_STACK) X(Emit)
+#define SLOTS(X)                                                                          \
+    X(envelope_kind) X(envelope_payload) X(thread_pool) X(thread_live) X(thread_native_runs) \
+    X(thread_main) X(pool_idle) X(pool_idle_fiber) X(pool_launcher) X(pool_depth) X(emit_fiber)
+/* Attributes of a greenlet. */
+#define NAMES(X) X(_stackful_fiber) X(gr_context)
 
 typedef struct {
-    RULES(DECLARE)
+    OBJECTS(DECLARE) /* the states are small ints, and so can be compared by identity */
     NAMES(DECLARE)
-#define DECLARE_OFFSET(type, name) Py_ssize_t type##_##name;
+#define DECLARE_OFFSET(name) Py_ssize_t name;
     SLOTS(DECLARE_OFFSET)
-    PyObject *CREATED, *SUSPENDED, *RUNNING, *DONE; /* small ints are singletons */
-    long max_depth, max_idle;
+    long max_depth, max_idle, levels_per_stack;
 } Python;
 static Python py;
 
-#define SLOT(object, type, name) (*(PyObject **)((char *)(object) + py.type##_##name))
-
-/* record.c */
-
-static PyTypeObject stackful_record_type;
-/* Borrowed: the last to be woken, and so most likely the one running. */
-static Record *stackful_latest;
-/* Have `fill(blank)` set the fields that every new record starts with. */
-static PyObject *stackful_set_defaults(PyObject *module, PyObject *fill);
-/* Visit all that a suspended fiber, and those that it holds, keep from the collector's sight. */
-static int stackful_visit_chain(Record *fiber, visitproc visit, void *arg);
-
-/* cpython.c. Where the layout is not known, each of these does the least that is safe. */
-
-static int stackful_meet_cpython(void);
-/* Switch to a greenlet, and note in `me`, unless that is NULL, where this stack is parked. */
-static inline PyObject *stackful_switch(Record *me, PyObject *stack);
-/* Call something that may switch by other means. */
-static PyObject *stackful_sheltered(PyObject *callable, PyObject *const *args, size_t count);
-/* Call a body with the whole recursion limit, and in sight of what its resumer handles. */
-static inline PyObject *stackful_call_apart(Record *fiber, PyObject *callable,
-                                            PyObject *const *args, size_t count, PyObject *names);
-/* The context of the running greenlet `here`, borrowed, or NULL. */
-static PyObject *stackful_context(PyObject *here);
-/* Give the running greenlet this context, or none for NULL. */
-static void stackful_set_context(PyObject *context);
-/* What the running fiber `me` handles itself, borrowed, or NULL. */
-static PyObject *stackful_own_exception(Record *me);
-static PyObject *stackful_hiding_own_exception(Record *me, PyObject *callable,
-                                               PyObject *const *args, size_t count);
-/* How much of the recursion limit is in use, or -1. */
-static long stackful_recursion_depth(void);
-/* Make an instance of a subclass of tuple. */
-static PyObject *stackful_new_pair(PyObject *kind, PyObject *first, PyObject *second);
-static PyObject *stackful_parked_frame(Record *fiber);
-/* Whether the fiber's weak reference to `handle` stands. */
-static int stackful_is_owned_by(Record *fiber, PyObject *handle);
-/* Visit what the stack of the parked `link` owns. */
-static int stackful_visit_stack(Record *link, visitproc visit, void *arg);
-/* Take all that the chain of `fiber` reaches out of the running collection's garbage. */
-static void stackful_rescue(Record *fiber);
-
-/* foreign.c */
+/* A slot of a Python object, by its name in SLOTS. */
+#define SLOT(object, name) (*(PyObject **)((char *)(object) + py.name))
 
 /* Whether a library that is not re-entrant may be loaded, and how many modules there were when
-   none was. */
+   none was. guard.c keeps these up to date. */
 static int stackful_watches_libraries;
 static Py_ssize_t stackful_modules_seen = -1;
-/* The bits of those on the stack of the running `me`; or -1 if that needs `classify`, and it is
-   NULL or fails. */
+
+/* These are used before they are defined, and are described where they are defined. */
+static PyTypeObject stackful_record_type, stackful_resumable_type;
+static inline PyObject *stackful_switch(Record *me, PyObject *stack);
+static PyObject *stackful_own_exception(Record *me);
 static long stackful_libraries_under(Record *me, PyObject *classify);
-
-/* pool.c */
-
-/* Start `fiber` on an idle stack and return 1, or return 0 to leave that to Python. */
-static int stackful_start(PyObject *handle, Record *fiber, Record *me, PyObject *here);
-
-/* handle.c */
-
-static PyTypeObject stackful_resumable_type;
-
-/* yields.c */
-
-/* Whether `callable` is one of the twin's functions that park. */
+static int stackful_visit_chain(Record *fiber, visitproc visit, void *arg);
 static inline int stackful_is_parking_call(PyObject *callable);
-
-#endif

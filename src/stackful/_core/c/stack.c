@@ -1,7 +1,5 @@
 /* The twin of stack.py: the switches that the Python rules make. */
 
-#include "switch.h"
-
 static PyObject *
 speedups_running(PyObject *module, PyObject *unused)
 {
@@ -9,65 +7,30 @@ speedups_running(PyObject *module, PyObject *unused)
     return me ? Py_NewRef(me) : PyObject_CallNoArgs(py.running);
 }
 
-/* Each of these three is called with the links of the chain already changed. */
-
+/* switch_stacks(switch, me, moved, parked=me), or switch_stacks(switch): see stack.py. */
 static PyObject *
-speedups_switch_in(PyObject *module, PyObject *stack)
+speedups_switch_stacks(PyObject *module, FAST_ARGS)
 {
-    Record *me = running(NULL);
-    if (me && me->child != Py_None)
-        lend_inwards(me, LINK(me->child));
-    return stackful_switch(me, stack);
+    if (nargs > 1)
+        lend_exception(LINK(args[1]), LINK(args[2]));
+    Record *parked = nargs > 1 ? LINK(args[nargs > 3 ? 3 : 1]) : NULL;
+    return stackful_switch(parked, PyCFunction_GET_SELF(args[0]));
 }
 
-static PyObject *
-speedups_switch_out(PyObject *module, PyObject *stack)
-{
-    Record *me = running(NULL), *named = me;
-    while (named && named->parent != Py_None)
-        named = LINK(named->parent);
-    if (named)
-        lend_exception(named, NULL);
-    return stackful_switch(me, stack);
-}
-
-static PyObject *
-speedups_switch_across(PyObject *module, PyObject *stack)
-{
-    Record *me = running(NULL), *target = fiber_on(stack);
-    if (me && target) {
-        while (target->depth > me->depth && target->parent != Py_None)
-            target = LINK(target->parent);
-        lend_across(me, target);
-    }
-    return stackful_switch(me, stack);
-}
-
-static PyObject *
-speedups_sheltered(PyObject *module, FAST_ARGS)
-{
-    return stackful_sheltered(args[0], args + 1, nargs - 1);
-}
-
+/* Like safe_to_switch, but leave a gap in the C stack before the call. */
 static PyObject *
 speedups_further_down(PyObject *module, PyObject *callable)
 {
     volatile char gap[16 * 1024];
     gap[0] = 0;
-    PyObject *result = PyObject_CallNoArgs(callable);
+    PyObject *result = speedups_safe_to_switch(module, &callable, 1, NULL);
     return gap[0] ? NULL : result; /* read, so that the compiler keeps the gap until now */
-}
-
-static PyObject *
-speedups_parked_frame(PyObject *module, PyObject *fiber)
-{
-    return stackful_parked_frame(LINK(fiber));
 }
 
 static PyObject *
 speedups_lend_exception(PyObject *module, FAST_ARGS)
 {
-    lend_exception(LINK(args[0]), args[1] == Py_None ? NULL : args[1]);
+    LINK(args[0])->handled.value = args[1] == Py_None ? NULL : args[1];
     Py_RETURN_NONE;
 }
 
@@ -79,22 +42,18 @@ speedups_own_exception(PyObject *module, PyObject *unused)
     return Py_NewRef(own ? own : Py_None);
 }
 
-static PyObject *
-speedups_hiding_own_exception(PyObject *module, FAST_ARGS)
-{
-    return stackful_hiding_own_exception(running(NULL), args[0], args + 1, nargs - 1);
-}
+#if !HAS_GIL && PY_VERSION_HEX >= 0x030E0000
+PyAPI_FUNC(void) _PyEval_StopTheWorld(PyInterpreterState *);
+PyAPI_FUNC(void) _PyEval_StartTheWorld(PyInterpreterState *);
 
-static PyMethodDef stack_functions[] = {
-    {"running", speedups_running, METH_NOARGS},
-    {"switch_in", speedups_switch_in, METH_O},
-    {"switch_out", speedups_switch_out, METH_O},
-    {"switch_across", speedups_switch_across, METH_O},
-    {"further_down", speedups_further_down, METH_O},
-    {"parked_frame", speedups_parked_frame, METH_O},
-    {"own_exception", speedups_own_exception, METH_NOARGS},
-    FAST("hiding_own_exception", speedups_hiding_own_exception, NULL),
-    FAST("sheltered", speedups_sheltered, NULL),
-    FAST("lend_exception", speedups_lend_exception, NULL),
-    {NULL},
-};
+/* Call `read` while all other threads are paused. It must run no Python code, which could wait for
+   one of those threads. */
+static PyObject *
+speedups_with_others_stopped(PyObject *module, PyObject *read)
+{
+    _PyEval_StopTheWorld(PyInterpreterState_Get());
+    PyObject *result = PyObject_CallNoArgs(read);
+    _PyEval_StartTheWorld(PyInterpreterState_Get());
+    return result;
+}
+#endif

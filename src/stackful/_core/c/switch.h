@@ -2,11 +2,6 @@
    switch returns through costs a mispredicted jump, and is copied.
 
    greenlet moves a parked C stack to the heap, so no caller shares a pointer to a local. */
-#ifndef STACKFUL_SWITCH_H
-#define STACKFUL_SWITCH_H
-
-#include "speedups.h"
-#include <greenlet.h>
 
 #define FAST_ARGS PyObject *const *args, Py_ssize_t nargs, PyObject *kwnames
 #define FAST(name, function, doc) \
@@ -15,6 +10,7 @@
 
 /* Fibers */
 
+/* Return `object` if it is a fiber, or else NULL. */
 static inline Record *
 as_record(PyObject *object)
 {
@@ -32,6 +28,7 @@ own_fiber(Resumable *handle)
                                                                            : NULL;
 }
 
+/* Like own_fiber, for an object that may not be a handle at all. */
 static inline Record *
 fiber_of(PyObject *object)
 {
@@ -39,6 +36,8 @@ fiber_of(PyObject *object)
     return is_handle ? own_fiber((Resumable *)object) : NULL;
 }
 
+/* The fiber that runs on a greenlet, or NULL. It is usually the greenlet's first attribute, which
+   is quicker to read than to look up. */
 static inline Record *
 fiber_on(PyObject *stack)
 {
@@ -49,7 +48,8 @@ fiber_on(PyObject *stack)
     return as_record(key == py._stackful_fiber ? fiber : PyDict_GetItem(dict, py._stackful_fiber));
 }
 
-/* The running greenlet's fiber, or NULL if it has none. Both are borrowed from the thread. */
+/* Return the running greenlet's fiber, or NULL if it has none, and put the greenlet in `*stack`.
+   Both references are borrowed from the thread. */
 static inline Record *
 running(PyObject **stack)
 {
@@ -61,19 +61,45 @@ running(PyObject **stack)
     Py_DECREF(here);
     if (stack)
         *stack = here;
-    return stackful_latest && stackful_latest->stack == here ? stackful_latest : fiber_on(here);
+    return fiber_on(here);
 }
 
-/* The conditions of the plain cases */
+/* The twin of _job(), in pool.py. The job holds the `base` and the `floor` of the running stack. */
+static inline Record *
+job_of(Record *me)
+{
+    return me->outer == Py_None ? me : LINK(me->outer);
+}
 
+/* The object that keeps `stack` alive, for whoever switches to it to hold until they are woken.
+   For a pooled stack that is its bound `switch`: see Switch, in fiber.py. A greenlet from outside
+   the pool keeps itself alive until it is woken. Holding it for longer would keep alive all that
+   it refers to, so we hold it only if greenlet reads it again after the switch (READS_TARGET). */
+static inline PyObject *
+keeper_of(Record *fiber, PyObject *stack)
+{
+    return fiber->switch_to == Py_None && py.READS_TARGET == Py_True ? stack : fiber->switch_to;
+}
+
+/* The conditions of the *plain cases*, which are those that C handles without the Python rules */
+
+/* Whether the cycle collector is running, or could be without our knowing, because someone has
+   taken our watcher out of gc.callbacks. */
 static inline int
 may_be_collecting(void)
 {
     if (PySet_GET_SIZE(py.collecting) != 0)
         return 1;
-    for (Py_ssize_t i = 0; i < PyList_GET_SIZE(py.callbacks); i++)
-        if (PyList_GET_ITEM(py.callbacks, i) == py.WATCH)
+    for (Py_ssize_t i = 0; i < PyList_GET_SIZE(py.callbacks); i++) {
+#ifdef Py_GIL_DISABLED
+        PyObject *callback = PyList_GetItemRef(py.callbacks, i);
+        callback ? Py_DECREF(callback) : PyErr_Clear(); /* another thread has shortened the list */
+#else
+        PyObject *callback = PyList_GET_ITEM(py.callbacks, i);
+#endif
+        if (callback == py.WATCH)
             return 0;
+    }
     return 1;
 }
 
@@ -88,14 +114,17 @@ has_same_libraries(Record *me)
     return PyDict_GET_SIZE(py.modules) == stackful_modules_seen;
 }
 
+/* Whether the running `me` has a resumer on this thread, and nothing forbids it to suspend.
+   `reasons` is its `no_yields` or its `no_waits`. */
 static inline int
 may_suspend(Record *me, PyObject *reasons)
 {
-    return me->back != Py_None && IS_EMPTY(reasons) && !may_be_collecting() &&
+    return me->resumer_stack != Py_None && IS_EMPTY(reasons) && !may_be_collecting() &&
            has_same_libraries(me);
 }
 
-/* Whether `me` can run another fiber with no drop to serve first, and no switch interrupted. */
+/* Whether `me` can resume another fiber at once: no dropped coroutine waits to be closed, this code
+   has not interrupted a switch, and the collector is not running. */
 static inline int
 may_resume(Record *me)
 {
@@ -103,85 +132,72 @@ may_resume(Record *me)
 }
 
 static inline int
-is_signal(PyObject *message)
+is_envelope(PyObject *message)
 {
-    return (PyObject *)Py_TYPE(message) == py.Signal;
+    return (PyObject *)Py_TYPE(message) == py.Envelope;
 }
 
 static inline int
-is_signal_of(PyObject *kind, PyObject *message)
+is_envelope_of(PyObject *kind, PyObject *message)
 {
-    return is_signal(message) && SLOT(message, Signal, kind) == kind;
+    return is_envelope(message) && SLOT(message, envelope_kind) == kind;
 }
 
 /* Whether a held link must be left to Python: it is inside a library, or it may have missed a
    change of context, as one does that is inside Context.run() at the time. */
 static inline int
-needs_a_look(Record *link)
+needs_python(Record *link)
 {
     PyObject *lent = LINK(link->parent)->context;
     return link->libraries ||
            (link->context != lent && link->context != py.NOTHING && lent != py.NOTHING);
 }
 
-/* The link to wake, if `fiber` can go on at `depth` of the chain of `me` with nothing to check
-   or lend; or else NULL. */
+/* Return the fiber whose stack wakes when `fiber` is resumed: itself, or the innermost one that it
+   holds. Return NULL to leave the resume to Python: if `fiber` is not suspended, is of another
+   thread, is inside a guarded library, must be lent a new context, or holds others and is to run
+   at a new `depth`. */
 static inline Record *
 link_to_wake(Record *fiber, Record *me, PyObject *context, Py_ssize_t depth, PyObject *message)
 {
     if (fiber->state != py.SUSPENDED || fiber->drops != me->drops || fiber->libraries ||
-        !(fiber->context == context || fiber->is_task == Py_True || fiber->context == py.NOTHING))
+        !(fiber->context == context || fiber->scheduled == Py_True || fiber->context == py.NOTHING))
         return NULL;
     if (fiber->child == Py_None)
         return fiber;
     if (fiber->depth != depth)
         return NULL;
     if (fiber->forwarder != Py_None) {
-        int needs_retrace = is_signal(message) && !is_signal_of(py.VALUES, message);
+        int stops_forwarding = is_envelope(message) && !is_envelope_of(py.VALUES, message);
         fiber = LINK(fiber->forwarder);
-        return needs_retrace || needs_a_look(fiber) ? NULL : fiber;
+        return stops_forwarding || needs_python(fiber) ? NULL : fiber;
     }
     while (fiber->child != Py_None)
-        if (needs_a_look(fiber = LINK(fiber->child)))
+        if (needs_python(fiber = LINK(fiber->child)))
             return NULL;
     return fiber;
 }
 
 /* Handled exceptions */
 
-/* Show `error`, which may be NULL, to `link` and to the held links that inherit from it. */
-static inline void
-lend_exception(Record *link, PyObject *error)
+/* Update `fiber->handled`, now that the running `me` has put `fiber` on the chain or taken it off.
+   A fiber sees the exception that its resumer is handling, unless it is scheduled. The fibers that
+   it holds need no update, as their entries link to this one. */
+static inline Py_ALWAYS_INLINE void
+lend_exception(Record *me, Record *fiber)
 {
-    PyObject *earlier = link->handled.value;
-    if (earlier == error || link->is_task == Py_True)
-        return;
-    Py_XINCREF(earlier); /* so that no finaliser runs until the links agree */
-    do {
-        Py_XSETREF(link->handled.value, Py_XNewRef(error));
-        link = LINK(link->child);
-    } while ((PyObject *)link != Py_None && link->inherits && link->is_task != Py_True);
-    Py_XDECREF(earlier);
-}
-
-static inline void
-lend_inwards(Record *me, Record *fiber)
-{
-    PyObject *own = stackful_own_exception(me);
-    fiber->inherits = own == NULL;
-    lend_exception(fiber, own ? own : me->handled.value);
-}
-
-static inline void
-lend_across(Record *me, Record *fiber)
-{
-    fiber->inherits = me->inherits;
-    lend_exception(fiber, me->handled.value);
-    lend_exception(me, NULL);
+    Handled none = {NULL, NULL};
+    if (fiber->parent == Py_None || fiber->scheduled == Py_True)
+        fiber->handled = none;
+    else if (LINK(fiber->parent) == me)
+        fiber->handled = (Handled){stackful_own_exception(me), &me->handled};
+    else /* a transfer: `fiber` takes over the resumer of `me` */
+        fiber->handled = me->handled, me->handled = none;
 }
 
 /* Messages */
 
+/* Clear the error that is set, and return it as an exception with its traceback. */
 static inline PyObject *
 fetch_error(void)
 {
@@ -198,22 +214,23 @@ fetch_error(void)
 /* Wake `receiver`, which is parked on `stack`, and return the message that wakes `me`.
    This takes over the reference to `value`, which a parked C frame must not keep. */
 static inline Py_ALWAYS_INLINE PyObject *
-cross(Record *me, Record *receiver, PyObject *stack, PyObject *value)
+send_and_park(Record *me, Record *receiver, PyObject *stack, PyObject *value)
 {
     PyObject *saved = me->inbox, *message;
     me->inbox = Py_NewRef(py.NOTHING);
     Py_SETREF(receiver->inbox, value);
+    PyObject *keeper = Py_NewRef(keeper_of(receiver, stack));
     PyObject *woke = stackful_switch(me, stack);
+    Py_DECREF(keeper);
     if (woke && me->inbox != py.NOTHING) {
         Py_DECREF(woke);
-        stackful_latest = me;
         message = me->inbox;
         me->inbox = saved;
         return message;
     }
     PyObject *error = woke ? NULL : fetch_error();
     message = PyObject_CallFunctionObjArgs(
-        py.disturbed, me, woke ? woke : Py_None, error ? error : Py_None, NULL);
+        py.on_stray_wakeup, me, woke ? woke : Py_None, error ? error : Py_None, NULL);
     Py_XDECREF(woke);
     Py_XDECREF(error);
     Py_SETREF(me->inbox, saved);
@@ -229,8 +246,8 @@ tuple_of(PyObject *const *values, Py_ssize_t count)
     return tuple;
 }
 
-/* An emptied VALUES signal, kept to spare the next one an allocation; or NULL. */
-static PyObject *stackful_spare_signal;
+/* An emptied VALUES envelope, kept to spare the next one an allocation; or NULL. */
+static PyObject *stackful_unused_envelope;
 
 /* Make the message for exactly these values. It may start the collector. */
 static inline PyObject *
@@ -238,40 +255,43 @@ values_message(PyObject *const *values, Py_ssize_t count)
 {
     if (count == 1)
         return Py_NewRef(values[0]);
-    PyObject *tuple = tuple_of(values, count), *signal = stackful_spare_signal;
+    PyObject *tuple = tuple_of(values, count), *envelope = stackful_unused_envelope;
     if (tuple == NULL)
         return NULL;
-    stackful_spare_signal = NULL;
-    if (signal == NULL)
-        signal = PyObject_CallOneArg(py.Signal, py.VALUES);
-    if (signal)
-        SET(SLOT(signal, Signal, payload), tuple);
+    if (envelope)
+        stackful_unused_envelope = NULL;
+    else
+        envelope = PyObject_CallOneArg(py.Envelope, py.VALUES);
+    if (envelope)
+        SET(SLOT(envelope, envelope_payload), tuple);
     Py_DECREF(tuple);
-    return signal;
+    return envelope;
 }
 
-/* Exchange a reference to a VALUES signal for one to its tuple. */
+/* Exchange a reference to a VALUES envelope for one to its tuple. */
 static inline PyObject *
-take_values(PyObject *signal)
+take_values(PyObject *envelope)
 {
-    PyObject *tuple = SLOT(signal, Signal, payload);
-    SLOT(signal, Signal, payload) = Py_NewRef(Py_None);
-    if (Py_REFCNT(signal) == 1 && stackful_spare_signal == NULL)
-        stackful_spare_signal = signal;
+    PyObject *tuple = SLOT(envelope, envelope_payload);
+    SLOT(envelope, envelope_payload) = Py_NewRef(Py_None);
+    if (HAS_GIL && Py_REFCNT(envelope) == 1 && stackful_unused_envelope == NULL)
+        stackful_unused_envelope = envelope;
     else
-        Py_DECREF(signal);
+        Py_DECREF(envelope);
     return tuple;
 }
 
-/* Return a plain message as it is and several values packed. Hand any other signal to a method
-   of `self`. */
+/* Return a plain message as it is and several values packed. Hand any other envelope to
+   `method`: py.receive for a fiber, or the name py.settle for a handle. */
 static inline PyObject *
 open_message(PyObject *message, void *self, PyObject *method)
 {
-    if (message == NULL || !is_signal(message))
+    if (message == NULL || !is_envelope(message))
         return message;
-    if (SLOT(message, Signal, kind) != py.VALUES)
-        Py_SETREF(message, PyObject_CallMethodOneArg(self, method, message));
+    if (SLOT(message, envelope_kind) != py.VALUES)
+        Py_SETREF(message, method == py.receive
+                               ? PyObject_CallFunctionObjArgs(method, self, message, NULL)
+                               : PyObject_CallMethodOneArg(self, method, message));
     else if (PyTuple_GET_SIZE(message = take_values(message)) < 2)
         SET(message, IS_EMPTY(message) ? Py_None : PyTuple_GET_ITEM(message, 0));
     return message;
@@ -281,7 +301,7 @@ open_message(PyObject *message, void *self, PyObject *method)
 static inline PyObject *
 open_values(PyObject *message, void *self, PyObject *method)
 {
-    if (message && is_signal_of(py.VALUES, message))
+    if (message && is_envelope_of(py.VALUES, message))
         return take_values(message);
     if ((message = open_message(message, self, method)))
         Py_SETREF(message, PyTuple_Pack(1, message));
@@ -297,5 +317,3 @@ call_python(PyObject *function, void *first, FAST_ARGS)
     Py_XDECREF(bound);
     return result;
 }
-
-#endif

@@ -1,22 +1,50 @@
 """How a body is called, and how its end becomes a message to its resumer."""
 
-from __future__ import annotations
-
 import functools
 from typing import Any, cast
 
-from ..._base import NOTHING, report_unraisable, user_traceback
+from ..._base import NOTHING, interruptible, report_unraisable, thread_ident, user_traceback
 from ..c.guard import set_libraries
-from ..fiber import Fiber
-from ..message import RAISE, RETURN, RETURNED_NONE, Signal
+from ..fiber import CREATED, DONE, Fiber, ThreadLike
+from ..message import RAISE, RETURN, RETURNED_NONE, Envelope
+
+_claims: dict[Fiber, int] = {}  # the thread that is in `claim` for each
 
 
+@interruptible
 def call_body(fiber: Fiber) -> Any:
     """Call the body with its arguments."""
+    if fiber.inbox is not NOTHING:  # an `OuterStack` is waiting, so its inbox must stay empty
+        fiber.inbox = None  # a first value is among the arguments by now
     if fiber.names is None:
         return fiber.fn(*fiber.args)
     split = len(fiber.args) - len(fiber.names)
     return fiber.fn(*fiber.args[:split], **dict(zip(fiber.names, fiber.args[split:], strict=True)))
+
+
+def claim(fiber: Fiber, state: int, thread: ThreadLike | None = None) -> bool:
+    """Move an unstarted fiber to `state`. If threads race, only one does so and gets True.
+
+    A lock would not do: control-C could land at its release, after the change.
+    """
+    me, won = thread_ident(), False
+    try:
+        won = _claims.setdefault(fiber, me) == me
+        if not won or fiber.state != CREATED:
+            return False
+        fiber.thread, fiber.state = thread, state
+        return True
+    finally:
+        if won and fiber in _claims:
+            del _claims[fiber]
+
+
+def discard(fiber: Fiber) -> bool:
+    """Finish a fiber if it never started. Return whether it is done."""
+    if fiber.state == CREATED and claim(fiber, DONE):
+        fiber.fn = fiber.args = fiber.make_args = fiber.yield_override = None
+        fiber.item = fiber.handle_ref = None
+    return fiber.state == DONE
 
 
 def unwrap_partial(fiber: Fiber) -> None:
@@ -29,47 +57,38 @@ def unwrap_partial(fiber: Fiber) -> None:
 
 
 def conclude(fiber: Fiber) -> Any:
-    """Turn the body's `result` or `failure` into the resumer's message, and let go of it.
+    """Turn the body's `result` or `failure` into the resumer's message, and free the body.
 
-    This runs on the body's own stack. What it frees may close the next of a long line of
-    coroutines, and each of those then takes its own stack rather than more of one.
+    This runs on the body's own stack. Freeing the body may close another coroutine, and so on down
+    a long line. This way each close runs on its own stack, and no one stack overflows.
     """
     if fiber.libraries:
         set_libraries(fiber, 0)
-        fiber.thread.attend()
-    if fiber.ending is not None:
-        fiber.result, fiber.failure = fiber.ending.review(
-            fiber.result, fiber.failure, fiber.closing
-        )
-    message: Any
-    if fiber.closing:
-        message = _conclude_close(fiber)
-    else:
+        fiber.thread.close_drops_soon()
+    if (ending := fiber.ending) is not None:
+        fiber.result, fiber.failure = ending.review(fiber.result, fiber.failure, fiber.closing)
+    if not fiber.closing:  # after a close, the override goes on refusing late yields
+        fiber.yield_override = None
+    elif isinstance(fiber.failure, GeneratorExit):
+        fiber.failure = None
+    if fiber.closing and fiber.dropped:  # nobody is left to receive the outcome
         if fiber.failure is not None:
-            message = Signal(RAISE, _take_failure(fiber))
-        else:
-            message = RETURNED_NONE if fiber.result is None else Signal(RETURN, fiber.result)
-        fiber.divert = None
+            report_unraisable(_take_failure(fiber), fiber.handle())
+        fiber.result = NOTHING
+    if fiber.failure is not None:
+        message: Any = Envelope(RAISE, _take_failure(fiber))
+    elif fiber.closing:
+        message = None if fiber.result is NOTHING else fiber.result
+    else:
+        message = RETURNED_NONE if fiber.result is None else Envelope(RETURN, fiber.result)
     fiber.fn = fiber.args = fiber.batch = fiber.item = None
     return message
 
 
-def _conclude_close(fiber: Fiber) -> Any:
-    if isinstance(fiber.failure, GeneratorExit):
-        fiber.failure = None
-    if fiber.failure is not None and not fiber.dropped:
-        return Signal(RAISE, _take_failure(fiber))
-    if fiber.failure is not None:
-        report_unraisable(_take_failure(fiber), fiber.handle())
-    if fiber.dropped:
-        fiber.result = NOTHING
-    return None if fiber.result is NOTHING else fiber.result
-
-
 def _take_failure(fiber: Fiber) -> BaseException:
+    """Remove the body's error from the fiber, and return it as the resumer is to see it."""
     assert fiber.failure is not None
-    error = fiber.kind._translate(
-        BaseException.with_traceback(fiber.failure, user_traceback(fiber.failure))
-    )
+    BaseException.with_traceback(fiber.failure, user_traceback(fiber.failure))
+    error = fiber.handle_type._translate(fiber.failure)
     fiber.failure, fiber.result = None, NOTHING
     return error

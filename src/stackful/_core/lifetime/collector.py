@@ -1,4 +1,4 @@
-"""Tell when the cycle collector is running, and put work off until it has finished.
+"""Tell when a finaliser must not switch: in a collection, or deep in a deallocation.
 
 The collector keeps its list heads on the C stack, which a switch moves away, so a finaliser
 that it calls must not switch to an older stack.
@@ -8,13 +8,16 @@ first to run after every collection, and would swallow any control-C pressed dur
 """
 
 import gc
+import sys
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from gc import callbacks
 from types import SimpleNamespace
 from typing import Any, Final
+from weakref import ref
 
 from ..._base import thread_local
+from ..c import speedups
 
 
 class _Flag(set[str]):
@@ -25,8 +28,10 @@ class _Flag(set[str]):
 
 
 collecting = _Flag()  # true while any thread collects, provided that WATCH is in gc.callbacks
-_latest = SimpleNamespace(start=None)
-_mine = thread_local()
+# The collector calls each watcher with (phase, info), which sets `target.start` or `target.stop`.
+# The `info` of a start is a new dict each time, so it serves as that collection's token.
+_latest = SimpleNamespace(start=None)  # the latest collection of any thread
+_mine = thread_local()  # the latest of this thread
 _watchers: Final = [partial(setattr, target) for target in (collecting, _latest, _mine)]
 WATCH: Final = _watchers[0]
 callbacks.extend(_watchers)
@@ -34,14 +39,12 @@ callbacks.extend(_watchers)
 _afterwards: dict[Callable[[], object], None] = {}
 
 
-def collection() -> object | None:
+def current_collection() -> object | None:
     """Return a token for the collection that this thread is inside, if there is one."""
     if WATCH not in callbacks:
         _watch_again()
-    if collecting and getattr(_mine, "start", None) is _latest.start:
-        token: object = _latest.start
-        return token
-    return None
+    is_mine = collecting and getattr(_mine, "start", None) is _latest.start
+    return _latest.start if is_mine else None
 
 
 def _watch_again() -> None:
@@ -49,7 +52,7 @@ def _watch_again() -> None:
     callbacks[:] = [*_watchers, *(each for each in callbacks if each not in _watchers), _on_phase]
     before = _latest.start
     gc.collect(0)  # does nothing at all during another collection
-    if _latest.start is before:  # whose thread cannot be known, so take it for this one
+    if _latest.start is before:  # so one is under way; assume that it is on this thread
         info = {"generation": 0, "collected": 0, "uncollectable": 0}
         for watcher in _watchers:
             watcher("start", info)
@@ -63,9 +66,41 @@ def after_collection(work: Callable[[], object]) -> None:
 
 
 def _on_phase(phase: str, info: dict[str, Any]) -> None:
+    """Do the work that `after_collection` has put off, when the collection stops."""
     if phase == "stop":
         # The collector is walking this list: removing an earlier entry would skip a later one.
         if callbacks[-1] is _on_phase:
             callbacks.pop()
         while _afterwards:
             _afterwards.popitem()[0]()
+
+
+def _nested(depth: int, *innermost: object) -> list[object]:
+    """Return `innermost` inside `depth` levels of lists."""
+    # Not a loop, which would wake the JIT: on 3.14 its compiler overflows a small stack.
+    return reduce(lambda inner, _: [inner], range(depth), list(innermost))
+
+
+# Lists that are nested this deep take at least the room on the C stack that CPython waits for:
+# 100 levels on 3.13, and 64 KiB on later versions. In most builds they take much more.
+_DEPTH: Final = 110 if sys.version_info < (3, 14) else 1500
+_IS_SAFE: Final = sys.version_info < (3, 13) or bool(speedups and speedups.sees_stacks)
+_PROBES: Final = None if _IS_SAFE else (_nested(_DEPTH), _nested(_DEPTH))
+
+
+def in_deep_deallocation() -> bool:
+    """Tell whether a switch from here could free an object twice. The C twin prevents that.
+
+    Deep in a deallocation CPython puts objects aside to free later, and from 3.13 greenlet would
+    free those twice. CPython frees them once there is room on the C stack, so this tests for room.
+    """
+    try:
+        return _PROBES is not None and [_PROBES[0]] != [_PROBES[1]]
+    except RecursionError:
+        pass
+    # The stack may only be small. If it has the room, CPython frees all that it has put aside
+    # before a deallocation of ours returns, and that includes our own innermost object.
+    innermost: set[object] = set()
+    witness, nest = ref(innermost), _nested(_DEPTH, innermost)
+    del innermost, nest
+    return witness() is not None

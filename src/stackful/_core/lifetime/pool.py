@@ -5,234 +5,286 @@ switched to it. So each is started by a launcher that sits near the thread's own
 nesting costs neither.
 """
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable
-from contextvars import Context
-from types import CodeType, FrameType
+from sys import getrefcount
 from typing import Any, Final, cast
 from weakref import getweakrefcount
 
 from ..._base import NOTHING, uninterruptible
-from ..c import speedups
-from ..c.guard import set_libraries
-from ..fiber import Fiber
-from ..message import RETURNED_NONE
-from ..record import DONE
-from ..stack import Stack, further_down, getcurrent, sheltered
+from ..c import accelerated, speedups
+from ..fiber import DONE, Fiber, Stack, Switch, Unset, getcurrent
+from ..stack import LEAVE_JIT, further_down, safe_to_switch, switch_stacks
 from .body import call_body, conclude
 
 MAX_IDLE: Final = 128
-_UNKNOWN: Final = 1 << 30
+_UNKNOWN: Final = 1 << 30  # as `Pool.depth`: there is no launcher, so any caller is shallower
 _HEADROOM: Final = 12  # frames that a stack must have to spare, or it could not end a body
-_ATTEMPTS: Final = 4  # to end a body, when control-C keeps interrupting
+# The references to a running stack: its `Switch`, its fiber, greenlet itself, and `getrefcount`.
+_OWN_REFERENCES: Final = 4
+_ATTEMPTS: Final = 4  # tries at ending a body, when control-C keeps interrupting
 
 
 @uninterruptible
 class Pool:
     """One thread's idle stacks, and the launcher that makes more."""
 
-    __slots__ = ("anchor", "dead", "depth", "idle", "idle_fiber", "launcher", "launching", "main")
+    __slots__ = ("courier", "dead", "depth", "idle", "idle_fiber", "launcher", "main")
 
     def __init__(self, main: Stack, idle_fiber: Fiber) -> None:
-        # When a thread has ended, greenlet frees its main greenlet if that has just one reference
-        # and gc.get_referrers() cannot find it, as when this is frozen or is being collected.
-        # `anchor` is only there to be a second reference.
-        self.main = self.anchor = main
-        self.idle_fiber = idle_fiber  # of a stack with no body: finalisers may run there too
-        idle_fiber.inbox = NOTHING  # such a stack is always on its way to a switch
-        self.idle: list[Stack] = []
+        self.main = main
+        self.idle_fiber = idle_fiber  # stands for a stack with no body, where finalisers may run
+        idle_fiber.inbox = NOTHING  # such a stack is always in the middle of a switch
+        self.idle: list[Switch] = []
         self.launcher: Stack | None = None
-        self.launching = False
-        self.dead: Stack | None = None  # the latest to end with a pooled stack as its parent
-        self.depth = _UNKNOWN  # frames under the caller of `rebase`, when the launcher was born
+        # During a launch, a greenlet that does nothing but end, and so wakes its parent. If the
+        # launcher switched back by itself, its parked frame would keep the caller alive.
+        self.courier: Stack | Unset = None
+        self.dead: Stack | None = None  # the last stack that ended with a pooled parent
+        self.depth = _UNKNOWN  # frames under `stacks_for`, when the launcher was born
 
-    def rebase(self) -> None:
-        """Start afresh from here, if here is shallower than where the launcher was born."""
-        depth = _count_frames(sys._getframe(1)) - 1
-        ancestor = getcurrent().parent
-        while ancestor is not None:
-            depth += _count_frames(ancestor.gr_frame)
-            ancestor = ancestor.parent
-        if not self.launching and depth < self.depth:
+    def stacks_for(self, me: Fiber) -> list[Switch]:
+        """Return the idle stacks, with at least one. `me` is the running fiber."""
+        if me.switch_to is None:  # it is the thread's own code, and may be shallower than ever
+            try:
+                sys._getframe(self.depth)
+            except ValueError:
+                self._move_launcher_up()
+        while not self.idle:  # not a method of its own, whose frame every body would inherit
+            if self.courier is not None:  # a finaliser or signal handler, during a launch
+                self.idle.append(self.start_stack())
+                continue
+            here = getcurrent()
+            if not self.launcher:
+                # Raise any RecursionError here. From inside the launcher it would crash a build
+                # of greenlet that has assertions.
+                _descend(_HEADROOM + 8)
+                self.launcher = Stack(self._launch)
+            launcher, courier = self.launcher, Stack(int)
+            try:
+                self.courier = courier
+                launcher.parent = here  # so an error that kills it arrives here as well
+                # A switch copies whatever the resumer has on the C stack below the launcher.
+                (safe_to_switch if launcher else further_down)(launcher.switch)()
+            finally:
+                self.courier = None
+                launcher.parent = courier.parent = self.main
+                if not launcher:
+                    self.depth = _UNKNOWN
+        return self.idle
+
+    def _move_launcher_up(self) -> None:
+        """Drop the launcher and its stacks, if the caller is shallower than the launcher is."""
+        depth = 0
+        stack: Any = getcurrent()
+        while stack is not None:  # a greenlet's depth includes that of its parents
+            frame = sys._getframe(2) if stack is getcurrent() else stack.gr_frame
+            while frame is not None:
+                depth += 1
+                frame = frame.f_back
+            stack = stack.parent
+        if self.courier is None and depth < self.depth:
             self.clear()
             self.depth = depth
 
-    def refill(self) -> None:
-        """Add one idle stack."""
-        if self.launching:  # a finaliser or signal handler, in the middle of a launch
-            self.idle.append(self.bear())
-            return
-        here = getcurrent()
-        if not self.launcher:
-            self.launcher = Stack(self._launch)
-        launcher = self.launcher
-        try:
-            self.launching = True
-            launcher.parent = here  # so an error that kills it arrives here as well
-            # A switch copies whatever the resumer has on the C stack below the launcher's start.
-            launcher.switch() if launcher else further_down(launcher.switch)()
-        finally:
-            self.launching = False
-            launcher.parent = self.main
-            if not launcher:
-                self.depth = _UNKNOWN
-
     def _launch(self) -> None:
-        launcher = getcurrent()
+        """Be the launcher: start one stack each time that `stacks_for` switches here."""
         while True:
-            self.idle.append(self.bear())
-            cast(Stack, launcher.parent).switch()
+            self.idle.append(self.start_stack())
+            safe_to_switch(self.courier.switch)()
 
-    def bear(self) -> Stack:
+    def start_stack(self) -> Switch:
         """Start a stack from the running greenlet, and return it idle."""
         stack = Stack(_serve)
         stack._stackful_fiber = self.idle_fiber
-        stack.switch(retire, self)
+        safe_to_switch(stack.switch)(retire, self)
         stack.parent = self.main
-        return stack
+        return cast(Switch, stack.switch)
 
     def clear(self) -> None:
         """End the launcher and the idle stacks."""
-        doomed: list[Stack | None] = [self.launcher, *self.idle]
+        doomed: list[Stack | None] = [self.launcher, *(each.__self__ for each in self.idle)]
         self.launcher, self.idle[:] = None, ()
         for parked in filter(None, doomed):
-            if _bequeath(parked, getcurrent()):
-                sheltered(parked.throw)()
+            if _wake_at_death(parked, getcurrent()):
+                safe_to_switch(parked.throw)()
+                parked.parent = self.main  # or a fiber's `launcher` would keep the caller alive
 
 
 @uninterruptible
-def _count_frames(frame: FrameType | None) -> int:
-    count = 0
-    while frame is not None:
-        count += 1
-        frame = frame.f_back
-    return count
+def serve(retire: Callable[[Pool], bool], pool: Pool) -> None:
+    """Run one body after another, leaving each one's `result` or `failure` for `retire`.
 
-
-@uninterruptible
-def serve(retire: Callable[[Pool, Stack], bool], pool: Pool) -> None:
-    """Run one body after another, leaving each one's `result` or `failure` for `retire`."""
-    stack = getcurrent()
+    Neither this nor `retire` keeps its own stack in a variable, where `is_clean` would count it.
+    """
     attempts = 0
 
-    def run_bodies() -> None:  # apart, since some CPythons leave a loop's last jump outside a try
+    # A function of its own, since some CPythons leave the last jump of a loop outside its `try`.
+    def run_bodies() -> None:
         nonlocal attempts
-        while retire(pool, stack):
+        while retire(pool):
             attempts = 0
+            job = _job()
             try:
-                stack._stackful_fiber.result = call_body(stack._stackful_fiber)
+                job.result = call_body(job)
             except BaseException as error:
-                stack._stackful_fiber.failure = error
+                job.failure = error
+            del job
 
     while True:
         try:
             return run_bodies()
         except BaseException as interrupt:
             attempts += 1
-            if stack._stackful_fiber is pool.idle_fiber or attempts == _ATTEMPTS:
+            if getcurrent()._stackful_fiber is pool.idle_fiber or attempts == _ATTEMPTS:
                 raise
-            interrupt.__context__ = interrupt.__context__ or stack._stackful_fiber.failure
-            stack._stackful_fiber.failure = interrupt
+            interrupt.__context__ = interrupt.__context__ or _job().failure
+            _job().failure = interrupt
+
+
+@uninterruptible
+def _job() -> Fiber:
+    """Return what holds the running stack's call: its fiber or, for `@deep`, an `OuterStack`."""
+    fiber = getcurrent()._stackful_fiber
+    return fiber.outer or fiber
 
 
 _serve: Callable[..., None] = speedups.serve if speedups else serve
 
 
 @uninterruptible
-def retire(pool: Pool, stack: Stack) -> bool:
-    """End the running fiber, and wait for another. Return False if the stack is to end instead.
+def retire(pool: Pool) -> bool:
+    """End the running stack's job, and wait for another. Return False if the stack is to end.
 
     If control-C interrupts this, it is called again.
     """
-    fiber = stack._stackful_fiber
+    fiber = getcurrent()._stackful_fiber
+    switch_back: Callable[[], Any] | None
     if fiber is pool.idle_fiber:  # newly born
         _descend(_HEADROOM)
-        back = cast(Stack, stack.parent)
+        switch_back = cast(Stack, getcurrent().parent).switch
+    elif fiber.outer is None:
+        switch_back = _end_fiber(fiber, pool)
     else:
-        has_more_to_do = fiber.ending or fiber.closing or fiber.libraries
-        if fiber.result is fiber.failure is None and not has_more_to_do:
-            message: Any = RETURNED_NONE  # the commonest end, in brief
-            fiber.fn = fiber.args = fiber.divert = fiber.batch = None
-        else:
-            message = conclude(fiber)
-        fiber.inbox = NOTHING
-        stack.gr_context = fiber.context = None
-        live, parent, back = fiber.thread.live, fiber.parent, fiber.back
-        wanted = pool.launcher and fiber.launcher is pool.launcher and len(pool.idle) < MAX_IDLE
-        reusable = (wanted and _is_clean(stack)) or not _bequeath(stack, back)
-        if not reusable and parent.parent is not None:
-            # greenlet frees a line of dead parents by recursion, so none may form.
-            if pool.dead is not None and pool.dead.dead:
-                pool.dead.parent = pool.main
-            pool.dead = stack
-        pooled = (stack,)  # made now, as an allocation may start the collector
-        # No call from here to the switch: control-C cannot land half-way.
-        fiber.state = DONE
-        if fiber in live:
-            del live[fiber]
-        parent.inbox = message
-        fiber.owner = fiber.stack = fiber.parent = fiber.back = parent.child = None
-        stack._stackful_fiber = pool.idle_fiber
-        del fiber, parent, message
-        if not reusable:
-            return False
-        pool.idle += pooled
+        switch_back = _leave_further_stack(fiber, fiber.outer, pool)
+    del fiber
+    if switch_back is None:
+        return False
+    if LEAVE_JIT:
+        try:
+            raise LookupError
+        except LookupError:
+            pass
     try:
-        value = back.switch()
-        return stack._stackful_fiber is not pool.idle_fiber or stay_idle(pool, stack, value, None)
+        value = switch_stacks(switch_back) if accelerated else switch_back()
+        return getcurrent()._stackful_fiber is not pool.idle_fiber or stay_idle(pool, value, None)
     except BaseException as error:
-        return stay_idle(pool, stack, None, error)
+        return stay_idle(pool, None, error)
 
 
 @uninterruptible
-def stay_idle(pool: Pool, stack: Stack, value: Any, error: BaseException | None) -> bool:
+def _end_fiber(fiber: Fiber, pool: Pool) -> Callable[[], Any] | None:
+    """Finish the running fiber. Return the switch to its resumer, or None as `_plan_exit` does."""
+    message = conclude(fiber)
+    fiber.inbox = NOTHING
+    fiber.stack.gr_context = fiber.context = None
+    live, parent = fiber.thread.live, fiber.parent
+    switch_back, pooled = _plan_exit(fiber, pool, parent, fiber.resumer_stack)
+    # No call from here to the switch: control-C cannot land half-way.
+    fiber.state = DONE
+    if fiber in live:
+        del live[fiber]
+    parent.inbox = message
+    fiber.stack._stackful_fiber = pool.idle_fiber
+    fiber.handle_ref = fiber.stack = fiber.switch_to = None
+    fiber.parent = fiber.resumer_stack = parent.child = None
+    pool.idle += pooled
+    return switch_back
+
+
+@uninterruptible
+def _leave_further_stack(fiber: Fiber, outer: Fiber, pool: Pool) -> Callable[[], Any] | None:
+    """Move the fiber back to the stack that `@deep` had it leave. Return as `_end_fiber` does."""
+    switch_back, pooled = _plan_exit(fiber, pool, outer, outer.stack)
+    # No call from here to the switch. A new resumer may have lent another context meanwhile.
+    outer.stack.gr_context, fiber.stack.gr_context = fiber.stack.gr_context, None
+    fiber.stack._stackful_fiber = pool.idle_fiber
+    # A root must not refer to its first greenlet, which refers to the root: that would be a cycle.
+    fiber.stack = outer.stack if fiber.handle_type or outer.outer else None
+    fiber.switch_to, fiber.launcher, fiber.outer = outer.switch_to, outer.launcher, outer.outer
+    outer.inbox = None
+    pool.idle += pooled
+    return switch_back
+
+
+@uninterruptible
+def _plan_exit(
+    fiber: Fiber, pool: Pool, heir: Fiber, heirs_stack: Stack
+) -> tuple[Callable[[], Any] | None, tuple[Switch, ...]]:
+    """Decide whether the running stack is reused or ends, as it wakes `heir`, the next to run.
+
+    Returns two things: the switch that wakes `heir`, or None if the end of this greenlet will wake
+    it; and a tuple of the stacks to add to the pool, which is this one or none.
+    """
+    if pool.dead is not None and pool.dead.dead:
+        # A dead stack's link to its parent would make `is_clean` fail for the parent. And greenlet
+        # frees dead parents by recursion, so no long line of them may form.
+        pool.dead.parent, pool.dead = pool.main, None
+    wanted = pool.launcher and fiber.launcher is pool.launcher and len(pool.idle) < MAX_IDLE
+    reusable = wanted and is_clean(fiber)
+    if not reusable and _wake_at_death(fiber.stack, heirs_stack):
+        if heir.switch_to is not None:
+            pool.dead = fiber.stack
+        return None, ()
+    # One that can neither be reused nor end stays parked, until greenlet ends it as garbage.
+    return heir.switch_to or heirs_stack.switch, (fiber.switch_to,) if reusable else ()
+
+
+@uninterruptible
+def stay_idle(pool: Pool, value: Any, error: BaseException | None) -> bool:
     """Deal with a wake-up that brought an idle stack no body. An error ends the stack."""
     try:
         if error is not None:
             raise error
         # A greenlet that an earlier body made ends by waking this one. Pass that on.
-        while stack._stackful_fiber is pool.idle_fiber:
-            value = cast(Stack, stack.parent).switch(value)
+        while getcurrent()._stackful_fiber is pool.idle_fiber:
+            value = safe_to_switch(cast(Stack, getcurrent().parent).switch)(value)
         return True
     except BaseException:
-        if stack in pool.idle:
-            pool.idle.remove(stack)
+        pool.idle[:] = [each for each in pool.idle if each.__self__ is not getcurrent()]
         raise
     finally:
         del error  # its traceback owns this frame
 
 
 @uninterruptible
-def renew(fiber: Fiber, origin: CodeType | str, context: Context) -> bool:
-    """Let the running task's fiber go straight on to another task, if nothing would carry over."""
-    if fiber.closing or fiber.divert or fiber.no_waits or not _is_clean(fiber.stack):
-        return False
-    if fiber.libraries:
-        set_libraries(fiber, 0)
-    fiber.origin = origin
-    fiber.context = fiber.stack.gr_context = context
-    return True
+def is_clean(fiber: Fiber) -> bool:
+    """Tell whether the running stack could pass for a new one with the next body.
 
-
-@uninterruptible
-def _is_clean(stack: Stack) -> bool:
-    """Libraries such as gevent key their own state on the greenlet."""
-    return len(stack.__dict__) == 1 and not getweakrefcount(stack)
+    Libraries key their own state on the greenlet, or keep it there. And C code can leave an
+    exception marked as handled.
+    """
+    return (
+        getrefcount(fiber.stack) == _OWN_REFERENCES
+        and not getweakrefcount(fiber.stack)
+        and len(fiber.stack.__dict__) == 1
+        and fiber.stack.parent is fiber.thread.main
+        and sys.exception() is None
+    )
 
 
 @uninterruptible
 def _descend(frames: int) -> None:
+    """Raise `RecursionError` unless there is room for this many more frames."""
     if frames:
         _descend(frames - 1)
 
 
 @uninterruptible
-def _bequeath(stack: Stack, heir: Stack) -> bool:
-    """Arrange for the stack's death to wake `heir`, unless that descends from it."""
+def _wake_at_death(stack: Stack, greenlet: Stack) -> bool:
+    """Arrange for the stack's death to wake `greenlet`, unless that descends from it."""
     try:
-        stack.parent = heir
+        stack.parent = greenlet
     except ValueError:
         return False
     return True

@@ -1,7 +1,8 @@
-"""What each thread owns, and the closing of its coroutines on a drop and at its end."""
+"""What each thread owns, and what closes its coroutines: a drop, its end, or exit."""
 
 from __future__ import annotations
 
+import atexit
 import itertools
 import sys
 from collections.abc import Callable, Iterable
@@ -9,23 +10,12 @@ from contextlib import suppress
 from operator import attrgetter
 from typing import Final, cast
 
-from ..._base import (
-    NOTHING,
-    CoroutineError,
-    before_thread_end,
-    known_thread,
-    report_unraisable,
-    thread_ident,
-    thread_local,
-    uninterruptible,
-)
-from ..c.guard import Run, out_of_turn
-from ..fiber import Fiber
-from ..message import CLOSE, Signal
-from ..record import DONE, RUNNING, SUSPENDED
-from ..stack import Stack, getcurrent
-from .collector import after_collection, collection
-from .deallocation import in_deep_deallocation
+from ..._base import NOTHING, CoroutineError, private, report_unraisable, uninterruptible
+from ..._base.native import thread_ident, thread_local
+from ..c.guard import Run, why_cannot_unwind, why_out_of_turn
+from ..fiber import DONE, RUNNING, SUSPENDED, Fiber, Stack, State, ThreadLike, getcurrent
+from ..message import CLOSE, Envelope
+from .collector import after_collection, current_collection, in_deep_deallocation
 from .pool import Pool
 
 UNATTENDED: Final = (
@@ -36,7 +26,7 @@ UNATTENDED: Final = (
 next_order: Callable[[], int] = itertools.count(1).__next__
 thread_records: dict[ThreadRecord, None] = {}
 threaded_fibers: dict[Fiber, None] = {}  # the live coroutines that have threads of their own
-stranded: list[Fiber] = []  # left suspended for good
+never_closed: list[Fiber] = []  # left suspended for good
 
 _by_order = attrgetter("order")
 _guards = thread_local()
@@ -46,12 +36,16 @@ _guards = thread_local()
 class ThreadRecord:
     """One thread's coroutines."""
 
-    __slots__ = ("drops", "ended", "ident", "live", "name", "native_runs", "pool")
+    __slots__ = ("drops", "ended", "ident", "live", "main", "name", "native_runs", "pool")
 
     def __init__(self, main: Stack) -> None:
         self.ident = thread_ident()
-        self.name = getattr(known_thread(), "name", f"thread {self.ident}")
+        self.name = getattr(private.known_thread(), "name", f"thread {self.ident}")
         self.ended = False
+        # When a thread has ended, greenlet frees its main greenlet if that has just one reference
+        # and gc.get_referrers() cannot find it, as when this is frozen or is being collected.
+        # So keep a second reference here, besides the pool's.
+        self.main = main
         self.live: dict[Fiber, None] = {}  # started and not done
         self.drops: list[Fiber] = []  # dropped, and to be closed at the first chance
         self.native_runs: list[Run] = []  # oldest first
@@ -63,32 +57,28 @@ class ThreadRecord:
         root.state, root.thread, root.drops = RUNNING, self, self.drops
         return root
 
-    def main_fiber(self) -> Fiber | None:
-        """Return the root of the thread's own code, unless the thread has just ended."""
-        return getattr(self.pool.main, "_stackful_fiber", None)
-
-    def attend(self, _is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
-        """Drain as soon as may be. Where that is not now, the thread's next resume does it."""
+    def close_drops_soon(self, _is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        """Close what was dropped: now if safe, else after the collection or at the next resume."""
         if not _is_finalizing() and thread_ident() == self.ident:
-            if collection():
-                after_collection(self.attend)
+            if current_collection():
+                after_collection(self.close_drops_soon)
             elif running().inbox is not NOTHING and not in_deep_deallocation():
-                self.drain()
+                self.close_drops()
 
-    def drain(self) -> None:
-        """Close what was dropped, oldest first, since that may still use the others."""
+    def close_drops(self) -> None:
+        """Close what was dropped, oldest first, since an older one may still use the newer."""
         taken: list[Fiber] = []
         later = []
         try:
-            with suppress(IndexError):  # a collection may drain them too, between any two lines
+            with suppress(IndexError):  # a collection may empty the list between any two lines
                 while self.drops:
                     taken += map(self.drops.pop, (-1,))  # one step, which control-C cannot split
             taken.sort(key=_by_order, reverse=True)
             while taken:
                 fiber = taken[-1]
                 if fiber.dropped and fiber in self.live:
-                    if fiber.awaits_close():
-                        finalize(fiber)
+                    if _awaits_close(fiber):
+                        close_unattended(fiber)
                     else:
                         later.append(fiber)
                 del taken[-1]
@@ -98,34 +88,50 @@ class ThreadRecord:
     def close_all(self, others: Iterable[Fiber] = ()) -> None:
         """Close all that is suspended here, and `others`, last started first."""
         tried: set[Fiber] = set()
-        while due := {f for f in [*self.live, *others] if f.awaits_close()} - tried:
+        while due := {f for f in [*self.live, *others] if _awaits_close(f)} - tried:
             tried |= due
             for fiber in sorted(due, key=_by_order, reverse=True):
-                if fiber.awaits_close():
-                    finalize(fiber)
+                if _awaits_close(fiber):
+                    close_unattended(fiber)
 
     def end(self) -> None:
-        """Wind up, on the ending thread."""
+        """Close the thread's coroutines and free its stacks. The ending thread calls this."""
         self.close_all()
         self.ended = True
         self.drops.clear()
         self.pool.clear()
         thread_records.pop(self, None)
-        self.pool.main.__dict__.pop("_stackful_fiber", None)
+        self.main.__dict__.pop("_stackful_fiber", None)
+
+
+def _awaits_close(fiber: Fiber) -> bool:
+    """Tell whether a fiber can be closed now. One with its own thread can, even as it runs."""
+    return fiber.state != DONE if fiber.own_thread else fiber.status() is State.SUSPENDED
+
+
+def outlive_collection(fiber: Fiber) -> None:
+    """Take note that the collection whose finaliser started the fiber has ended."""
+    fiber.collection = None
+    # From 3.14 a weak reference that a finaliser makes to garbage is cleared with no callback.
+    if fiber.state == SUSPENDED and fiber.handle_ref and fiber.handle_ref() is None:
+        fiber.on_drop(None)
 
 
 @uninterruptible
-def finalize(fiber: Fiber) -> None:
-    """Close a fiber with nobody to answer to. Its errors go to `sys.unraisablehook`."""
+def close_unattended(fiber: Fiber) -> None:
+    """Close a fiber that no caller is waiting for. Its errors go to `sys.unraisablehook`."""
     fiber.dropped = True
-    if fiber.abandon() or out_of_turn(fiber.root()):  # the end of the newer run will queue it again
-        return
+    if fiber.own_thread:
+        return fiber.own_thread.abandon()
+    if why_out_of_turn(fiber.root()) or why_cannot_unwind(fiber.root()):
+        return  # a native library forbids it for now, and `set_libraries` will queue it again
     me, handle = running(), fiber.handle()
     before = me.no_yields, me.no_waits
     try:
-        me.bar(UNATTENDED, waits=True)
-        fiber.no_waits += (UNATTENDED,)  # it may be a task itself
-        handle._resume(Signal(CLOSE, sys.exception()))
+        me.no_yields += (UNATTENDED,)
+        me.no_waits += (UNATTENDED,)
+        fiber.no_waits += (UNATTENDED,)  # it may be scheduled itself
+        handle._resume(Envelope(CLOSE, sys.exception()))
     except (CoroutineError, ValueError):  # the refusals of a coroutine and of a generator
         if fiber.state != DONE:  # or else a collection closed it first
             raise
@@ -134,18 +140,17 @@ def finalize(fiber: Fiber) -> None:
     if fiber.state == SUSPENDED:
         # Like a native generator that ignores its close, it never runs again.
         fiber.thread.live.pop(fiber, None)
-        stranded.append(fiber)
+        never_closed.append(fiber)
         report_unraisable(handle._ignored_close(), handle)
 
 
 def running() -> Fiber:
     """Return the innermost fiber, which in plain code is a root."""
-    here = getcurrent()
     try:
-        fiber = here._stackful_fiber
+        return getcurrent()._stackful_fiber
     except AttributeError:
-        fiber = here._stackful_fiber = _record_of(here).new_root()
-    return fiber
+        root = getcurrent()._stackful_fiber = _this_threads_record().new_root()
+        return root
 
 
 def live_fibers() -> list[Fiber]:
@@ -156,12 +161,14 @@ def live_fibers() -> list[Fiber]:
 
 def root_fibers() -> list[Fiber]:
     """Return the fiber of each thread's own code."""
-    return list(filter(None, [record.main_fiber() for record in list(thread_records)]))
+    roots = [getattr(record.main, "_stackful_fiber", None) for record in list(thread_records)]
+    return list(filter(None, roots))  # a thread that has just ended has none
 
 
 @uninterruptible
-def _record_of(here: Stack) -> ThreadRecord:
-    main = here
+def _this_threads_record() -> ThreadLike:
+    """Return the record of the running thread, making it at the first call."""
+    main = getcurrent()
     while main.parent is not None:
         main = cast(Stack, main.parent)
     if not hasattr(main, "_stackful_fiber"):
@@ -170,7 +177,7 @@ def _record_of(here: Stack) -> ThreadRecord:
         if main.__dict__.setdefault("_stackful_fiber", made.new_root()).thread is made:
             thread_records[made] = None
             _guards.guard = _Guard(made)
-            before_thread_end(made.close_all)
+            private.before_thread_end(made.close_all)
     return main._stackful_fiber.thread
 
 
@@ -185,3 +192,40 @@ class _Guard:
         # At exit and after a fork, a surviving thread finalises the others' values.
         if not finalizing() and thread_ident() == self.record.ident:
             self.record.end()
+
+
+@uninterruptible
+class _Exit:
+    """Closes coroutines at exit, and again when `atexit` frees it, after all other handlers."""
+
+    called = False
+
+    def __call__(self) -> None:
+        self.called = True
+        running().thread.close_all(threaded_fibers)
+
+    def __del__(self) -> None:
+        if not self.called or sys.is_finalizing():
+            return
+        self()  # a handler that ran after ours may have started more
+        if never_closed or threaded_fibers or any(record.live for record in list(thread_records)):
+            # A stack that stays suspended keeps the globals of its functions alive. Shutdown
+            # clears a module's globals, and so flushes their files, only if the module lives too.
+            vars(sys)["_stackful_modules"] = list(sys.modules.values())
+
+
+@uninterruptible
+def _after_fork() -> None:
+    """Forget the parent's coroutines, which the child must not unwind."""
+    for record in list(thread_records):
+        never_closed.extend(record.live)
+        record.live.clear()
+        record.drops.clear()
+        if record.ident != thread_ident():
+            del thread_records[record]
+    never_closed.extend(threaded_fibers)
+    threaded_fibers.clear()
+
+
+atexit.register(_Exit())
+private.register_at_fork(after_in_child=_after_fork)

@@ -1,12 +1,13 @@
-"""How a stream remembers a refused read or write, which a library may swallow."""
+"""How a stream ends, whatever a library has made of the errors that its file raised."""
 
-from __future__ import annotations
-
+import inspect
+import warnings
 from itertools import takewhile
-from typing import Final, NoReturn
+from typing import Any, Final, NoReturn
 
 from ..._base import NOTHING, CoroutineError
-from ..._core import Fiber, running
+from ..._core import Fiber, State, current_collection, running, why_cannot_suspend
+from ..generator import Generator
 from ..pull import Stop
 
 _FROM_TASKS: Final = (
@@ -15,20 +16,71 @@ _FROM_TASKS: Final = (
 )
 
 
+class _Closed(ValueError, GeneratorExit):
+    """Raised by a closed stream's file: a `ValueError` to a library, and a clean close to us."""
+
+
 class StreamStop(Stop):
-    """Makes a refusal the stream's error, unless the same call is then made again with success."""
+    """Remembers the first error that lost data, and ends the stream with it.
 
-    __slots__ = ("_call",)
+    A library may swallow the error of a read or write. That is forgiven only if its next call is
+    a successful second try of the same one.
+    """
 
-    def __init__(self, noun: str) -> None:
-        super().__init__(noun=noun)
-        self._call: object = NOTHING
+    def __init__(self, noun: str, stop: Any = ...) -> None:
+        kind = stop if isinstance(stop, type) else type(stop)
+        if stop is not ... and not issubclass(kind, BaseException):
+            raise TypeError(f"stop must be an exception or its class, as OSError is, not {stop!r}")
+        super().__init__(stop, noun)
+        self._call: object = NOTHING  # the refused call, while a second try would make up for it
+        self._late_calls = 0
 
-    def refused(
+    def _used_again(self) -> NoReturn:
+        """Raise for a read or write that comes after the close has been raised in the body."""
+        self._late_calls += 1
+        if self._late_calls % 10 == 0:  # for a library that retries after any `Exception`
+            raise GeneratorExit
+        if self._stop is not ...:
+            self.refuse()
+        raise _Closed("I/O operation on closed file")
+
+    def remember(self, error: BaseException | None) -> None:
+        """Keep an error that no second try can make up for."""
+        if error is not None:
+            self._lost, self._call = self._lost or error, NOTHING
+
+    def check_read(self, fiber: Fiber) -> None:
+        """Raise unless the reader can be suspended from here to wait for more data."""
+        if fiber.closing:
+            self._used_again()
+        if reason := why_cannot_suspend(fiber):
+            self._refused(fiber, "wait for more data", reason, call="read")
+        self._allowed("read")
+
+    def check_write(self, fiber: Fiber, data: Any) -> None:
+        """Raise unless the writer can be suspended from here. `data` is None for a flush."""
+        if fiber.closing:
+            self._used_again()
+        # `why_cannot_suspend` is slow, and the body itself may always suspend in the usual case.
+        in_doubt = running() is not fiber or fiber.no_yields or current_collection()
+        if in_doubt and (reason := why_cannot_suspend(fiber)):
+            # A later write of equal data counts as a second try, but only if this one came from
+            # the body, and not from another thread.
+            call = data if isinstance(data, str) else bytes(data or b"")
+            call = call if fiber in running().chain() else NOTHING
+            self._refused(fiber, "write", reason, call, costly=bool(data))
+        if data:
+            self._allowed(data)
+
+    def _refused(
         self, fiber: Fiber, verb: str, reason: str, call: object, costly: bool = True
     ) -> NoReturn:
-        """Raise a refusal. `call` tells its repetition from other calls, or is NOTHING."""
-        # Tasks and nurseries bar yields but not waits, and their own remedy suits only a generator.
+        """Raise the error for a call that cannot suspend. If it is `costly`, it loses data.
+
+        A second try will have an equal `call`. With NOTHING, no later call counts as one.
+        """
+        # What refuses yields but not waits is a task or a nursery. The advice in its own reason
+        # is for generators, so give the advice for streams.
         inner = takewhile(lambda link: link is not fiber.parent, running().chain())
         if any(link.no_yields and not link.no_waits for link in inner):
             reason = _FROM_TASKS
@@ -37,11 +89,32 @@ class StreamStop(Stop):
         except CoroutineError as refusal:
             if costly:
                 self._call = call if self._lost is None or self._call == call else NOTHING
-                self.failed(fiber, refusal)
+                self.on_lost_item(fiber, refusal)
             raise
 
-    def allowed(self, call: object) -> None:
-        """Forget the refusal if this call, the first since, repeats it."""
+    def _allowed(self, call: object) -> None:
+        """Note a call that may go ahead. If it repeats the one just refused, nothing was lost."""
         if self._call is not NOTHING and self._call == call:
             self._lost = None
         self._call = NOTHING
+
+    def _without_stop(self, error: BaseException | None) -> BaseException | None:
+        wrapped = error is not None and isinstance(error.__cause__, _Closed)
+        return None if wrapped else super()._without_stop(error)
+
+
+def warn_if_put_off(result: object, file: object, used: bool) -> None:
+    """Warn of a function that has returned its work as a generator, which nothing will run."""
+    if inspect.isgenerator(result) and inspect.getgeneratorstate(result) == inspect.GEN_CREATED:
+        held = tuple(inspect.getgeneratorlocals(result).values())
+    elif isinstance(result, Generator) and result._fiber.status() is State.CREATED:
+        held = result._fiber.args
+    else:
+        return
+    if not used or any(each is file for each in held):
+        warnings.warn(
+            f"a stream's function returned {result!r}, which nothing will run; loop over it in "
+            "that function, and in a Feeder call yield_from() on it",
+            RuntimeWarning,
+            stacklevel=1,
+        )

@@ -1,28 +1,14 @@
 """`Feeder`: push data into a function that only knows how to read a file."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable
-from typing import Any, Generic
+from typing import Any, Generic, cast
 
 from ..._base import CoroutineError, R, check_body, report_unraisable, reraise
-from ..._core import (
-    RAISE,
-    Face,
-    Fiber,
-    Handle,
-    Signal,
-    State,
-    new_fiber,
-    obstacle,
-    running,
-    yield_named,
-)
-from .ending import StreamStop
-from .inlet import Inlet, Piece
-from .options import ANY_STR, Codec, check_mode, check_size
-from .readers import ALL, BinaryReader, Reader, TextReader
+from ..._core import Envelope, Face, Fiber, Handle, State, new_fiber, running, yield_named
+from .ending import StreamStop, warn_if_put_off
+from .file import ANY_STR, Codec, check_mode, check_size
+from .readers import ALL, Backlog, BinaryReader, Reader, TextReader
 
 _FINISHED = "finish() has ended its file"
 _FAILED = "its reader has failed"
@@ -35,6 +21,8 @@ class Feeder(Handle, Generic[R]):
 
     :param min_read: Let `file.read(n)` return once it has this much, though `n` is more. gzip
         and tar ask for large blocks; with 512 they keep up with their input.
+    :param limit: The most input that may wait unread, once the reader has taken what it can.
+        More than that closes the reader, and is a `ValueError`.
     :param text: The file and what is fed are `str`.
     :param encoding: The file is text, and what is fed is bytes in this encoding.
     :param errors: As for `open`.
@@ -44,9 +32,6 @@ class Feeder(Handle, Generic[R]):
     :param thread: Run `read` on a thread of its own; any thread may then feed or read.
     """
 
-    __slots__ = ("_error", "_file", "_inlet", "_items", "_lock", "_refusal", "_text")
-    __module__ = "stackful"
-
     _thread_advice = "feed it from that thread and read its file there, or pass thread=True"
 
     def __init__(
@@ -55,6 +40,7 @@ class Feeder(Handle, Generic[R]):
         /,
         *,
         min_read: int | None = None,
+        limit: int | None = None,
         text: bool = False,
         encoding: str | None = None,
         errors: str | None = None,
@@ -62,21 +48,25 @@ class Feeder(Handle, Generic[R]):
         isolate: bool = False,
         thread: bool = False,
     ) -> None:
-        origin = check_body(read)
+        origin = check_body(read, may_yield=True)
         codec = check_mode(text, encoding, errors, newline)
         least = ALL if min_read is None else check_size("min_read", min_read)
-        inlet = self._inlet = _FedInlet(codec)
-        self._file = TextReader(inlet, least, codec) if codec else BinaryReader(inlet, least)
+        self._limit = ALL if limit is None else check_size("limit", limit, least=0)
+        self._waiting = 0  # an upper bound on the unread input; `_enforce_limit` counts it
+        backlog = self._backlog = _FedBacklog(codec)
+        self._file = (TextReader if codec else BinaryReader)(backlog, least)
         self._items: list[Any] = []
         self._error: BaseException | None = None  # raised by the reader, and not yet passed on
         self._refusal: str | None = None  # why it takes no more data
         self._text = text
         self._lock = threading.RLock()  # between threads that feed; never held across a resume
-        face = Face(divert=self._items.append, ending=inlet.ending, isolate=isolate, thread=thread)
-        self._fiber = new_fiber(_consume, (read, inlet, self._file), origin, face)
+        face = Face(
+            yield_override=self._items.append, ending=backlog.ending, isolate=isolate, thread=thread
+        )
+        self._fiber = new_fiber(_consume, (read, backlog, self._file), origin, face)
 
     def __del__(self) -> None:
-        error = getattr(self, "_error", None)  # a stand-in has none
+        error = getattr(self, "_error", None)  # a dropped handle's stand-in has no `_error`
         if error is not None:
             self._error = None
             report_unraisable(error, self)
@@ -107,16 +97,15 @@ class Feeder(Handle, Generic[R]):
 
     def result(self) -> R:
         """Return what the reader returned, or raise its error if no other call has."""
-        if self._fiber.threaded and self.done and not self._fiber.dropped:
-            self._resume(None)  # a feed that was cancelled has left the answer behind
+        if self._fiber.own_thread and self.done and not self._fiber.dropped:
+            self._resume(None)  # collect the body's end, which a cancelled feed did not wait for
         self._raise_error()
-        value: R = self._result()
-        return value
+        return cast(R, self._result())
 
     @property
     def unused(self) -> Any:
         """What has been fed and not consumed: `str` with `text=True`, and otherwise `bytes`."""
-        data = b"".join([self._file._unused(), *(each.data for each in self._inlet.pieces.copy())])
+        data = self._file._unused()
         return data.decode(*ANY_STR) if self._text else data
 
     def close(self) -> None:
@@ -139,17 +128,21 @@ class Feeder(Handle, Generic[R]):
         The data is queued, not sent, as a resume of a thread=True body may be cancelled, or
         may only collect the answer to one that was.
         """
-        fiber, inlet, state = self._fiber, self._inlet, self._fiber.status()
-        if running().root() is fiber if fiber.threaded else state is not State.CREATED:
-            self._resume(None)  # if it may not be resumed from here, nothing has changed yet
+        fiber, backlog, state = self._fiber, self._backlog, self._fiber.status()
+        # A trial resume, with nothing to read: if it is refused, no data has been queued yet.
+        # A thread=True body refuses only a feed from its own thread, and an unstarted one nothing.
+        if running().root() is fiber if fiber.own_thread else state is not State.CREATED:
+            self._resume(None)
         with self._lock:
-            if not inlet.ended:
+            if not backlog.ended:
                 self._queue(data, state is State.DONE)
             elif data is not None:  # another thread has just finished it
                 self._check_open()
         self._resume(None)
-        while (inlet.pieces or inlet.ended) and not self.done:
+        while (backlog.pieces or backlog.ended) and not self.done:
             self._resume(None)
+        if self._waiting > self._limit:
+            self._enforce_limit()
         with self._lock:
             items = self._items[:]
             del self._items[: len(items)]
@@ -157,13 +150,27 @@ class Feeder(Handle, Generic[R]):
                 self._raise_error()
         return items
 
-    def _queue(self, data: bytes | None, done: bool) -> None:
-        """Refuse bytes that will not decode, before the reader sees any."""
+    def _enforce_limit(self) -> None:
+        """Count the unread input. If it is over the limit, close the reader and store an error."""
+        with self._lock:
+            self._waiting = len(self.unused)
+            if self._waiting <= self._limit or self._error is not None or self._refusal:
+                return
+            self._refusal = _FAILED
+        error = ValueError(
+            f"{self._waiting} {'characters' if self._text else 'bytes'} wait unread, which is "
+            f"over the limit of {self._limit}; drop this input, or give Feeder a larger limit="
+        )
         try:
-            if done:
-                self._inlet.pieces.append(Piece(data or b""))
-            else:
-                self._inlet.add(data or b"", data is None)
+            super().close()
+        except Exception as failure:
+            error.__context__ = failure
+        self._error = error
+
+    def _queue(self, data: bytes | None, done: bool) -> None:
+        """Add `data`, or the end, to the backlog. Bytes that will not decode are refused whole."""
+        try:
+            self._backlog.add(data or b"", final=data is None, decode=not done)
         except UnicodeError as error:
             advice = (
                 "the data ends inside a character; feed the rest before finish()"
@@ -176,15 +183,16 @@ class Feeder(Handle, Generic[R]):
             else:
                 error.add_note(advice)
             raise
+        self._waiting += len(data or b"")
         if data is None:
-            self._refusal, self._inlet.ended = _FINISHED, True
+            self._refusal, self._backlog.ended = _FINISHED, True
 
-    def _settle(self, signal: Signal) -> None:
+    def _settle(self, envelope: Envelope) -> None:
         """Hold the reader's error back until the items before it have been returned."""
-        if signal.kind is RAISE:
+        if envelope.is_error:
             if self._fiber.closing:
-                reraise(signal.take())
-            self._error = signal.take()
+                reraise(envelope.take())
+            self._error = envelope.take()
             if not isinstance(self._error, Exception):
                 self._raise_error()
 
@@ -197,7 +205,7 @@ class Feeder(Handle, Generic[R]):
                 self._error = None
 
 
-class _FedInlet(Inlet):
+class _FedBacklog(Backlog):
     """Gets each piece by suspending the reader."""
 
     def __init__(self, codec: Codec | None) -> None:
@@ -212,18 +220,23 @@ class _FedInlet(Inlet):
                 "cannot wait for more data: the Feeder's reader has returned; "
                 "do all the reading before it does"
             )
-        if fiber.closing:
-            raise GeneratorExit
-        if reason := obstacle(fiber):
-            self.ending.refused(fiber, "wait for more data", reason, call="read")
-        self.ending.allowed("read")
+        self.ending.check_read(fiber)
         while not (self.ended or self.pieces):
             yield_named(fiber, None)
 
+    def remember(self, error: BaseException | None) -> None:
+        self.ending.remember(error)
 
-def _consume(read: Callable[[Any], R], inlet: _FedInlet, file: Reader) -> R:
-    inlet.fiber = running()
+
+def _consume(read: Callable[[Any], R], backlog: _FedBacklog, file: Reader) -> R:
+    """Call the user's reader. This is the body of a Feeder's coroutine."""
+    backlog.fiber = running()
     try:
-        return read(file)
+        result = read(file)
+        warn_if_put_off(result, file, file._has_begun())
+        return result
+    except Exception:
+        backlog.remember(None if backlog.fiber.closing else file._take_missed_seek())
+        raise
     finally:
-        inlet.fiber = None
+        backlog.fiber = None

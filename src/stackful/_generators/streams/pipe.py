@@ -1,19 +1,18 @@
 """`pipe`: read, as a file, what a function writes to one."""
 
-from __future__ import annotations
-
 import io
 import sys
+import traceback
 from collections.abc import Callable
 from typing import Any, Final, Literal, Unpack, overload
 
 from ..._base import CoroutineError, error_chain, report_unraisable, reraise, user_traceback
+from ..._core import frames_of, running
 from ..generator import Generator
-from .chunks import Options, chunks_from
-from .inlet import Inlet
-from .options import ANY_STR, Codec, check_mode
-from .readers import ALL, BinaryReader, Reader, TextReader
-from .writers import Outlet
+from ..pull import put_at_root
+from .chunks import Chunker, Options, chunks_from
+from .file import ANY_STR, Codec, check_mode
+from .readers import ALL, Backlog, BinaryReader, Reader, TextReader
 
 _CHUNK: Final = 65536
 
@@ -36,6 +35,7 @@ def pipe(
     encoding: str | None = None,
     errors: str | None = None,
     newline: str | None = "\n",
+    stop: Any = ...,
     isolate: bool = False,
     thread: bool = False,
 ) -> Any:
@@ -48,49 +48,67 @@ def pipe(
     :param encoding: The writer's file is text, and the one returned is bytes in this encoding.
     :param errors: As for `open`.
     :param newline: As for `open`, on each file that is text, but the default translates nothing.
+    :param stop: As for `chunks`.
     :param isolate: `write` keeps a copy of the context variables of the first read.
     :param thread: Run `write` on a thread of its own; any thread may then read or write.
     """
     codec = check_mode(text, encoding, errors, newline)
-    outlet = Outlet(_CHUNK, text, thread)
-    writer = chunks_from(write, outlet, codec, isolate, thread)
-    inlet = _PipeInlet(writer, outlet, codec if text else None)
-    return _TextPipe(inlet, ALL, inlet.codec) if inlet.codec else _BinaryPipe(inlet, ALL)
+    chunker = Chunker(_CHUNK, text, thread, stop)
+    writer = chunks_from(write, chunker, codec, isolate, thread)
+    backlog = _PipeBacklog(writer, chunker, codec if text else None)
+    return (_TextPipe if text else _BinaryPipe)(backlog, ALL)
 
 
-class _PipeInlet(Inlet):
+class _PipeBacklog(Backlog):
     """Gets each piece by running the writer."""
 
-    def __init__(self, writer: Generator[Any, None, Any], outlet: Outlet, codec: Codec | None):
+    def __init__(self, writer: Generator[Any, None, Any], chunker: Chunker, codec: Codec | None):
         super().__init__(codec)
         self.writer = writer
-        self.unseen: Exception | None = None  # the writer's error, until a call has raised it
-        self.refusal: Exception | None = None  # of a read, until another succeeds
+        self.cause: BaseException | None = None  # the first error that cost the reader data
+        self.unraised = False  # no call has raised `cause` yet
+        self.refusal: Exception | None = None  # why the last read could not resume the writer
         self._failed = False
-        self._outlet = outlet
+        self._chunker = chunker
+
+    def remember(self, error: BaseException | None) -> None:
+        self.cause = self.cause or error
 
     def wait(self, need: int, may_be_short: bool) -> None:
         if not self._failed:
             self._run_writer(need)
-        if self._failed and not (self.pieces or may_be_short):
-            self.raise_unseen()
-            raise CoroutineError(
-                f"cannot read on: {self.writer!r} failed or was closed, so the data is not whole; "
-                "make a new pipe"
-            )
+        if not self._failed or self.pieces or may_be_short:
+            return
+        if self.unraised and self.cause is not None:
+            self.unraised = False
+            reraise(self.cause)
+        kind: Any = CoroutineError
+        if self.cause is not None and _must_still_stop(self.cause):
+            # The library has swallowed an exit or a cancellation. Raise an error that is both that
+            # and an `Exception`, so that the library gives up and the program still stops.
+            kind = type(type(self.cause).__name__, (kind, type(self.cause)), {})
+        raise kind(
+            f"cannot read on: {self.writer!r} failed or was closed, so the data is not whole; "
+            "make a new pipe"
+        ) from self.cause
 
     def _run_writer(self, need: int) -> None:
-        self._outlet.least = need
+        self._chunker.least = need
         try:
             chunk = next(self.writer, None)
         except Exception as error:
-            error.with_traceback(user_traceback(error))  # ours would keep the file
+            error.with_traceback(user_traceback(error))  # our frames would keep the file alive
             if not self.writer.done:
                 if isinstance(error, ValueError):  # "generator already executing"
                     error.add_note("Another read of this pipe is running its writer; take turns.")
                 self.refusal = error
                 raise
-            self.unseen, chunk = error, None
+            if self.cause is not None:
+                put_at_root(error, self.cause)
+            self.cause, self.unraised, chunk = error, True, None
+        except BaseException as stop:
+            self.remember(stop if self.writer.done else None)
+            raise
         self.refusal = None
         if chunk is not None:
             self.add(chunk.encode(*ANY_STR) if self.codec else chunk)
@@ -102,41 +120,67 @@ class _PipeInlet(Inlet):
         except CoroutineError:
             self._failed = True
 
-    def raise_unseen(self) -> None:
-        try:
-            if self.unseen is not None:
-                reraise(self.unseen)
-        finally:
-            self.unseen = None
+    def take_unseen_error(self) -> BaseException | None:
+        """Return the error that the code which closes the pipe has yet to see, if any."""
+        cause, refusal, self.cause, self.refusal = self.cause, self.refusal, None, None
+        leaving = sys.exception()
+        if refusal is not None and id(refusal) not in error_chain(leaving):
+            refusal.add_note("A read was refused with this, and the rest was never read.")
+            return refusal
+        if cause is None or (self.unraised and isinstance(cause, Exception)):
+            return cause
+        if id(cause) in error_chain(leaving) or _came_this_far(cause):
+            return None
+        if not isinstance(cause, Exception):
+            return cause if _must_still_stop(cause) else None
+        if leaving is None:
+            return cause
+        put_at_root(leaving, cause)
+        return None
+
+
+def _came_this_far(error: BaseException) -> bool:
+    """Tell whether `error` reached a function that is still running, and so has been seen."""
+    reached = {frame for frame, _ in traceback.walk_tb(error.__traceback__)}
+    seeker, frames = getattr(error, "seeker", None), frames_of(running(), ours=True)
+    return any(frame in reached or frame.f_code is seeker for frame in frames)
+
+
+def _must_still_stop(error: BaseException) -> bool:
+    """Tell whether `error` is an exit, or a cancellation whose scope has not been left."""
+    if isinstance(error, (KeyboardInterrupt, SystemExit)):
+        return True
+    runner = next(filter(None, (link.runner for link in running().chain())), None)
+    return runner is not None and bool(runner.is_stopped_by(error))
 
 
 class _Pipe(Reader):
-    _inlet: _PipeInlet
+    _backlog: _PipeBacklog
 
     def __del__(self) -> None:
-        """Leave the close to the drop of the writer, which knows when that is safe."""
-        if self._inlet.unseen is not None:
-            report_unraisable(self._inlet.unseen, self)
+        """Report an error that nobody saw. Dropping the writer closes it, once that is safe."""
+        if self._backlog.unraised and self._backlog.cause is not None:
+            report_unraisable(self._backlog.cause, self)
 
     def close(self) -> None:
-        inlet = self._inlet
+        backlog = self._backlog
         try:
-            inlet.writer.close()
+            backlog.writer.close()
         except BaseException:
-            if inlet.writer.done:  # or else the close was refused, and changes nothing
+            if backlog.writer.done:  # or else the close was refused, and changes nothing
                 super().close()
             raise
         super().close()
-        refusal, inlet.refusal = inlet.refusal, None
-        if refusal is not None and id(refusal) not in error_chain(sys.exception()):
-            refusal.add_note("A read was refused with this, and the rest was never read.")
-            inlet.unseen, refusal = refusal, None
-        inlet.raise_unseen()
+        try:
+            if (error := backlog.take_unseen_error()) is not None:
+                reraise(error)
+        finally:
+            error = None  # its traceback owns this frame
 
 
 class _BinaryPipe(_Pipe, BinaryReader):
-    pass
+    """A pipe that gives bytes."""
 
 
 class _TextPipe(_Pipe, TextReader):
-    pass
+    """A pipe that gives text."""

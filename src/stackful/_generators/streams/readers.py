@@ -1,40 +1,244 @@
-"""The files that a `Feeder` gives its reader, and that `pipe` returns.
+"""The files that a `Feeder` gives its reader and that `pipe` returns, and the input behind them.
 
 Nothing is consumed until a read returns, and `unused` knows the rest to the byte. io's own
 readers cannot tell that, and lose what they have gathered if a read under them fails.
 """
 
-from __future__ import annotations
-
+import codecs
 import io
 import sys
+from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections import deque
-from itertools import islice
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
-from .inlet import Inlet, Piece, bytes_after
-from .options import ANY_STR, Codec
+from .file import ANY_STR, Codec, StreamFile
 
+_BLOCK: Final = 1 << 15  # text is held at 4 bytes a character, so only this much at a time
 ALL: Final = sys.maxsize
+_SMALL: Final = 512  # pieces are joined up to this size, so that a trickle takes little memory
 
 
-class Reader(io.IOBase):
-    """What the binary and the text file share."""
+class Piece(NamedTuple):
+    """Some of the input."""
 
-    def __init__(self, inlet: Inlet, min_read: int) -> None:
-        self._inlet = inlet
+    data: bytes
+    text: Any  # what reads give for it: for a binary file, `data` itself
+    state: tuple[bytes, int] = b"", 0  # the decoder's, before `data`
+
+
+class Backlog(ABC):
+    """The pieces that a reader has yet to take."""
+
+    def __init__(self, codec: Codec | None) -> None:
+        self.codec = codec
+        self.pieces: deque[Piece] = deque()
+        self.ended = False  # set after the last piece is added, as another thread may be reading
+        self._decoder = codec and _decoder(codec)
+
+    @abstractmethod
+    def wait(self, need: int, may_be_short: bool) -> None:
+        """Wait for a piece or the end, for a read that lacks `need` bytes or characters."""
+
+    @abstractmethod
+    def remember(self, error: BaseException | None) -> None:
+        """Record an error that the reader swallowed, so that it now reads the wrong data."""
+
+    def take(self, need: int, may_be_short: bool) -> Piece | None:
+        """Return the next piece, or None if the read must make do with what it has."""
+        if not (self.ended or self.pieces):
+            self.wait(need, may_be_short)
+        return self.pieces.popleft() if self.pieces else None
+
+    def add(self, data: bytes, final: bool = False, decode: bool = True) -> None:
+        """Add all of `data` or, if it will not decode, none.
+
+        `decode` is False once the reader has ended, when the data can only go to `unused`.
+        """
+        decoder = self._decoder
+        if decoder is None or not decode:
+            self.pieces += [Piece(data, "" if decoder else data)] if data else []
+            return
+        pieces, first = [], decoder.getstate()
+        try:
+            for at in range(0, len(data) or final, _BLOCK):
+                block, state = data[at : at + _BLOCK], decoder.getstate()
+                pieces.append(Piece(block, decoder.decode(block, final), state))
+        except BaseException as error:
+            decoder.setstate(first)
+            if isinstance(error, UnicodeDecodeError) and at:  # place it in `data`, not the block
+                shift = len(first[0]) + at - len(state[0])
+                error.object = first[0] + data
+                error.start, error.end = error.start + shift, error.end + shift
+            raise
+        self.pieces += pieces
+
+
+def _bytes_after(piece: Piece, count: int, codec: Codec | None) -> bytes:
+    """Return the bytes of `piece` that its first `count` characters did not use."""
+    if codec is None:
+        return piece.data[count:]
+    data = piece.state[0] + piece.data
+    lenient = codec._replace(errors="replace") if codec.errors == "strict" else codec
+
+    def characters(end: int, final: bool = False) -> int:
+        decoder = _decoder(lenient)
+        decoder.setstate((b"", piece.state[1]))
+        try:
+            return len(decoder.decode(data[:end], final))
+        except UnicodeDecodeError:  # `end` is inside a character, and `errors` cannot handle that
+            return count + 1
+
+    end = bisect_left(range(len(data)), count, key=characters)
+    # A lone "\r", or a bad byte, comes out only with the start of the character after it.
+    while end and characters(end, final=True) > count:
+        end -= 1
+    return data[end:]
+
+
+def _decoder(codec: Codec) -> codecs.IncrementalDecoder | io.IncrementalNewlineDecoder:
+    decoder = codecs.getincrementaldecoder(codec.encoding)(codec.errors)
+    if codec.newline:
+        return decoder
+    return io.IncrementalNewlineDecoder(decoder, translate=codec.newline is None)
+
+
+class Reader(StreamFile):
+    """A readable file, of text if the backlog has a codec and otherwise of bytes.
+
+    Input moves from the backlog to `_taken`, which is the true record of what is unread. `_buffer`
+    holds a copy of that text in one of io's own files, so that most reads need no more than it.
+    """
+
+    __slots__ = ("_buffer", "_end", "_ends")
+
+    def __init__(self, backlog: Backlog, min_read: int) -> None:
+        self._backlog = backlog
         self._min_read = min_read
+        self._buffer: Any = io.StringIO() if backlog.codec else io.BytesIO()
+        self._empty = self._buffer.getvalue()
+        newline = backlog.codec.newline if backlog.codec else b"\n"
+        self._ends: Any = ("\n", "\r") if newline == "" else (newline or "\n",)  # of a line
+        # The usual line end. For bytes it is an int, which `in` finds fastest.
+        self._end = self._ends[0] if backlog.codec else ord("\n")
+        self._taken: deque[Piece] = deque()  # from the one that holds the last character read
+        self._skipped = 0  # how many of their characters come before the buffer
+        self._passed = 0  # how many characters come before them
 
     def readable(self) -> bool:
         return True
 
-    def _wanted(self, size: int | None) -> tuple[int, int]:
-        """Return the least and the most that `read(size)` gives before the end."""
+    def read(self, size: int | None = -1, /) -> Any:
+        data = self._buffer.read(size)
+        if data and len(data) == size:
+            return data
+        return self._read_on(data, size, ALL if size is None or size < 0 else self._min_read)
+
+    def readline(self, size: int | None = -1, /) -> Any:
+        line = self._buffer.readline(size)
+        if line.endswith(self._ends) or (line and len(line) == size):
+            return line
+        return self._read_on(line, size, None)
+
+    def __next__(self) -> Any:
+        line = self._buffer.readline()
+        if self._end in line or line.endswith(self._ends):
+            return line
+        if line := self._read_on(line, -1, None):
+            return line
+        raise StopIteration
+
+    def close(self) -> None:
+        if not self._buffer.closed:  # the collector may have finalised the buffer first
+            self._load(self._empty)  # so that every later read reaches the check in `_gather`
+        super().close()
+
+    def _read_on(self, head: Any, size: int | None, enough: int | None) -> Any:
+        """Finish a read of `size`, for which the buffer held only `head`.
+
+        It may return short once it has `enough`. If that is None, it reads one line.
+        """
+        if size == 0 and not self.closed:
+            return head
+        most = ALL if size is None or size < 0 else size
+        self._skipped -= len(head)  # put `head` back, so that a failed wait loses nothing
+        ended = self._gather(enough and min(most, enough), most)
+        data = self._unread()
+        if ended:  # bytes that made no character are consumed too
+            self._passed += self._skipped + len(data)
+            self._taken.clear()
+            self._skipped = 0
+            return data
+        if enough is None:
+            self._load(data)
+            return self.readline(size)
+        self._skipped += min(most, len(data))
+        self._load(data[most:])
+        return data[:most]
+
+    def _gather(self, least: int | None, most: int) -> bool:
+        """Take pieces until `least` is unread, or a line. Return True if no more will come."""
         if self.closed:
             raise ValueError("I/O operation on closed file")
-        if size is None or size < 0:
-            return ALL, ALL
-        return min(size, self._min_read), size
+        self._load(self._empty)
+        backlog, taken, last = self._backlog, self._taken, self._unread()
+        if self._seeker is not None:
+            backlog.remember(self._take_missed_seek())
+        count = len(last)
+        while count < most:
+            if least is None and any(end in last for end in self._ends):
+                break
+            if least is not None and count >= least and not backlog.pieces:
+                break
+            need = 1 if least is None else least - count
+            if (piece := backlog.take(need, count > 0 and least != ALL)) is None:
+                return True
+            count += len(piece.text)
+            last = last[-1:] + piece.text if least is None else last
+            if taken and len(taken[-1].data) + len(piece.data) <= _SMALL:
+                data = taken[-1].data + piece.data
+                text = taken[-1].text + piece.text if backlog.codec else data
+                taken[-1] = Piece(data, text, taken[-1].state)
+            else:
+                taken.append(piece)
+        return False
+
+    def _unread(self) -> Any:
+        """Return all that has been taken and not read, while the buffer is empty."""
+        parts = [piece.text for piece in self._taken]
+        parts[:1] = [first[self._skipped :] for first in parts[:1]]
+        return self._empty.join(filter(None, parts))
+
+    def _load(self, data: Any) -> None:
+        """Replace the rest of the buffer, and let go of the pieces that have been read."""
+        self._skipped += self._buffer.tell()
+        while self._taken and self._skipped > len(self._taken[0].text):
+            length = len(self._taken.popleft().text)
+            self._skipped, self._passed = self._skipped - length, self._passed + length
+        if codec := self._backlog.codec:
+            # As unpickling does: the constructor would translate the line endings.
+            self._buffer.__setstate__((data, codec.newline, 0, None))
+        else:
+            self._buffer = io.BytesIO(data)
+
+    def _unused(self) -> bytes:
+        """Return all the input that no read has consumed, as it was before decoding."""
+        count, pieces = self._skipped + self._buffer.tell(), self._taken.copy()
+        while pieces and count > len(pieces[0].text):
+            count -= len(pieces.popleft().text)
+        first = _bytes_after(pieces.popleft(), count, self._backlog.codec) if pieces else b""
+        rest = self._backlog.pieces.copy()
+        return first + b"".join(piece.data for piece in pieces + rest)
+
+    def _has_begun(self) -> bool:
+        return bool(self._passed or self._taken or self._backlog.ended)
+
+    def _goes_astray(self, offset: int, whence: int) -> bool:
+        """Only a seek back does harm. A library that cannot seek ahead reads its way there."""
+        position = self._passed + self._skipped + self._buffer.tell()
+        if back := offset < (position if whence == io.SEEK_SET else 0):
+            self._load(self._empty)
+        return bool(back)
 
 
 class BinaryReader(Reader, io.BufferedIOBase):
@@ -42,143 +246,29 @@ class BinaryReader(Reader, io.BufferedIOBase):
 
     mode = "rb"
 
-    def __init__(self, inlet: Inlet, min_read: int) -> None:
-        super().__init__(inlet, min_read)
-        self._data = bytearray()
+    def read1(self, size: int = -1, /) -> Any:
+        return self._buffer.read(size) or self._read_on(b"", size, 1)
 
-    def _unused(self) -> bytes:
-        return bytes(self._data)
-
-    def _wait_for(self, count: int) -> None:
-        """Wait until there are `count` bytes, or no more will come."""
-        data = self._data
-        while len(data) < count:
-            piece = self._inlet.take(count - len(data), bool(data) and count < ALL)
-            if piece is None:
-                break
-            data += piece.data
-
-    def _take(self, count: int) -> bytes:
-        taken = self._data[:count]
-        del self._data[:count]
-        return bytes(taken)
-
-    def read(self, size: int | None = -1, /) -> bytes:
-        least, most = self._wanted(size)
-        self._wait_for(least)
-        return self._take(most)
-
-    def read1(self, size: int = -1, /) -> bytes:
-        most = self._wanted(size)[1]
-        self._wait_for(min(most, 1))
-        return self._take(most)
-
-    def peek(self, size: int = 0, /) -> bytes:
-        self._wait_for(self._wanted(1)[0])
+    def peek(self, size: int = 0, /) -> Any:
         # Bounded, or a parser that peeks at every record would take quadratic time.
-        return bytes(self._data[: io.DEFAULT_BUFFER_SIZE])
-
-    def readline(self, size: int | None = -1, /) -> bytes:
-        most, searched, data = self._wanted(size)[1], 0, self._data
-        while (at := data.find(b"\n", searched, most)) < 0:
-            searched = len(data)
-            if searched >= most or (piece := self._inlet.take(1, searched > 0)) is None:
-                return self._take(most)
-            data += piece.data
-        return self._take(at + 1)
+        if not (data := self._buffer.read(io.DEFAULT_BUFFER_SIZE)):
+            self._gather(1, 1)
+            self._load(self._unread())
+            data = self._buffer.read(io.DEFAULT_BUFFER_SIZE)
+        self._buffer.seek(-len(data), io.SEEK_CUR)
+        return data
 
 
 class TextReader(Reader, io.TextIOBase):
-    """Text. A read that its `StringIO` can answer in full goes no further."""
-
-    __slots__ = ("_end", "_text")
+    """Text."""
 
     mode = "r"
 
-    def __init__(self, inlet: Inlet, min_read: int, codec: Codec) -> None:
-        super().__init__(inlet, min_read)
-        self._codec = codec
-        self._end = codec.newline or "\n"  # the usual end of a line, which is quick to look for
-        self._ends = ("\n", "\r") if codec.newline == "" else (self._end,)
-        self._text: Any = io.StringIO()
-        self._taken: deque[Piece] = deque()  # from the one that holds the last character read
-        self._skipped = 0  # how many of their characters come before `_text`
-
     @property
-    def encoding(self) -> str:  # type: ignore[override]
-        return self._codec.encoding
+    def encoding(self) -> str | None:  # type: ignore[override]
+        return self._backlog.codec and self._backlog.codec.encoding
 
     @property
     def errors(self) -> str | None:  # type: ignore[override]
-        return None if self._codec[:2] == ANY_STR else self._codec.errors
-
-    def __next__(self) -> str:  # type: ignore[override]
-        line: str = self._text.readline()
-        if self._end in line or line.endswith(self._ends):
-            return line
-        if line := self._read_on(line, -1, line=True):
-            return line
-        raise StopIteration
-
-    def readline(self, size: int | None = -1, /) -> str:  # type: ignore[override]
-        line: str = self._text.readline(size)
-        if line.endswith(self._ends) or (line and len(line) == size):
-            return line
-        return self._read_on(line, size, line=True) if size != 0 or self.closed else ""
-
-    def read(self, size: int | None = -1, /) -> str:
-        text: str = self._text.read(size)
-        if text and len(text) == size:
-            return text
-        return self._read_on(text, size, line=False) if size != 0 or self.closed else ""
-
-    def close(self) -> None:
-        self._load("")  # so that every read goes on to the check
-        super().close()
-
-    def _read_on(self, head: str, size: int | None, *, line: bool) -> str:
-        """Finish a read whose `head` was all that the buffer had left."""
-        least, most = self._wanted(size)
-        self._skipped -= len(head)
-        self._load("")
-        inlet, parts, count, last = self._inlet, [head], len(head), head[-1:]
-        ended = False
-        try:
-            while count < most and (line or count < least or inlet.pieces):
-                piece = inlet.take(1 if line else least - count, count > 0 and (line or most < ALL))
-                if ended := piece is None:
-                    break
-                self._taken.append(piece)
-                parts.append(piece.text)
-                count, last = count + len(piece.text), last[-1:] + piece.text
-                if line and any(end in last for end in self._ends):
-                    break
-        except BaseException:
-            self._load("".join(parts))
-            raise
-        text = "".join(parts)
-        if ended:  # bytes that made no character are consumed too
-            self._taken.clear()
-            self._skipped = 0
-            return text
-        if line:
-            self._load(text)
-            return self.readline(size)
-        self._skipped += min(most, count)
-        self._load(text[most:])
-        return text[:most]
-
-    def _load(self, text: str) -> None:
-        """Replace the rest of the buffer, and let go of the pieces that have been read."""
-        self._skipped += self._text.tell()
-        while self._taken and self._skipped > len(self._taken[0].text):
-            self._skipped -= len(self._taken.popleft().text)
-        # As unpickling does: the constructor would translate the line endings.
-        self._text.__setstate__((text, self._codec.newline, 0, None))
-
-    def _unused(self) -> bytes:
-        count, pieces = self._skipped + self._text.tell(), self._taken.copy()
-        while pieces and count > len(pieces[0].text):
-            count -= len(pieces.popleft().text)
-        first = bytes_after(pieces[0], count, self._codec) if pieces else b""
-        return first + b"".join(piece.data for piece in islice(pieces, 1, None))
+        codec = self._backlog.codec
+        return codec.errors if codec and codec[:2] != ANY_STR else None

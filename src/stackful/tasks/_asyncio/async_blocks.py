@@ -1,51 +1,40 @@
 """`async with` and `async for`, for plain functions."""
 
-from __future__ import annotations
-
 import asyncio
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Generator
 from contextlib import AbstractAsyncContextManager, AbstractContextManager
 from functools import partial
-from types import TracebackType
-from typing import Any, Final, Generic, TypeVar
+from typing import Any, Final, Generic
 
-from ..._base import uninterruptible
-from .._clean_ups import clean_up_later
-from .._kernel import (
-    Cancelled,
-    CancelScope,
-    TaskCancelled,
-    join_asyncio,
-    may_suspend,
-    require_runner,
-)
-from .._loops.leftovers import check_not_cut_short
+from ..._base import T, uninterruptible
+from .._kernel import Cancelled, CancelScope, TaskCancelled, may_suspend, require_runner
 from .awaiting import Awaiting, await_
-
-T = TypeVar("T")
+from .leftovers import check_not_cut_short, clean_up_later
+from .proxy import join_asyncio
 
 # Seconds for the exit of a block that ended well in a cancelled scope. The manager has not been
 # told to stop, so without a limit a task group would wait for ever for its children.
 _GRACE: Final = 1.0
 
+_CleanUp = Callable[[BaseException | None], Awaitable[object]]  # is given what ended the block
+
 
 class _Entered:
-    """What a clean-up must know of the moment when its block began."""
+    """The loop on which a block began, and how often asyncio had cancelled the task by then."""
 
     def __init__(self) -> None:
         proxy = join_asyncio(require_runner())
         self._loop, self._cancels = proxy.get_loop(), proxy.cancels_raised()
 
-    def leave(
-        self, clean_up: Callable[[BaseException | None], Awaitable[T]], error: BaseException | None
-    ) -> T | None:
-        """Await `clean_up(error)`. A cancellation that came before it does not cut it short."""
+    def leave(self, clean_up: _CleanUp, error: BaseException | None) -> object:
+        """Await `clean_up(error)`. Only a cancellation that comes during it cuts it short."""
         with CancelScope() as scope:
             if not may_suspend():  # as in a generator that has been dropped
                 clean_up_later(self._loop, partial(clean_up, error))
                 return None
             runner = require_runner()
-            cancelled = scope.shield = runner.is_cancelled()
+            if cancelled := runner.cancellation():
+                scope._hide_earlier()
             stop, runner.interrupt = runner.interrupt, None  # control-C, or asyncio's cancellation
             if (cancelled or stop) and error is None:
                 scope.deadline = runner.engine.clock.now() + _GRACE
@@ -56,24 +45,20 @@ class _Entered:
                 awaiting.count_cancel()
                 clean_up = partial(_reraising, clean_up, error)
             try:
-                result: T = awaiting.run(_call(clean_up, error))
-                return result
+                return awaiting.run(_call(clean_up, error))
             except TaskCancelled:
                 if not cancelled:
                     raise
             finally:
+                # Put the interrupt back, unless it is a cancellation that asyncio has withdrawn.
                 withdrawn = join_asyncio(runner).cancelling() <= self._cancels
-                if stop is not None and not (
-                    withdrawn and isinstance(stop, asyncio.CancelledError)
-                ):
-                    runner.interrupt = stop
+                if not (withdrawn and isinstance(stop, asyncio.CancelledError)):
+                    runner.interrupt = stop or runner.interrupt
         runner.check()
         return None
 
 
-async def _reraising(
-    clean_up: Callable[[BaseException | None], Awaitable[T]], error: BaseException, _: object
-) -> T:
+async def _reraising(clean_up: _CleanUp, error: BaseException, _: object) -> object:
     """Raise a `CancelledError` that the clean-up lets pass, so that `Awaiting` finds its owner."""
     if not (swallowed := await clean_up(error)):
         raise error
@@ -91,9 +76,7 @@ class _AsyncWith(Generic[T]):
         self._entries.append(_Entered())
         return value
 
-    def __exit__(
-        self, kind: object, error: BaseException | None, traceback: TracebackType | None
-    ) -> bool | None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool | None:
         return bool(self._entries.pop().leave(self._exit, error))
 
     def _exit(self, error: BaseException | None) -> Awaitable[bool | None]:

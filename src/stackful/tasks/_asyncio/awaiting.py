@@ -3,32 +3,19 @@
 import asyncio
 import concurrent.futures
 import inspect
-import types
 from collections.abc import Awaitable, Generator
 from contextlib import suppress
 from functools import partial
-from types import CoroutineType
-from typing import Any, TypeVar
+from types import CoroutineType, coroutine
+from typing import Any
 
-from ..._base import CoroutineError, reraise, uninterruptible
+from ..._base import CoroutineError, T, reraise, uninterruptible
 from ..._core import running
-from .._clean_ups import clean_up_later
-from .._kernel import (
-    REAL_TIME,
-    Cancelled,
-    Proxy,
-    Runner,
-    TaskCancelled,
-    Waiter,
-    begin_wait,
-    join_asyncio,
-    require_runner,
-)
-from .._loops.leftovers import keep_async_generator
-from .concurrent import wait_for_future
+from .._kernel import REAL_TIME, Cancelled, Runner, Waiter, begin_wait, require_runner
+from .concurrent import raise_cancelled, wait_for_future
+from .leftovers import clean_up_later, keep_async_generator
 from .private import accept_future
-
-T = TypeVar("T")
+from .proxy import Proxy, join_asyncio
 
 
 @uninterruptible
@@ -59,16 +46,17 @@ def await_(x: Awaitable[T] | concurrent.futures.Future[T], /) -> T:
 
 
 def _begin(under_way: bool) -> Runner:
-    """Like `begin_wait`. What is already `under_way` must hear of a cancellation, so it goes on."""
+    """Like `begin_wait`, but leave a cancellation pending if the awaitable must receive it.
+
+    A future that is already `under_way` has to be cancelled, and then waited for.
+    """
     try:
         runner = begin_wait()
-    except asyncio.CancelledError as error:  # asyncio raises it only where an awaitable suspends
-        runner = require_runner()
-        runner.interrupt = error.with_traceback(None)
-    except Cancelled:
-        if not under_way:
+    except (asyncio.CancelledError, Cancelled) as stop:
+        if isinstance(stop, Cancelled) and not under_way:
             raise
         runner = require_runner()
+        runner.raise_later(stop)  # asyncio raises its own only where an awaitable suspends
     # Any rarer refusal is thrown into the awaitable, where it first suspends.
     if runner.plain or (here := running()).runner is not runner or here.no_waits:
         runner.check_may_wait()
@@ -78,46 +66,71 @@ def _begin(under_way: bool) -> Runner:
 class Awaiting(Waiter):
     """Does for one awaitable what an `asyncio.Task` does for its coroutine."""
 
-    __slots__ = ("_counted_on", "_others", "_owed", "_proxy")
-
+    runner: Runner
+    steps: Any  # the coroutine, for asyncio's call graph
     subject: asyncio.Future[Any] | None  # None for a bare yield, as in `asyncio.sleep(0)`
 
     def __init__(self, runner: Runner, others: int | None = None) -> None:
         Waiter.__init__(self, runner, "the result of")
         self._proxy = proxy = join_asyncio(runner)
-        self._counted_on: Proxy | None = None  # set once we have cancelled the awaitable
-        self._owed = False  # we have, but with no future to carry the `CancelledError`
+        self._heard = 0  # the latest epoch whose cancellations have been passed to the awaitable
+        self._interrupted = False  # control-C or the like has been passed to the awaitable
+        self._in_flight = False  # the awaitable has been cancelled during the present wait
+        # For each cancellation that we have added to a proxy's `cancelling()`, the values of
+        # `_heard` after and before it; and that proxy.
+        self._counted: tuple[tuple[int, int], ...] = ()
+        self._counted_on: Proxy | None = None
         # How many cancellations by asyncio had been raised before this began.
         self._others = proxy.cancels_raised() if others is None else others
 
     def __str__(self) -> str:
         return "a turn of asyncio's loop" if self.subject is None else super().__str__()
 
+    def cancel(self, epoch: int) -> None:
+        """Cancel the awaitable, once for each cancellation. The wait goes on through a clean-up."""
+        if epoch > self._heard:
+            self._pass_on()
+
     def abort(self, error: BaseException) -> bool:
-        """Cancel the awaitable, once, as asyncio would. The wait goes on through its clean-up."""
-        if self._counted_on or self.claimed or isinstance(error, asyncio.CancelledError):
-            return False
-        if self.subject is None or self.subject.cancel():
-            self._owed = self.subject is None
-            self.count_cancel()
+        """Cancel the awaitable for control-C, which is raised once the awaitable has ended."""
+        if not (self._interrupted or isinstance(error, asyncio.CancelledError)):
+            self._interrupted = self._pass_on()
         return False
 
-    def count_cancel(self) -> None:
-        """Tell asyncio's own time-outs that the `CancelledError` on its way is not theirs."""
-        self._counted_on = self._proxy
-        self._counted_on.count_cancel(self._take_back)
+    def _pass_on(self) -> bool:
+        """Cancel what the awaitable is waiting for. Return False if it is too late for that."""
+        if self.claimed or not (self.subject is None or self.subject.cancel()):
+            return False
+        self._in_flight = True
+        self.count_cancel(self.runner.hear_cancellations())
+        return True
 
-    def _take_back(self) -> bool:
-        """Undo `count_cancel`, and tell whether asyncio has not cancelled the task as well."""
-        proxy, self._counted_on = self._counted_on, None
+    def count_cancel(self, heard: int = 0) -> None:
+        """Tell asyncio's own time-outs that the `CancelledError` on its way is not theirs."""
+        self._counted_on = self._counted_on or self._proxy
+        self._counted_on.count_cancel(self._take_back)
+        self._counted += ((heard or self._heard, self._heard),)
+        self._heard = heard or self._heard
+
+    def _take_back(self, since: int = 0) -> bool:
+        """Undo each `count_cancel` from epoch `since` on.
+
+        Return True if there were any, and asyncio has not cancelled the task as well.
+        """
+        proxy, before = self._counted_on, len(self._counted)
         assert proxy is not None
-        proxy.take_back = None
-        return proxy.uncancel() <= self._others
+        while self._counted and self._counted[-1][0] >= since:
+            self._heard, self._counted = self._counted[-1][1], self._counted[:-1]
+            proxy.uncancel()
+        if not (left := len(self._counted)):
+            self._counted_on = proxy.take_back = None
+        return left < before and proxy.cancelling() <= self._others + left
 
     def run(self, awaitable: Any) -> Any:
-        """Return what it returns. Our cancellation comes out as `Cancelled`."""
+        """Step the awaitable, and return its value. Our own cancellation leaves as `Cancelled`."""
         steps = awaitable if type(awaitable) is CoroutineType else _as_coroutine(awaitable)
         send, error = steps.send, None
+        self.steps = steps
         try:
             try:
                 while True:
@@ -128,7 +141,7 @@ class Awaiting(Waiter):
                         error = self._on_refusal(refusal, steps, yielded)
             finally:
                 # The traceback of an error owns this frame, and these may own the error.
-                awaitable = yielded = error = self.subject = None
+                awaitable = yielded = error = self.subject = self.steps = None
                 if ours := self._counted_on is not None:
                     self._take_back()
         except StopIteration as end:
@@ -146,8 +159,7 @@ class Awaiting(Waiter):
             if self.runner.interrupt is stop:  # asyncio raises these out of its loop as well
                 self.runner.interrupt = None
             raise
-        self.runner.check()
-        raise TaskCancelled("the awaitable was cancelled by something other than this task")
+        raise_cancelled("the awaitable")
 
     def _on_refusal(self, refusal: BaseException, steps: Any, yielded: Any) -> BaseException:
         """Return what to throw into the awaitable, now that the task cannot wait for it."""
@@ -184,22 +196,40 @@ class Awaiting(Waiter):
             proxy.set_awaited(yielded)
         self.subject, self.claimed = yielded, False
         try:
-            if engine.clock is REAL_TIME:  # nothing needs the count: see `Engine.asyncio_loop`
+            # Only a virtual clock needs to know of the wait. Deadlock is already ruled out for as
+            # long as the loop is open: see `Engine.asyncio_loop`.
+            if engine.clock is REAL_TIME:
                 self.park_unchecked()
             else:
                 with engine.outside_work:
                     self.park_unchecked()
         finally:
-            if yielded is not None:
-                proxy.set_awaited(None)
-        if runner.interrupt is None and not self._owed:
-            return None
-        owed, self._owed = self._owed, False
-        return proxy.take_cancel() or (asyncio.CancelledError() if owed else None)
+            proxy.set_awaited(None)
+        error = None if yielded is None else _error_of(yielded)
+        try:
+            if runner.interrupt is None and not self._in_flight:
+                return error
+            in_flight, self._in_flight = self._in_flight, False
+            if in_flight and yielded is None:
+                error = asyncio.CancelledError()
+            error = proxy.take_cancel() or error
+            if in_flight and isinstance(error, asyncio.CancelledError):
+                self._heard = runner.hear_cancellations()  # one error stands for all so far
+            return error
+        finally:
+            del error
 
     def _on_done(self, future: object) -> None:
         if future is self.subject:
             self.runner.engine.run_now(self.wake)
+
+
+def _error_of(future: asyncio.Future[Any]) -> BaseException | None:
+    try:
+        future.result()
+    except BaseException as error:
+        return error.with_traceback(error.__traceback__ and error.__traceback__.tb_next)
+    return None
 
 
 async def _as_coroutine(awaitable: Awaitable[T]) -> T:
@@ -209,8 +239,9 @@ async def _as_coroutine(awaitable: Awaitable[T]) -> T:
         del awaitable
 
 
-@types.coroutine
+@coroutine
 def _finish_unwinding(steps: Any, yielded: Any) -> Generator[Any, None, None]:
+    """Let asyncio finish a coroutine that began to wait while a `GeneratorExit` unwound it."""
     if yielded is not None:
         yield from asyncio.wait([yielded]).__await__()
     with suppress(GeneratorExit):
@@ -218,7 +249,7 @@ def _finish_unwinding(steps: Any, yielded: Any) -> Generator[Any, None, None]:
 
 
 def _not_awaitable(x: object) -> TypeError:
-    advice = "pass fn(), not fn"
+    advice = "pass fn(), not fn" if callable(x) else "a plain value needs no await_()"
     if hasattr(x, "__aiter__"):
         advice = "iterate over tasks.async_for(x)"
     if hasattr(x, "__aenter__"):

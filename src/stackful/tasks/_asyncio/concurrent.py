@@ -3,21 +3,10 @@
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NoReturn
 
-from ..._base import reraise, thread_ident, uninterruptible
-from .._kernel import (
-    Engine,
-    Runner,
-    TaskCancelled,
-    Waiter,
-    call_user,
-    is_asyncio_cancel,
-    require_runner,
-    without_cancelled,
-)
-
-T = TypeVar("T")
+from ..._base import T, call_user, reraise, thread_ident, uninterruptible
+from .._kernel import CancelScope, Engine, TaskCancelled, Waiter, require_runner, without_cancelled
 
 
 class TaskFuture(Future[T]):
@@ -36,12 +25,12 @@ def fulfil(future: TaskFuture[Any], fn: Callable[..., Any], /, *args: Any) -> No
     future.engine = runner.engine
     runner.at_end[partial(future.unwound.set_result, None)] = None
     try:
-        if not future.cancelled() and not runner.is_cancelled():
+        if not future.cancelled() and not runner.cancellation():
             value = call_user(fn, *args)
         else:
             future.cancel()
     except BaseException as raised:
-        if not (isinstance(raised, GeneratorExit) or is_asyncio_cancel(runner, raised)):
+        if not (isinstance(raised, GeneratorExit) or runner.is_foreign_cancel(raised)):
             error = without_cancelled(raised)
         if error is None:
             future.cancel()
@@ -55,33 +44,48 @@ def fulfil(future: TaskFuture[Any], fn: Callable[..., Any], /, *args: Any) -> No
 
 
 def wait_for_future(future: Future[T]) -> T:
-    """Be `await_` for such a future."""
+    """Wait for a concurrent future and return its result, as `await_` does."""
     runner = require_runner()
     runner.check_may_wait()
-    runner.engine.open_world = True
-    _wait_until_done(runner, future, cancel=True)
+    runner.engine.uses_asyncio = True
+    try:
+        _wait_until_done(future)
+    except BaseException:
+        if future.cancel():  # one that is running goes on, and keeps its result
+            _wait_until_unwound(future)
+        raise
     if not future.cancelled():
         try:
             return future.result()
         finally:
             del future  # the traceback of its error owns this frame
-    # A scheduler on this thread, and not on this loop, stands still while we wait.
-    if isinstance(future, TaskFuture) and (theirs := future.engine) is not None:  # noqa: SIM102
-        if theirs.thread != thread_ident() or (theirs.loop and theirs.loop is runner.engine.loop):
-            _wait_until_done(runner, future.unwound, cancel=False)
-    runner.check()
-    raise TaskCancelled(f"{future!r} was cancelled by something other than this task")
+    _wait_until_unwound(future)
+    raise_cancelled(repr(future))
 
 
-def _wait_until_done(runner: Runner, future: Future[Any], *, cancel: bool) -> None:
-    engine, waiter = runner.engine, Waiter(runner, "the result of", future)
+def raise_cancelled(awaited: str) -> NoReturn:
+    """Raise the running task's own cancellation if it has one, and otherwise `TaskCancelled`."""
+    require_runner().check()
+    raise TaskCancelled(f"{awaited} was cancelled by something other than this task")
 
-    def withdraw() -> bool:
-        if cancel:
-            future.cancel()
-        return False
 
-    waiter.withdraw = withdraw
+def _wait_until_unwound(future: Future[Any]) -> None:
+    """Wait for the clean-up of a submitted task, unless a further cancellation comes."""
+    if not isinstance(future, TaskFuture) or (theirs := future.engine) is None:
+        return
+    runner = require_runner()
+    # A scheduler on this thread, and not on this loop, would stand still while we wait.
+    runs_on = theirs.thread != thread_ident() or (theirs.loop and theirs.loop is runner.engine.loop)
+    if runs_on and runner.may_wait():
+        with CancelScope() as scope:
+            scope._hide_earlier()
+            _wait_until_done(future.unwound)
+
+
+def _wait_until_done(future: Future[Any]) -> None:
+    waiter = Waiter(require_runner(), "the result of", future)
+    engine = waiter.runner.engine
+    waiter.withdraw = lambda: not future.done()
     future.add_done_callback(lambda _: engine.post(waiter.wake))
     try:
         with engine.outside_work:

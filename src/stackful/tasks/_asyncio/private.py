@@ -1,8 +1,6 @@
-"""Every private or optional name of CPython that tasks use, with what happens if it is missing."""
+"""Every private name of asyncio that tasks use, with what happens if it is missing."""
 
 import asyncio
-import os
-import signal
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
@@ -14,10 +12,9 @@ Current: TypeAlias = "tuple[Loop | None, asyncio.Task[Any] | None]"  # as asynci
 
 
 def _ask_for_running_loop() -> Loop | None:
-    try:
+    with suppress(RuntimeError):
         return asyncio.get_running_loop()
-    except RuntimeError:
-        return None
+    return None
 
 
 def _do_without(*args: object, **options: object) -> None:
@@ -32,19 +29,17 @@ _set_running_loop = getattr(asyncio, "_set_running_loop", _do_without)
 _enter_task = getattr(asyncio, "_enter_task", _do_without)
 _leave_task = getattr(asyncio, "_leave_task", _do_without)
 register_task = getattr(asyncio, "_register_task", _do_without)
-# Without these, each turn is slower: the public ones are written in Python.
-_current_task: Callable[[Loop], asyncio.Task[Any] | None] = asyncio.current_task
+unregister_task = getattr(asyncio, "_unregister_task", _do_without)
+# Without this, each turn is slower: the public one is written in Python.
+current_task: Callable[[Loop], asyncio.Task[Any] | None] = asyncio.current_task
 if sys.version_info < (3, 12) and hasattr(asyncio.tasks, "_current_tasks"):
-    _current_task = asyncio.tasks._current_tasks.get
-get_handler: Callable[[int], Any] = sys.modules.get("_signal", signal).getsignal
-set_handler: Callable[[int, Any], Any] = sys.modules.get("_signal", signal).signal
-register_at_fork = getattr(os, "register_at_fork", _do_without)  # where it is missing, so is fork
+    current_task = asyncio.tasks._current_tasks.get
 
 
 def swap_current(loop: Loop | None, task: asyncio.Task[Any] | None) -> Current:
     """Make these the running loop and the current task, and return the ones that were."""
     old_loop, old_task = running_loop(), None
-    if old_loop is not None and (old_task := _current_task(old_loop)) is not None:
+    if old_loop is not None and (old_task := current_task(old_loop)) is not None:
         _leave_task(old_loop, old_task)
     if loop is not old_loop:
         _set_running_loop(loop)
@@ -54,9 +49,9 @@ def swap_current(loop: Loop | None, task: asyncio.Task[Any] | None) -> Current:
 
 
 @contextmanager
-def outside_asyncio() -> Iterator[None]:
-    """Hide the running loop and the current task, so that another loop can run."""
-    outer = swap_current(None, None)
+def as_current(loop: Loop | None, task: asyncio.Task[Any] | None) -> Iterator[None]:
+    """Make these the running loop and the current task. Two Nones let another loop run."""
+    outer = swap_current(loop, task)
     try:
         yield
     finally:
@@ -88,6 +83,16 @@ def wakeup_descriptor(loop: Any) -> int | None:
     return None if sender is None else int(sender.fileno())
 
 
+def handled_signals(loop: Loop) -> list[int]:
+    """Return the signals of its `add_signal_handler`s. Without this, they last until it closes."""
+    return list(getattr(loop, "_signal_handlers", ()))
+
+
+def stop_checking_thread(loop: Loop) -> None:
+    """Turn off debug mode's check of the calling thread. If this does nothing, that mode fails."""
+    getattr(loop, "__dict__", {}).update(_check_thread=_do_without)
+
+
 def accept_future(yielded: Any) -> bool:
     """Tell whether an awaitable has yielded a future, and let that be awaited again."""
     if not asyncio.isfuture(yielded):
@@ -96,22 +101,25 @@ def accept_future(yielded: Any) -> bool:
     return True
 
 
-def has_business(loop: Any, own_callback: Callable[[object], bool]) -> bool:
+def has_other_work(loop: Any, own_callback: Callable[[object], bool]) -> bool:
     """Tell whether the loop has work besides its `own_callback`s. If in doubt, it has."""
     try:
         due = [each._callback for each in (*loop._ready, *loop._scheduled) if not each.cancelled()]
-        return bool(
-            any(not (own_callback(each) or each == loop._read_from_self) for each in due)
-            or asyncio.all_tasks(loop)
-            or loop._signal_handlers
-            or loop._default_executor
-            or len(loop._selector.get_map()) > 1  # one is the loop's own, for waking it
-        )
+        # Each kind of loop waits for one thing of its own, by which other threads wake it.
+        if hasattr(loop, "_proactor"):
+            pending = {each for each, *_ in loop._proactor._cache.values() if not each.done()}
+            on_wake, waits = loop._loop_self_reading, bool(pending - {loop._self_reading_future})
+        else:
+            on_wake = loop._read_from_self
+            on_unix = type(loop).add_signal_handler is not Loop.add_signal_handler
+            waits = len(loop._selector.get_map()) > 1 or (on_unix and loop._signal_handlers)
+        has_callbacks = any(not (own_callback(each) or each == on_wake) for each in due)
+        return bool(has_callbacks or asyncio.all_tasks(loop) or loop._default_executor or waits)
     except AttributeError:
         return True
 
 
-# Where the next three do nothing, what they would end lasts until the loop closes.
+# Where the next two do nothing, what they would end lasts until the loop closes.
 
 
 def hook_async_generators(loop: Any, first: object, dropped: object) -> None:
@@ -126,9 +134,3 @@ def take_executor(loop: Any) -> Executor | None:
     if executor is not None:
         loop._default_executor = None
     return executor
-
-
-def remove_signal_handlers(loop: Loop) -> None:
-    """Undo every `add_signal_handler`."""
-    for number in list(getattr(loop, "_signal_handlers", ())):
-        loop.remove_signal_handler(number)

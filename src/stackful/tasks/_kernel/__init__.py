@@ -1,54 +1,41 @@
-"""The kernel of tasks. All that is built on it imports from here, and only what is here."""
+"""Kernel 2: how tasks run, wait and are cancelled. Code outside imports only what is here."""
 
-from .._asyncio.private import running_loop
-from . import fork as _fork  # noqa: F401  (it registers its hook)
-from .bridge import Proxy, is_asyncio_cancel, join_asyncio
-from .cancel import CancelScope, fail_after, fail_at, groups_of, move_on_after, move_on_at
+from .cancel import CancelScope, fail_after, fail_at, move_on_after, move_on_at
 from .clock import REAL_TIME, TOLERANCE, Clock, Timer, check_time
 from .current import (
     begin_wait,
     can_wait,
     checkpoint,
     current_clock,
-    divert_yields,
     find_runner,
     may_suspend,
-    plain_loops,
     require_runner,
+    serve_plain_code,
 )
-from .deadlock import break_deadlock
-from .engine import Engine, Host, wrong_thread
+from .enclosing import groups_of, hide_scopes, leave_tasks, outermost_scope
+from .engine import Engine, Host, add_listener, open_engines, wrong_thread
 from .errors import (
     Cancelled,
-    ChannelClosed,
     Deadlock,
     TaskCancelled,
-    WouldBlock,
     cancelled,
     combine,
     is_failure,
+    mark_signalled,
     without_cancelled,
 )
-from .interrupts import Protection, call_user, on_main_thread, ungated
-from .nurseries import Nursery, Rules, allow_restart, fail_nursery, nursery
-from .plain import PlainEngine, apart
-from .runner import Group, Runner, call_waiting
-from .sources import Owned, Source, wait_for_any
-from .spreading import runner_of
-from .task import Failures, Task, current_task, spawn, take_error, unstarted, value_of
-from .turns import add_listener
-from .waiter import Forever, Queue, Waiter, refuse, wake_all, wake_first
+from .nurseries import Nursery, allow_restart, inner_nursery, nursery
+from .runner import Runner, call_waiting, runner_of
+from .task import Failures, Group, Task, current_task, tasks_of
+from .waiter import Queue, Waiter
 
 __all__ = [
-    "REAL_TIME", "TOLERANCE", "CancelScope", "Cancelled", "ChannelClosed", "Clock", "Deadlock",
-    "Engine", "Failures", "Forever", "Group", "Host", "Nursery", "Owned", "PlainEngine",
-    "Protection", "Proxy", "Queue", "Rules", "Runner", "Source", "Task", "TaskCancelled", "Timer",
-    "Waiter", "WouldBlock", "add_listener", "allow_restart", "apart", "begin_wait",
-    "break_deadlock", "call_user", "call_waiting", "can_wait", "cancelled", "check_time",
-    "checkpoint", "combine", "current_clock", "current_task", "divert_yields", "fail_after",
-    "fail_at", "fail_nursery", "find_runner", "groups_of", "is_asyncio_cancel", "is_failure",
-    "join_asyncio", "may_suspend", "move_on_after", "move_on_at", "nursery", "on_main_thread",
-    "plain_loops", "refuse", "require_runner", "runner_of", "running_loop", "spawn", "take_error",
-    "ungated", "unstarted", "value_of", "wait_for_any", "wake_all", "wake_first",
+    "REAL_TIME", "TOLERANCE", "CancelScope", "Cancelled", "Clock", "Deadlock", "Engine", "Failures",
+    "Group", "Host", "Nursery", "Queue", "Runner", "Task", "TaskCancelled", "Timer", "Waiter",
+    "add_listener", "allow_restart", "begin_wait", "call_waiting", "can_wait", "cancelled",
+    "check_time", "checkpoint", "combine", "current_clock", "current_task", "fail_after", "fail_at",
+    "find_runner", "groups_of", "hide_scopes", "inner_nursery", "is_failure", "leave_tasks",
+    "mark_signalled", "may_suspend", "move_on_after", "move_on_at", "nursery", "open_engines",
+    "outermost_scope", "require_runner", "runner_of", "serve_plain_code", "tasks_of",
     "without_cancelled", "wrong_thread",
 ]  # fmt: skip

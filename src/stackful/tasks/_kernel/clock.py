@@ -1,7 +1,5 @@
 """Time: clocks, the heap of timers, and the checks on times that users pass."""
 
-from __future__ import annotations
-
 import heapq
 import itertools
 import math
@@ -36,7 +34,7 @@ class Clock:
         return False
 
     def _follow_real_time(self, change: int) -> None:
-        """Hear that a wait on the outside world begins (1) or ends (-1)."""
+        """Note that a wait on the outside world begins (1) or ends (-1)."""
 
 
 REAL_TIME: Final = Clock()
@@ -45,72 +43,56 @@ REAL_TIME: Final = Clock()
 class OutsideWaits:
     """A `with` block for each wait that something beyond the tasks and timers will end."""
 
-    __slots__ = ("_clock", "count")
-
     def __init__(self, clock: Clock) -> None:
         self.count = 0
-        self._clock = clock  # it keeps real time meanwhile
+        self._clock = clock  # follows real time while any such wait lasts
 
     def __enter__(self) -> None:
         self.count += 1
-        if self._clock is not REAL_TIME:
-            self._clock._follow_real_time(1)
+        self._clock._follow_real_time(1)
 
-    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+    def __exit__(self, *unused: object) -> None:
         self.count -= 1
-        if self._clock is not REAL_TIME:
-            self._clock._follow_real_time(-1)
+        self._clock._follow_real_time(-1)
 
-    def pop(self, waiter: object, default: None) -> None:
-        """End a wait. The signature lets a waiter leave this as it leaves a queue."""
-        self.__exit__(None, None, None)
+    pop = __exit__  # so that a waiter can leave this as it leaves a queue
 
 
 class Timer:
     """A callback that is due at some time."""
 
-    __slots__ = ("callback", "timers")
+    __slots__ = ("callback",)
 
-    callback: Callable[[], object] | None
-    timers: Timers
+    callback: Callable[[], object] | None  # None once it has fired or been cancelled
 
     def pop(self, waiter: object = None, default: None = None) -> None:
         """Cancel it. The signature lets a waiter leave a timer as it leaves a queue."""
-        if self.callback is not None:
-            self.callback = None
-            self.timers.count_dead()
+        self.callback = None
 
 
 class Timers:
     """Timers in the order in which they fall due, and then in which they were added."""
 
-    __slots__ = ("_dead", "_serial", "heap")
-
     def __init__(self) -> None:
         self.heap: list[tuple[float, int, Timer]] = []
-        self._dead = 0  # cancelled, and still in the heap
+        self._sweep_size = 0  # a heap larger than this is swept of cancelled timers
         self._serial = itertools.count()
 
     def add(self, when: float, callback: Callable[[], Any]) -> Timer:
         """Call `callback` at `when`, which must be finite."""
-        timer = Timer()
-        timer.callback, timer.timers = callback, self
-        heapq.heappush(self.heap, (when, next(self._serial), timer))
-        return timer
-
-    def count_dead(self) -> None:
-        """Note a cancelled timer, and sweep once they are the majority."""
-        self._dead += 1
-        if self._dead > 64 and self._dead * 2 > len(self.heap):
+        if len(self.heap) > self._sweep_size:
             self.heap[:] = [entry for entry in self.heap if entry[2].callback is not None]
             heapq.heapify(self.heap)
-            self._dead = 0
+            self._sweep_size = 2 * len(self.heap) + 64  # so the cost for each timer is constant
+        timer = Timer()
+        timer.callback = callback
+        heapq.heappush(self.heap, (when, next(self._serial), timer))
+        return timer
 
     def earliest(self) -> float:
         """Return when the next live timer is due, or infinity."""
         while self.heap and self.heap[0][2].callback is None:
             heapq.heappop(self.heap)
-            self._dead -= 1
         return self.heap[0][0] if self.heap else math.inf
 
     def fire(self, now: float) -> None:

@@ -3,44 +3,45 @@
 from __future__ import annotations
 
 import asyncio
-import enum
 import math
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from time import monotonic
-from typing import TYPE_CHECKING, Any, Final, Protocol, TypeVar, runtime_checkable
+from typing import Any, Final, Literal, Protocol, cast, runtime_checkable
+from weakref import ref
 
-from ..._base import CoroutineError, thread_ident, uninterruptible
-from .._asyncio.private import Current, swap_current
-from .bridge import awaited_on
+from ..._base import CoroutineError, T, report_unraisable, thread_ident, uninterruptible
+from ..._core import Fiber
 from .clock import REAL_TIME, TOLERANCE, Clock, OutsideWaits, Timers
-from .interrupts import gate_new_handlers
-from .turns import listeners, open_engines, register, take_watched_turn
-
-if TYPE_CHECKING:
-    from ..._core import Fiber
-    from .runner import Runner
-    from .task import Task
-    from .waiter import Waiter
-
-T = TypeVar("T")
 
 _SLICE: Final = 0.001  # seconds for which tasks may keep the host from its own work
-_LONGEST_SCAN_GAP: Final = 0.02  # it starts short, since most handlers are installed early
-_LONGEST_DELAY: Final = 86_400.0  # some hosts overflow on more
+# Seconds between looks for new signal handlers. The gap starts short, as most are installed early.
+_LONGEST_SCAN_GAP: Final = 0.02
+_NO_THREAD: Final = -1
+_LONGEST_DELAY: Final = 86_400.0  # seconds; some hosts' timers overflow on more
+
+_engines: set[ref[Engine]] = set()  # not a WeakSet, which cannot be read as other threads add
+listeners: list[Callable[[str, Any], object]] = []  # those of `debug.listen`
 
 
-class Phase(enum.Enum):
-    """Where an engine stands with its host."""
+# Where an engine stands with its host:
+#   idle     it must ask for a turn if a task becomes ready
+#   due      it has asked for a turn
+#   running  it is taking a turn
+#   paused   it skips its turns, because the plain code that drives it is running
+Phase = Literal["idle", "due", "running", "paused"]
 
-    IDLE = "must ask for a turn if a task becomes ready"
-    DUE = "has asked for a turn"
-    RUNNING = "is taking a turn"
-    PAUSED = "passes up its turns, because the plain code that drives it is running"
 
+class Ready(Protocol):
+    """What stands in the ready queue: a `Runner`, or a `Task` that has not begun."""
 
-IDLE, DUE, RUNNING, PAUSED = Phase
+    def _resume(self) -> object:
+        """Run the task until it waits. A true result ends the turn, so that plain code can run."""
+
+    def _resume_observed(self) -> object:
+        """Like `_resume`, but tell `before_task` and the listeners, and run no other task."""
 
 
 class _Cancellable(Protocol):
@@ -60,7 +61,7 @@ class Host(Protocol):
 
 @uninterruptible
 class Engine:
-    """Runs the tasks of one loop. Only `post` and `nudge` may be called from other threads."""
+    """Runs the tasks of one loop. Only `post` and `wake_host` may be called from other threads."""
 
     def __init__(
         self, host: Host | None, loop: asyncio.AbstractEventLoop | None, clock: Clock
@@ -70,36 +71,52 @@ class Engine:
         self.clock = clock
         self.now = monotonic if clock is REAL_TIME else clock.now
         self.thread: int | None = None  # known once it has run
-        self.phase = IDLE
+        self.phase: Phase = "idle"
         self.closed = False
         self.inherited = False  # from the parent process; it is closed as well
-        self.ready: deque[Runner | Task[Any]] = deque()  # a Task stands here until it begins
+        self.ready: deque[Ready] = deque()
         self.slice_end = 0.0  # until then, a task that waits may pass the turn straight on
-        self.tasks: dict[Task[Any], None] = {}  # all that have not finished
+        self.tasks: dict[Ready, None] = {}  # all that have not finished: see `tasks_of`
         self.timers = Timers()
-        # A wait in one of these blocks is no deadlock. A virtual clock sits out only the first.
+        # A wait in one of these blocks is not a deadlock, since something outside will end it.
+        # During `outside_work`, a virtual clock also follows real time instead of skipping ahead.
         self.outside_work = OutsideWaits(clock)
         self.outside_callback = OutsideWaits(REAL_TIME)
-        self.open_world = False  # asyncio may wake a task in ways that cannot be counted
-        self.bridged = loop in awaited_on  # asyncio is shown which task is running
-        self.displaced: Current | None = None  # what asyncio saw before, until the turn ends
+        self.uses_asyncio = False  # asyncio may wake a task in ways that cannot be counted
+        self.before_task: Callable[[Any], object] | None = None  # is given each runner in turn
+        self.after_turn: Callable[[], object] | None = None  # is called once, as this turn ends
         self.interrupt: BaseException | None = None  # raised by a signal handler that was put off
         self.at_close: dict[Callable[[], object], None] = {}  # called if a loop of our own ends
-        self.doorbell: Callable[[], object] | None = None  # rung by `nudge` in place of the host
+        self.on_wake_host: Callable[[], object] | None = None  # is called in place of the host
         # A host may refuse waits: given the running task's fiber, this returns a reason or None.
-        self.veto: Callable[[Fiber], str | None] | None = None
+        self.refuse_wait: Callable[[Fiber], str | None] | None = None
+        self.task_factory: Callable[[], object] = loop.get_task_factory if loop else lambda: None
         self._shared: dict[object, Any] = {}
         self._posted: deque[Callable[[], object]] = deque()
-        self._nudged = False  # for what has been posted
-        self._next_scan = self._scan_gap = 0.0  # for new signal handlers
-        self._alarm: _Cancellable | None = None
+        self._host_woken = False  # the host has been asked for a turn to run `_posted`
+        self._next_scan = self._scan_gap = 0.0  # when to look for new signal handlers
+        self._alarm: _Cancellable | None = None  # the host's timer for our earliest one
         self._alarm_time = math.inf
-        register(self)
+        _engines.add(ref(self, _engines.discard))
 
     @property
     def running(self) -> bool:
         """Whether it is in the middle of a turn."""
-        return self.phase is RUNNING
+        return self.phase == "running"
+
+    @property
+    def paused(self) -> bool:
+        """Whether it skips the turns that the host gives."""
+        return self.phase == "paused"
+
+    def pause(self) -> None:
+        """Skip all turns from now on."""
+        self.phase = "paused"
+
+    def unpause(self) -> None:
+        """Take turns again, and ask for one."""
+        self.phase = "idle"
+        self.request_turn(awake=True)
 
     @property
     def has_work(self) -> bool:
@@ -115,12 +132,11 @@ class Engine:
         """Return what `make` made for this engine, calling it the first time."""
         if make not in self._shared:
             self._shared[make] = make()
-        made: T = self._shared[make]
-        return made
+        return cast(T, self._shared[make])
 
     def check_thread(self, doing: str) -> None:
         """Refuse a call from any thread but the loop's."""
-        if self.thread not in (None, thread_ident()):
+        if self.thread != thread_ident() and self.thread is not None:
             raise wrong_thread(doing)
 
     def asyncio_loop(self, user: str) -> asyncio.AbstractEventLoop:
@@ -130,20 +146,20 @@ class Engine:
                 f"{user} needs an asyncio loop, and this Scheduler's host is not one; "
                 "run it under tasks.run() or aio.call(), or on a ThreadHost"
             )
-        self.open_world = True
+        self.uses_asyncio = True
         return self.loop
 
     def post(self, callback: Callable[[], object]) -> None:
         """Have the loop's thread call `callback`, which must not wait or raise."""
         self._posted.append(callback)
-        if not self._nudged:
-            self._nudged = True
-            self.nudge()
+        if not self._host_woken:
+            self._host_woken = True
+            self.wake_host()
 
-    def nudge(self) -> None:
+    def wake_host(self) -> None:
         """Have the host give a turn, even if it is asleep."""
-        if (doorbell := self.doorbell) is not None:
-            doorbell()
+        if (on_wake_host := self.on_wake_host) is not None:
+            on_wake_host()
         elif self.host is not None:
             with suppress(RuntimeError):  # the host has closed
                 self.host.call_soon_threadsafe(self.tick)
@@ -151,15 +167,16 @@ class Engine:
     def ask_again(self) -> None:
         """Ask afresh for a turn and an alarm. Control-C in the host's code can lose either."""
         self._cancel_alarm()
-        self.nudge()
+        self.wake_host()
 
-    def rouse(self, *, awake: bool = False) -> None:
+    def request_turn(self, *, awake: bool = False) -> None:
         """Ask the host for a turn, unless one is coming.
 
-        Unless it is known to be `awake`, the caller may be a signal handler inside its poll.
+        Pass `awake` if the host cannot be asleep in its poll. Otherwise the caller might be a
+        signal handler that interrupted the poll, and only the thread-safe call would end that.
         """
-        if self.host is not None and self.phase is IDLE:
-            self.phase = DUE
+        if self.host is not None and self.phase == "idle":
+            self.phase = "due"
             with suppress(RuntimeError):  # the host has closed
                 if awake and self.loop is not None:
                     self.loop.call_soon(self.tick)
@@ -168,7 +185,7 @@ class Engine:
 
     def tick(self) -> None:
         """Take a turn that the host gives, and arrange the next."""
-        if self.phase is RUNNING or self.phase is PAUSED or self.closed:
+        if self.phase == "running" or self.phase == "paused" or self.closed:
             return
         try:
             self.run(True)
@@ -180,40 +197,22 @@ class Engine:
 
         That saves the host a poll. If a turn is already coming, they wait for it.
         """
-        if idle := self.phase is IDLE:
-            self.phase = DUE
+        if idle := self.phase == "idle":
+            self.phase = "due"
         try:
             make_ready()
         finally:
             if idle:
                 self.tick()
 
-    def wake_now(self, waiter: Waiter) -> None:
-        """Wake a waiter, as `run_now` does. Each read of a socket comes this way.
-
-        Timers and posts bring turns of their own, so usually this task is all there is to run.
-        """
-        ready, until = self.ready, monotonic() + _SLICE
-        usual = self.phase is IDLE and until < self._next_scan
-        if not usual or ready or self.bridged or listeners or self.closed:
-            return self.run_now(waiter.wake)
-        self.phase, self.slice_end = RUNNING, until
-        try:
-            waiter.wake()
-            if ready:
-                ready.popleft()._resume()
-        finally:
-            self._end_turn()
-            self._plan()
-
     def run(self, once: bool = False) -> None:
         """Run tasks until all wait, or `once` for a slice. Timers and posts come between slices."""
-        ready, posted = self.ready, self._posted
+        ready, take, posted = self.ready, self.ready.popleft, self._posted
         self.thread = thread_ident()
-        self.phase = RUNNING
+        self.phase = "running"
         try:
             while True:
-                self._nudged = False  # first, or a post could slip in unannounced
+                self._host_woken = False  # first, or a post could slip in unannounced
                 while posted:
                     posted.popleft()()
                 if (heap := self.timers.heap) and heap[0][0] <= self.now() + TOLERANCE:
@@ -225,29 +224,33 @@ class Engine:
                 if (until := monotonic() + _SLICE) > self._next_scan:
                     self._scan_gap = min(self._scan_gap + _SLICE, _LONGEST_SCAN_GAP)
                     self._next_scan = until + self._scan_gap
-                    gate_new_handlers(self)
-                watched = self.bridged or listeners
-                self.slice_end = 0.0 if watched else until
+                    self.look_for_handlers()
+                observed = self.before_task or listeners
+                self.slice_end = 0.0 if observed else until
                 while ready:
-                    if take_watched_turn(ready.popleft()) if watched else ready.popleft()._resume():
+                    if take()._resume_observed() if observed else take()._resume():
                         return  # it is plain code's turn, which begins once this has returned
-                    if not ready or monotonic() > (until if watched else self.slice_end):
+                    if not ready or monotonic() > (until if observed else self.slice_end):
                         break
                 if once:
                     return
         finally:
-            self._end_turn()
-
-    def _end_turn(self) -> None:
-        if self.displaced is not None:
-            swap_current(*self.displaced)
-            self.displaced = None
-        if self.phase is RUNNING:
-            self.phase = IDLE
+            if self.after_turn is not None:
+                self.after_turn()
+                self.after_turn = None
+            if self.phase == "running":
+                self.phase = "idle"
 
     def pass_on_interrupt(self) -> bool:
         """Give `interrupt` to a task; or return False, to end the turn and leave it to the host."""
         return False
+
+    def apply_task_factory(self, name: str) -> Callable[..., Any]:
+        """Tell the loop's task factory of a new task. Return what runs it, as `run(fn, *args)`."""
+        raise NotImplementedError
+
+    def look_for_handlers(self) -> None:
+        """Wrap any newly installed signal handler, so that it cannot interrupt our own code."""
 
     def on_idle(self) -> None:
         """React to every task waiting, with no timer set and nothing expected from outside."""
@@ -257,21 +260,30 @@ class Engine:
         self.closed = True
         self._cancel_alarm()
 
+    def disown(self) -> None:
+        """In a forked child, leave it and all of its tasks to the parent."""
+        self.closed = self.inherited = True
+        self.thread, self.host, self.on_wake_host = _NO_THREAD, None, None
+        self.ready.clear()
+        self.timers.heap.clear()
+        self._posted.clear()
+
     def neighbours(self) -> list[Engine]:
         """Return the other engines that are open on its asyncio loop."""
         return [e for e in open_engines() if e is not self and e.loop is self.loop is not None]
 
     def _plan(self) -> None:
-        if self.phase is PAUSED or self.closed:
+        """After a turn, ask for the next: now if there is work, or else at the earliest timer."""
+        if self.phase == "paused" or self.closed:
             return
         if self.ready or self._posted:
-            self.rouse(awake=True)
+            self.request_turn(awake=True)
         elif not self.timers.heap or (when := self.timers.earliest()) == math.inf:
-            if not (self.open_world or self.waits_outside):
+            if not (self.uses_asyncio or self.waits_outside):
                 self.on_idle()
         elif self.clock._skip_to(when):
             self._cancel_alarm()  # it was set for a time that has been skipped
-            self.rouse(awake=True)
+            self.request_turn(awake=True)
         elif when < self._alarm_time and self.host is not None:
             self._cancel_alarm()
             delay = min(max(when - self.now(), 0.0), _LONGEST_DELAY)
@@ -287,9 +299,31 @@ class Engine:
         self._alarm, self._alarm_time = None, math.inf
 
 
+def open_engines() -> list[Engine]:
+    """Return the engines of all threads that have not closed."""
+    return [engine for each in _engines.copy() if (engine := each()) and not engine.closed]
+
+
 def wrong_thread(doing: str) -> CoroutineError:
     """Make the error for touching a loop's objects from another thread."""
     return CoroutineError(
         f"cannot {doing} from this thread: it belongs to a loop on another; "
-        "reach that through tasks.suspend() or Scheduler.submit()"
+        "reach that through tasks.from_thread(), tasks.suspend() or Scheduler.submit()"
     )
+
+
+def add_listener(listener: Callable[[str, Any], object]) -> Callable[[], None]:
+    """Tell `listener` of every turn from now on. Return the function that ends that."""
+    listeners.append(listener)
+    for engine in open_engines():
+        engine.slice_end = 0.0  # tasks that pass the turn among themselves cannot be observed
+    return partial(listeners.remove, listener)
+
+
+def announce(event: str, task: object) -> None:
+    """Tell every listener."""
+    for listener in listeners[:]:
+        try:
+            listener(event, task)
+        except Exception as error:
+            report_unraisable(error, listener)

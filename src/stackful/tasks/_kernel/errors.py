@@ -18,21 +18,16 @@ class Deadlock(RuntimeError):
     """Every task waits, and nothing is left that could wake one."""
 
 
-class WouldBlock(Exception):
-    """A `*_nowait` call would have had to wait."""
-
-
-class ChannelClosed(Exception):
-    """The channel is closed and, for a receiver, empty."""
-
-
-# These stop a program rather than report a fault, so they leave bare. The first outranks the rest.
+# A *stop* ends a program rather than reports a fault, so it is raised bare: not in a group.
+# Earlier ones outrank later ones.
 _STOPS: Final = (KeyboardInterrupt, SystemExit, Deadlock, GeneratorExit)
 _SIGNALLED: Final = "_stackful_signalled"
+# Marks a group that holds no `Cancelled`, so that each nursery around it need not search it again.
+_NO_CANCELLED: Final = "_stackful_no_cancelled"
 
 
 def mark_signalled(error: BaseException) -> None:
-    """Make what a signal handler has raised a stop, which ranks with control-C."""
+    """Have an error that a signal handler raised stop the tasks, as control-C does."""
     if not isinstance(error, _STOPS):
         vars(error)[_SIGNALLED] = True
 
@@ -56,21 +51,34 @@ def cancelled() -> Cancelled:
 
 def without_cancelled(error: BaseException) -> BaseException | None:
     """Return what is left of `error` without any `Cancelled`: itself, if it holds none."""
+    if not isinstance(error, BaseExceptionGroup):
+        return None if isinstance(error, Cancelled) else error
+    groups = [error]
+    for group in groups:  # each group that holds another comes before it
+        if _NO_CANCELLED not in vars(group):
+            groups += [each for each in group.exceptions if isinstance(each, BaseExceptionGroup)]
+    for group in reversed(groups):
+        if _NO_CANCELLED not in vars(group) and all(map(_is_free_of_cancelled, group.exceptions)):
+            vars(group)[_NO_CANCELLED] = True
+    return error if _is_free_of_cancelled(error) else error.split(_is_free_of_cancelled)[0]
+
+
+def _is_free_of_cancelled(error: BaseException) -> bool:
     if isinstance(error, BaseExceptionGroup):
-        found, rest = error.split(Cancelled)
-        return error if found is None else rest
-    return None if isinstance(error, Cancelled) else error
+        return _NO_CANCELLED in vars(error)
+    return not isinstance(error, Cancelled)
 
 
 def combine(errors: list[BaseException], *, unwrap: bool = False) -> BaseException | None:
-    """Make the one exception that leaves for `errors`, none of which holds a `Cancelled`."""
+    """Return the one exception to raise for `errors`, none of which may hold a `Cancelled`.
+
+    With `unwrap`, a lone error is not put in a group.
+    """
     if not errors:
         return None
     real = [error for error in errors if _rank(error) is None]
     stops = [error for at in range(len(_STOPS)) for error in errors if _rank(error) == at]
-    if not real and len(stops) < 2:
-        return stops[0]
-    if stops and not isinstance(stops[0], (SystemExit, GeneratorExit)):
+    if len(errors) > 1 and stops and not isinstance(stops[0], (SystemExit, GeneratorExit)):
         # A traceback prints the cause, so these can leave bare and still show the real errors.
         real = [stop.__cause__ for stop in stops if stop.__cause__] + real
         if real:

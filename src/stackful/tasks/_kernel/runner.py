@@ -1,80 +1,100 @@
-"""The scheduler's side of a task: its fiber, its wait, and whether it is cancelled."""
+"""The engine's side of a task: its fiber, its wait, and whether it is cancelled.
+
+A cancellation is a number, the *epoch* in which it came, and 0 stands for none. Our own waits only
+ask whether that is 0. But asyncio's code is told once of each cancellation, and may then wait in
+its clean-up, so a later cancellation must be distinguished from an earlier one. An epoch ends
+whenever some code needs that distinction. In a program that never awaits, none ever ends.
+"""
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import Context
 from time import monotonic
-from typing import TYPE_CHECKING, Any, Final, TypeVar
+from typing import Any, Final, Protocol
 
-from ..._base import CoroutineError, reraise, uninterruptible
-from ..._core import RAISE, Fiber, Handle, Signal, obstacle, running, wait
-from .errors import cancelled
-from .spreading import is_cancelled, refresh
+from ..._base import CoroutineError, T, reraise, uninterruptible
+from ..._core import Envelope, Fiber, Scheduled, running, why_cannot_suspend
+from .engine import Engine, announce, listeners
+from .errors import Cancelled, cancelled
 from .waiter import Waiter
 
-if TYPE_CHECKING:
-    from .bridge import Proxy
-    from .engine import Engine
-    from .task import Task
-
-T = TypeVar("T")
-
 BUDGET: Final = 64  # operations that a task may finish without a switch
+epoch: Final = [1]  # the present one, in a list so that other modules see it change
+_epoch_lock: Final = threading.RLock()  # all threads share the epoch, which must never go back
 _IN_ASYNC_CODE: Final = (
     "this is inside an `async def`, which expects other tasks to run only at its `await`s; "
     "call it with `await stackful.aio.call(fn)`"
 )
 
 
-class Group:
-    """The tasks under one nursery or scheduler."""
+def end_epoch() -> int:
+    """Return the number that no cancellation so far exceeds, and that all later ones will."""
+    with _epoch_lock:
+        epoch[0] += 1
+        return epoch[0] - 1
 
-    __slots__ = ("cancelled", "children", "engine", "on_done", "starting")
 
-    def __init__(
-        self,
-        engine: Engine,
-        on_done: Callable[[Task[Any], BaseException | None, bool], None] | None = None,
-    ) -> None:
-        self.engine = engine
-        # Hears of each task's end: with its error, and whether a `Cancelled` should travel on.
-        self.on_done = on_done
-        self.children: dict[Task[Any], None] = {}
-        self.cancelled = False  # as seen from inside; `refresh` keeps it true to the scopes
-        self.starting = False  # it holds a task of `Nursery.start` until that calls `started`
+class ScopeLike(Protocol):
+    """What this file needs of a `CancelScope`, which is built on it."""
 
-    def cancel(self) -> None:
-        """Cancel a group that no scope reaches."""
-        self.cancelled = True
-        refresh(*self.runners())
+    _latest: int
+    _hidden: int
+    _engine: Engine | None
 
-    def runners(self) -> list[Runner]:
-        """Return the runners of the children that have begun."""
-        return [task._runner for task in self.children if task._runner is not None]
+    def _arm_outwards(self, engine: Engine) -> None: ...
+
+
+class GroupLike(Protocol):
+    """What runners and cancel scopes need of a `Group`, which is built on them."""
+
+    engine: Engine
+    cancelled: int
+    starting: bool
+    owner: object
+
+    def runners(self) -> list[Runner]: ...
+
+
+class TaskLike(Protocol):
+    """What the users of a runner need of its `Task`, which is built on it."""
+
+    _cancel_called: int
+    _context: Context
+    _value: Any
+    _error: BaseException | None
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def done(self) -> bool: ...
+    def _take_error(self) -> None: ...
+
+
+class Proxy(Protocol):
+    """What stands for a task in another library, which may cancel it with errors of its own."""
+
+    def is_own_cancel(self, error: BaseException) -> bool:
+        """Tell whether `error` is how that library cancels this task."""
+
+    def takes_back(self, error: BaseException | None, since: int) -> bool:
+        """A scope cancelled in epoch `since` ends: tell if `error` is that library's Cancelled."""
 
 
 @uninterruptible
-class Runner(Handle):
+class Runner(Scheduled):
     """The handle of the coroutine that runs a task, and perhaps another after it."""
 
     __slots__ = (
-        "at_end",
-        "budget",
-        "cancel_called",
-        "engine",
-        "group",
-        "interrupt",
-        "plain",
-        "proxy",
-        "spare",
-        "task",
-        "waiter",
+        "at_end", "budget", "engine", "group", "interrupt", "plain", "proxy", "reusable_waiter",
+        "task", "waiter",
     )  # fmt: skip
 
     _thread_advice = "call it on its loop's thread"
 
-    def __init__(self, fiber: Fiber, group: Group, task: Task[Any]) -> None:
+    def __init__(self, fiber: Fiber, group: GroupLike, task: TaskLike) -> None:
         self._fiber = fiber
         self.group = group
         self.engine = group.engine
@@ -82,31 +102,27 @@ class Runner(Handle):
         self.plain = False  # it stands for plain code, which has no coroutine
         self.waiter: Waiter | None = None
         self.budget = BUDGET
-        self.spare = Waiter(self, "")  # serves every wait in a single queue: see `Waiter.park`
-        self.cancel_called = task._cancel_called
-        self.interrupt: BaseException | None = None  # to raise at its next wait, shield or not
+        self.reusable_waiter = Waiter(self, "")  # for each wait in one queue: see `Waiter.park`
+        self.interrupt: BaseException | None = None  # raised by its next wait, even if shielded
         # Called, and then forgotten, as the present task ends. They must not wait or raise.
         self.at_end: dict[Callable[[], object], None] = {}
-        self.proxy: Proxy | None = None  # its `asyncio.Task`
+        self.proxy: Proxy | None = None
         fiber.runner = self
 
     def pause(self, requeue: bool) -> None:
-        """Let the others run until its turn: with `requeue`, at the back of the ready queue."""
+        """Suspend the task until it is woken. With `requeue`, just go to the back of the queue."""
         engine = self.engine
-        if engine.veto is not None:
+        if engine.refuse_wait is not None:
             self.check_may_wait()
         if requeue:
             engine.ready.append(self)
         self.budget = BUDGET
         try:
-            wait(self._fiber, engine.ready if monotonic() < engine.slice_end else None)
+            self._wait(engine.ready if monotonic() < engine.slice_end else None)
         except BaseException:
-            self._unqueue()
+            with suppress(ValueError):
+                engine.ready.remove(self)
             raise
-
-    def _unqueue(self) -> None:
-        with suppress(ValueError):
-            self.engine.ready.remove(self)
 
     def step(self, advance: Callable[[Any], T], argument: object) -> T:
         """Run an awaitable to its next suspension, on the task's own stack. It may not wait."""
@@ -119,69 +135,133 @@ class Runner(Handle):
             here.no_waits = before
             del argument  # it may be an error, whose traceback will own this frame
 
-    def obstacle(self) -> str | None:
+    def why_cannot_wait(self) -> str | None:
         """Say why the running code cannot suspend this task, or return None if it can."""
-        veto = self.engine.veto
-        return obstacle(self._fiber, waiting=True) or (veto(self._fiber) if veto else None)
+        refuse_wait = self.engine.refuse_wait
+        return why_cannot_suspend(self._fiber, waiting=True) or (
+            refuse_wait(self._fiber) if refuse_wait else None
+        )
 
     def may_wait(self) -> bool:
         """Tell whether the running code can suspend this task."""
-        return self.obstacle() is None
+        return self.why_cannot_wait() is None
 
     def check_may_wait(self) -> None:
-        """Refuse now a wait that would be refused later, after it had had effects."""
-        if reason := self.obstacle():
+        """Raise if the task cannot wait. Call it before starting what could not be undone."""
+        if reason := self.why_cannot_wait():
             raise CoroutineError(f"cannot wait: {reason}")
 
-    def is_cancelled(self) -> bool:
-        """Tell whether this task, which is running, is in a cancelled scope."""
+    def cancellation(self) -> int:
+        """Return the epoch of the latest cancellation of this task, which is running; or 0."""
         here, engine = running(), self.engine
         if (heap := engine.timers.heap) and heap[0][0] <= engine.now():
             engine.timers.fire(engine.now())  # a busy task may have outrun a deadline
-        if here is self._fiber and here.scope is None:
-            return self.cancel_called or self.group.cancelled
-        return is_cancelled(here, here.scope, engine)
+        return latest_cancellation(here, here.scope, engine)
 
     def check(self) -> None:
-        """Raise whatever should stop this task, which is running."""
+        """Raise this running task's pending interrupt, or `Cancelled` if it is cancelled."""
         if self.interrupt is not None:
             try:
                 raise self.interrupt
             finally:
                 self.interrupt = None
-        if self.is_cancelled():
+        if self.cancellation():
             raise cancelled()
 
-    def cancel_wait(self) -> None:
-        """End its wait with `Cancelled`, if it has one that allows that."""
-        if self.waiter is not None and not self.waiter.shielded:
-            self.waiter.abort(cancelled())
+    def is_stopped_by(self, error: BaseException) -> bool:
+        """Tell whether `error` is a cancellation that still applies to this running task."""
+        ours = isinstance(error, Cancelled) and self.cancellation() > 0
+        return ours or self.is_foreign_cancel(error)
+
+    hear_cancellations = staticmethod(end_epoch)  # only those from now on exceed its result
 
     def interrupt_wait(self, waiter: Waiter | None) -> None:
         """End a wait with the pending interrupt, if there is one and the wait allows it."""
         if self.interrupt is not None and waiter is not None and waiter.abort(self.interrupt):
             self.interrupt = None
 
-    def _as_runner(self) -> Runner:
-        return self
+    def raise_later(self, stop: BaseException) -> None:
+        """Put `stop` off until the next wait, so that the caller can still return its value."""
+        if not isinstance(stop, Cancelled):  # which the scope raises again by itself
+            self.interrupt = self.interrupt or stop.with_traceback(None)
 
-    def _settle(self, signal: Signal) -> None:
-        if signal.kind is RAISE:  # not the task's own error, but the scheduler's
-            reraise(signal.take())
+    def is_foreign_cancel(self, error: BaseException) -> bool:
+        """Tell whether `error` is another library's cancellation of this task, as by asyncio."""
+        return self.proxy is not None and self.proxy.is_own_cancel(error)
+
+    def override_yields(self, override: Callable[..., Any]) -> None:
+        """Have `yield_` call `override` in this task, for the rest of its life."""
+        self._fiber.yield_override = override
+
+    def detach(self, successor: Runner | None) -> None:
+        """Make `successor` the plain code's runner, unless this one has been replaced already."""
+        if self._fiber.runner is self:
+            self._fiber.runner = successor
+
+    def _resume_observed(self, event: str = "resume") -> object:
+        """Resume the task, and tell `before_task` and the listeners."""
+        if self.engine.before_task is not None and not self.plain:
+            self.engine.before_task(self)
+        if self.plain or not listeners:
+            return self._resume()
+        task = self.task
+        announce(event, task)
+        self._resume()
+        announce("finish" if task.done else "suspend", task)
+        return False
+
+    def _settle(self, envelope: Envelope) -> None:
+        if envelope.is_error:  # not the task's own error, but the scheduler's
+            reraise(envelope.take())
+
+
+def runner_of(link: Fiber | None) -> Runner | None:
+    """Return the task that a fiber runs under, if it is on a task's chain."""
+    while link is not None and link.runner is None:
+        link = link.parent
+    return None if link is None else link.runner
+
+
+def latest_cancellation(link: Fiber, scope: ScopeLike | None, engine: Engine | None = None) -> int:
+    """Return the epoch of the latest cancellation that reaches code in `scope` on `link`, or 0.
+
+    It looks at the scopes of each fiber from `link` out to the task's own, and then at the task.
+
+    A scope belongs to a coroutine, which may pass between tasks and loops. So deadlines become
+    timers only here, when a task that is about to wait under them passes its `engine`.
+    """
+    latest = hidden = 0
+    while True:
+        if scope is not None:
+            if engine is not None and scope._engine is not engine:
+                scope._arm_outwards(engine)
+            if scope._latest > hidden and scope._latest > latest:
+                latest = scope._latest
+            if scope._hidden > hidden:
+                hidden = scope._hidden
+        if link.runner is not None or link.parent is None:
+            break
+        link = link.parent
+        scope = link.scope
+    runner: Runner | None = link.runner
+    if runner is not None and (runner.task._cancel_called or runner.group.cancelled):
+        outer = max(runner.task._cancel_called, runner.group.cancelled)
+        return max(latest, outer) if outer > hidden else latest
+    return latest
 
 
 def call_waiting(fn: Callable[[T], object], argument: T) -> None:
-    """Call `fn(argument)`, and let it wait even if an awaited coroutine has called back."""
-    barred = [(link, link.no_waits) for link in running().chain() if link.no_waits]
-    for link, reasons in barred:
-        link.no_waits = without_async_bar(reasons)
+    """Call `fn(argument)`, and let it wait even inside an `async def`, where `step` forbids it."""
+    refusing = [(link, link.no_waits) for link in running().chain() if link.no_waits]
+    for link, reasons in refusing:
+        link.no_waits = allow_async_waits(reasons)
     try:
         fn(argument)
     finally:
-        for link, reasons in barred:
+        for link, reasons in refusing:
             link.no_waits = reasons
 
 
-def without_async_bar(reasons: tuple[str, ...]) -> tuple[str, ...]:
+def allow_async_waits(reasons: tuple[str, ...]) -> tuple[str, ...]:
     """Return a fiber's reasons against waiting, less the one that `step` adds."""
     return tuple(reason for reason in reasons if reason is not _IN_ASYNC_CODE)

@@ -1,32 +1,70 @@
 """`Task`: what users hold of a running function."""
 
-from collections import OrderedDict
+from __future__ import annotations
+
 from collections.abc import Callable
 from contextvars import Context, copy_context
 from time import monotonic
 from types import CodeType
-from typing import Any, Generic, TypeVar
+from typing import Any, Final, Generic, cast
 
-from ..._base import (
-    NOTHING,
-    CoroutineError,
-    R,
-    check_body,
-    reraise,
-    uninterruptible,
-    user_traceback,
-)
-from ..._core import renew, running, task_fiber
-from .bridge import is_asyncio_cancel
+from ..._base import NOTHING, CoroutineError, R, call_user, check_body, reraise, uninterruptible
+from ..._base.frames import user_traceback
+from ..._core import running
+from .cancel import propagate
 from .current import begin_wait, find_runner, require_runner
-from .engine import IDLE, Engine
+from .engine import Engine
 from .errors import TaskCancelled, without_cancelled
-from .interrupts import call_user
-from .runner import Group, Runner
-from .spreading import refresh
-from .waiter import Queue, Waiter, wake_all
+from .runner import Runner, epoch
+from .waiter import Queue, Waiter
 
-T = TypeVar("T")
+Body = Callable[..., Any]
+Origin = CodeType | str  # a body's code, or its name if it has none
+# Called as each task ends, with its error and whether to pass a `Cancelled` on to the owner.
+OnDone = Callable[["Task[Any]", BaseException | None, bool], None]
+
+_NOT_A_GENERATOR: Final = (
+    "a task is not a generator, and no yield crosses one; "
+    "send values through a Channel, or use tasks.produce()"
+)
+
+
+class Group:
+    """The tasks under one nursery or scheduler."""
+
+    def __init__(self, engine: Engine, on_done: OnDone | None = None) -> None:
+        self.engine = engine
+        self.on_done = on_done
+        self.children: dict[Task[Any], None] = {}
+        self.cancelled = 0  # the epoch of its latest cancellation, kept current by `propagate`
+        self.owner: object = None  # who waits for the tasks: a `Runner`, or another library's task
+        self.starting = False  # it holds a task of `Nursery.start` until that calls `started`
+
+    def cancel(self) -> None:
+        """Cancel the tasks directly, for a group that has no open cancel scope."""
+        self.cancelled = self.cancelled or epoch[0]
+        propagate(*self.runners())
+
+    def runners(self) -> list[Runner]:
+        """Return the runners of the children that have begun."""
+        return [task._runner for task in self.children if task._runner is not None]
+
+    def spawn(
+        self, fn: Body, args: tuple[Any, ...], name: object = None, wrapper: Body | None = None
+    ) -> Task[Any]:
+        """Make a task of `fn(*args)`, or of `wrapper(fn, *args)`, and put it in the ready queue."""
+        origin = check_body(fn)
+        if wrapper is not None:
+            fn, args = wrapper, (fn, *args)
+        engine = self.engine
+        if engine.task_factory() is not None:
+            fn, args = engine.apply_task_factory(_name_of(origin, name)), (fn, *args)
+        task: Task[Any] = Task(self, fn, args, origin, name)
+        self.children[task] = engine.tasks[task] = None
+        engine.ready.append(task)
+        if engine.phase == "idle":
+            engine.request_turn()
+        return task
 
 
 @uninterruptible
@@ -34,17 +72,12 @@ class Task(Generic[R]):
     """A function that runs beside others. `Nursery.start_soon` makes one."""
 
     __slots__ = (
-        "__weakref__", "_args", "_awaited", "_cancel_called", "_context", "_daemon", "_error",
-        "_fn", "_group", "_kept_by", "_name", "_origin", "_runner", "_taken", "_value", "_waiters",
+        "__weakref__", "_args", "_awaited", "_cancel_called", "_context", "_error", "_fn",
+        "_group", "_kept_by", "_name", "_origin", "_runner", "_taken", "_value", "_waiters",
     )  # fmt: skip
 
     def __init__(
-        self,
-        group: Group,
-        fn: Any,
-        args: tuple[Any, ...],
-        origin: CodeType | str,
-        name: object = None,
+        self, group: Group, fn: Any, args: tuple[Any, ...], origin: Origin, name: object = None
     ) -> None:
         self._origin = origin
         self._name = name
@@ -55,10 +88,10 @@ class Task(Generic[R]):
         self._runner: Runner | None = None  # set while it has begun and is not done
         self._value: Any = NOTHING  # one that is done with no value and no error was cancelled
         self._error: BaseException | None = None
-        self._cancel_called = self._daemon = False
+        self._cancel_called = 0  # the epoch in which `cancel` was called, or 0
         self._taken = False  # someone has seen its error
         self._kept_by: Failures | None = None  # who will raise its error if nobody sees it
-        self._awaited = 0  # tasks that are waiting for it, or have yet to run since
+        self._awaited = 0  # how many tasks wait for it, or were woken and have yet to run
         self._waiters: Queue | None = None
 
     def __repr__(self) -> str:
@@ -68,8 +101,7 @@ class Task(Generic[R]):
     @property
     def name(self) -> str:
         """The name that it was given, or else that of its function."""
-        name = self._origin if self._name is None else self._name
-        return str(getattr(name, "co_qualname", name))
+        return _name_of(self._origin, self._name)
 
     @property
     def done(self) -> bool:
@@ -88,10 +120,14 @@ class Task(Generic[R]):
             raise CoroutineError("plain code cannot be cancelled as a task; cancel its scope")
         if self._group is not None and not self._cancel_called:
             self._group.engine.check_thread("cancel a task")
-            self._cancel_called = True
-            if runner is not None:
-                runner.cancel_called = True
-                refresh(runner)
+            # Reuse a cancelled group's epoch, so that awaited clean-ups are not ended.
+            self._cancel_in(self._group.cancelled)
+
+    def _cancel_in(self, when: int = 0) -> None:
+        """Cancel it in the epoch `when`, or in the present one, which ends awaited clean-ups."""
+        self._cancel_called = when or epoch[0]
+        if self._runner is not None:
+            propagate(self._runner)
 
     def wait(self) -> None:
         """Wait until it is done, however it ends. Once it is, plain code may call this too."""
@@ -103,18 +139,28 @@ class Task(Generic[R]):
 
     def result(self) -> R:
         """Wait, and return what it returned or raise what it raised."""
-        self.exception()
-        if self._error is not None:
-            reraise(self._error)
-        return value_of(self)
+        if self.exception() is not None:
+            reraise(cast(BaseException, self._error))
+        return self._returned()
 
     def exception(self) -> BaseException | None:
         """Wait, and return what it raised, or None. Like `result`, it raises `TaskCancelled`."""
         self.wait()
-        if self.cancelled:
-            raise TaskCancelled(f"{self!r} has no result")
-        take_error(self)
+        self._returned()
+        self._take_error()
         return self._error
+
+    def _take_error(self) -> None:
+        """Note that someone has seen the error with which it has ended, or is about to."""
+        self._taken = True
+        if self._kept_by is not None:
+            self._kept_by._errors.pop(self, None)
+
+    def _returned(self) -> R:
+        """Return its value, or raise if it was cancelled. Unlike `result`, this never waits."""
+        if self.cancelled:
+            raise TaskCancelled(f"{self!r} has no result, as it was cancelled; test `cancelled`")
+        return cast(R, self._value)
 
     def _join(self, runner: Runner) -> None:
         waiter = Waiter(runner, "the end of", self)
@@ -135,31 +181,37 @@ class Task(Generic[R]):
 
     def _enlist(self, waiter: Waiter) -> None:
         if self._waiters is None:
-            self._waiters = OrderedDict()
+            self._waiters = Queue()
         waiter.join(self._waiters, self)
 
     def _as_runner(self) -> Runner:
-        """Give it a coroutine, which it gets only for its first turn."""
+        """Make its runner and coroutine. That is put off until its first turn, to save memory."""
         assert self._group is not None
-        return Runner(task_fiber(_work, self._origin, self._context), self._group, self)
+        fiber = Runner._new_fiber(_work, self._origin, self._context, _NOT_A_GENERATOR)
+        return Runner(fiber, self._group, self)
 
     def _resume(self) -> None:
         self._as_runner()._resume()
 
+    def _resume_observed(self) -> None:
+        self._as_runner()._resume_observed("start")
+
     def _finish(self, runner: Runner, error: BaseException | None) -> None:
+        """Record how it ended, and tell its group and the tasks that wait for it."""
         if (scope := runner._fiber.scope) is not None:
             error = scope._abandon(None, error, f"{self.name} ended")
-        group, pass_on_cancel = runner.group, False
+        group, pass_on_cancel = self._group, False
+        assert group is not None
         if error is not None:
-            closed = runner._fiber.dropped and isinstance(error, GeneratorExit)  # by exit
+            closed = runner._fiber.dropped and isinstance(error, GeneratorExit)  # at program exit
             error = error.with_traceback(user_traceback(error))
             self._error = (
-                None if closed or is_asyncio_cancel(runner, error) else without_cancelled(error)
+                None if closed or runner.is_foreign_cancel(error) else without_cancelled(error)
             )
             self._value = NOTHING
             if closed or without_cancelled(error) is not error:
                 # A Cancelled that only this task's own cancel() explains goes no further.
-                pass_on_cancel = group.cancelled or not self._cancel_called
+                pass_on_cancel = bool(group.cancelled) or not self._cancel_called
         while runner.at_end:
             runner.at_end.popitem()[0]()
         self._group = self._runner = None
@@ -170,36 +222,24 @@ class Task(Generic[R]):
         if group.on_done is not None:
             group.on_done(self, self._error, pass_on_cancel)
         if self._waiters:
-            wake_all(self._waiters)
+            self._waiters.wake_all()
 
 
-def spawn(
-    group: Group,
-    fn: Callable[..., Any],
-    args: tuple[Any, ...],
-    name: object = None,
-    wrapper: Callable[..., Any] | None = None,
-) -> Task[Any]:
-    """Make a task of `fn(*args)`, or of `wrapper(fn, *args)`, and put it in the ready queue."""
-    origin = check_body(fn)
-    if wrapper is not None:
-        fn, args = wrapper, (fn, *args)
-    task: Task[Any] = Task(group, fn, args, origin, name)
-    engine = group.engine
-    group.children[task] = engine.tasks[task] = None
-    engine.ready.append(task)
-    if engine.phase is IDLE:
-        engine.rouse()
-    return task
+def _name_of(origin: Origin, name: object) -> str:
+    name = origin if name is None else name
+    return str(getattr(name, "co_qualname", name))
 
 
 @uninterruptible
 def _work() -> None:
-    """Run a task, and then each next in line that has not begun: short ones need no switch."""
+    """Be a runner's body: run its task, then each unstarted one at the front of the ready queue.
+
+    So tasks that never wait share one coroutine, and need no switch between them.
+    """
     fiber = running()
-    runner = fiber.runner
-    assert runner is not None
-    task, engine = runner.task, runner.engine
+    runner: Runner = fiber.runner
+    task: Task[Any] = runner.task  # type: ignore[assignment]
+    engine = runner.engine
     ready = engine.ready
     while True:
         task._runner = runner
@@ -207,28 +247,25 @@ def _work() -> None:
             task._value = call_user(task._fn, *task._args)
         except BaseException as error:
             task._finish(runner, error)
-            if fiber.dropped and task._error is not None:  # it is exit, and nobody else will hear
+            if fiber.dropped and task._error is not None:  # at exit, nobody else would report it
                 reraise(task._error)
         else:
             task._finish(runner, None)
         if not ready or type(following := ready[0]) is not Task or monotonic() > engine.slice_end:
             break
-        if not renew(fiber, following._origin, following._context):
+        if not runner._renew(following._origin, following._context):
             break
         task = runner.task = following
         assert task._group is not None
-        runner.group, runner.cancel_called = task._group, task._cancel_called
+        runner.group = task._group
         ready.popleft()
-    # The runner is the fiber's handle. Freeing it would close the fiber, were it not disowned.
-    fiber.disown()
+    runner._disown()
     fiber.runner = None
-    del runner.spare  # it refers back to the runner
+    del runner.reusable_waiter  # it refers back to the runner
 
 
 class Failures:
-    """Errors to be raised later. That of a task is forgotten as soon as someone takes it."""
-
-    __slots__ = ("_errors",)
+    """Errors to be raised later. A task's is dropped once someone has seen it, as by `result`."""
 
     def __init__(self) -> None:
         self._errors: dict[object, BaseException] = {}  # by task, if it has one
@@ -252,26 +289,11 @@ class Failures:
         return list(errors.values())
 
 
-def take_error(task: Task[Any]) -> None:
-    """Note that someone has seen the error with which a task has ended, or is about to."""
-    task._taken = True
-    if task._kept_by is not None:
-        task._kept_by._errors.pop(task, None)
-
-
-def value_of(task: Task[T]) -> T:
-    """Return the value of a task that is done and did not fail, with no check for cancellation."""
-    if task.cancelled:
-        raise TaskCancelled(f"{task!r} has no result")
-    value: T = task._value
-    return value
-
-
-def unstarted(engine: Engine) -> list[tuple[Task[Any], Group | None]]:
-    """Return the engine's tasks that have yet to begin, each with its group."""
-    return [(task, task._group) for task in list(engine.tasks) if task._runner is None]
+def tasks_of(engine: Engine) -> list[Task[Any]]:
+    """Return the engine's tasks that have not finished, oldest first."""
+    return cast("list[Task[Any]]", list(engine.tasks))
 
 
 def current_task() -> Task[Any]:
     """Return the running task. Plain code in a nursery or cancel scope counts as one."""
-    return require_runner().task
+    return cast("Task[Any]", require_runner().task)

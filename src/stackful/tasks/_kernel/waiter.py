@@ -4,14 +4,23 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import Any, ClassVar, Protocol
 
 from ..._base import reraise, uninterruptible
-from .engine import IDLE
+from .engine import Engine, Ready
 from .errors import cancelled
 
-if TYPE_CHECKING:
-    from .runner import Runner
+
+class WaitingTask(Ready, Protocol):
+    """What a waiter needs of a `Runner`, which is built on it."""
+
+    engine: Engine
+    waiter: Waiter | None
+    interrupt: BaseException | None
+
+    def pause(self, requeue: bool) -> None: ...
+    def cancellation(self) -> int: ...
+    def interrupt_wait(self, waiter: Waiter | None) -> None: ...
 
 
 class Place(Protocol):
@@ -33,10 +42,13 @@ class Waiter:
         "verb", "withdraw",
     )  # fmt: skip
 
+    endless: ClassVar[bool] = False  # only a cancellation is meant to end it
+    for_children: ClassVar[bool] = False  # it is the wait at a nursery's exit
+
     value: Any  # these two are set when it is claimed
     source: object
 
-    def __init__(self, runner: Runner, verb: str, subject: object = None) -> None:
+    def __init__(self, runner: WaitingTask, verb: str, subject: object = None) -> None:
         self.runner = runner
         self.verb = verb  # with the subject, says what it waits for
         self.subject = subject
@@ -46,10 +58,14 @@ class Waiter:
         self.withdraw: Callable[[], bool] | None = None
         self.error: BaseException | None = None
         self.places: list[Place] = []
-        self.queue: Queue | None = None  # see `park`; whoever wakes it takes it out of this one
+        self.queue: Queue | None = None  # given to `park`; a waker must pop the waiter from it
 
     def __str__(self) -> str:
         return self.verb if self.subject is None else f"{self.verb} {self.subject!r}"
+
+    def has_heard(self, error: BaseException) -> bool:
+        """Tell whether the task is already stopping for an error of this type."""
+        return False
 
     def join(self, queue: Queue, source: object, item: object = None) -> None:
         """Stand in `queue` on behalf of `source`, with an `item` to hand over."""
@@ -63,7 +79,7 @@ class Waiter:
         self.places.append(engine.timers.add(engine.now() + seconds, self.wake))
 
     def expect_callback(self) -> None:
-        """Count it, until it is claimed, as a wait that something outside may end."""
+        """Keep this wait from counting as a deadlock, since something outside may end it."""
         self.runner.engine.outside_callback.__enter__()
         self.places.append(self.runner.engine.outside_callback)
 
@@ -74,14 +90,14 @@ class Waiter:
         self.claimed = True
         self.value = value
         self.source = source
-        if self.places:
+        if self.places:  # most have none, and this test is quicker than an empty loop
             for place in self.places:
                 place.pop(self, None)
         runner = self.runner
         if runner.waiter is self:  # or else it has yet to park, and will not need to
             runner.engine.ready.append(runner)
-            if runner.engine.phase is IDLE:
-                runner.engine.rouse()
+            if runner.engine.phase == "idle":
+                runner.engine.request_turn()
         return True
 
     def fail(self, error: BaseException) -> bool:
@@ -97,10 +113,15 @@ class Waiter:
         if self.claimed:
             return False
         if self.withdraw is not None:
-            withdraw, self.withdraw = self.withdraw, refuse
+            withdraw, self.withdraw = self.withdraw, lambda: False
             if not withdraw():
                 return False
         return self.fail(error)
+
+    def cancel(self, epoch: int) -> None:
+        """End the wait with `Cancelled`, if it allows that. A subclass may use the `epoch`."""
+        if not self.shielded:
+            self.abort(cancelled())
 
     def park(
         self,
@@ -111,8 +132,8 @@ class Waiter:
     ) -> Any:
         """Suspend the task until this is claimed. It must just have checked for cancellation.
 
-        With a `queue`, first become a new wait in that alone, with an `item` to hand over.
-        Nothing but the queue can hold such a waiter, so a task reuses its runner's `spare`.
+        With a `queue`, first reset the waiter and put it in that queue, with an `item` to hand
+        over. Nothing else refers to such a waiter, so a task can reuse one for all these waits.
         """
         runner = self.runner
         if queue is not None:
@@ -142,8 +163,8 @@ class Waiter:
     def park_unchecked(self) -> Any:
         """Like `park`, where the task may already be cancelled or interrupted."""
         runner = self.runner
-        if runner.is_cancelled() and not self.shielded:
-            self.abort(cancelled())
+        if latest := runner.cancellation():
+            self.cancel(latest)
         if runner.interrupt is not None:
             runner.interrupt_wait(self)
         try:
@@ -152,30 +173,21 @@ class Waiter:
             self.withdraw = None  # it usually refers back to this waiter
 
 
-class Forever(Waiter):
-    """A wait that only a cancellation is meant to end. A main task in one is not deadlocked."""
+class Queue(OrderedDict[Waiter, tuple[Any, Any]]):
+    """Waiters in order of arrival, each with its source and its item.
+
+    Unlike a plain dict, this finds its first entry in constant time however many have left.
+    """
 
     __slots__ = ()
 
+    def wake_first(self, value: Any = None) -> Any:
+        """Wake the waiter that came first, and return its item."""
+        waiter, (source, item) = self.popitem(False)
+        waiter.wake(value, source)
+        return item
 
-# Waiters in order of arrival, each with its source and its item. Unlike a plain dict, this finds
-# its first entry in constant time however many have been removed.
-Queue: TypeAlias = "OrderedDict[Waiter, tuple[Any, Any]]"
-
-
-def refuse() -> bool:
-    """Be the `withdraw` of an operation that cannot be called off."""
-    return False
-
-
-def wake_first(queue: Queue, value: Any = None) -> Any:
-    """Wake the waiter that came first, and return its item."""
-    waiter, (source, item) = queue.popitem(False)
-    waiter.wake(value, source)
-    return item
-
-
-def wake_all(queue: Queue, value: Any = None) -> None:
-    """Wake every waiter, in order."""
-    while queue:
-        wake_first(queue, value)
+    def wake_all(self, value: Any = None) -> None:
+        """Wake every waiter, in order."""
+        while self:
+            self.wake_first(value)

@@ -1,9 +1,15 @@
 """A game's time, which moves one step for each frame."""
 
-from collections import OrderedDict
+import math
 
 from ..._base import CoroutineError, uninterruptible
-from .._kernel import Clock, Queue, begin_wait, wake_all
+from .._kernel import Clock, Queue, begin_wait, check_time
+
+
+def check_step(dt: float) -> None:
+    """Refuse a `dt` by which the clock cannot advance."""
+    if check_time(dt, "a step") == math.inf:
+        raise ValueError("a step must be a finite number of seconds")
 
 
 class StepClock(Clock):
@@ -11,8 +17,8 @@ class StepClock(Clock):
 
     def __init__(self) -> None:
         self.time = 0.0
-        self.waiters: Queue = OrderedDict()  # for the next step
-        self._lost = 0.0
+        self.waiters = Queue()  # for the next step
+        self._lost = 0.0  # the rounding error of `time`
 
     def now(self) -> float:
         return self.time
@@ -22,7 +28,7 @@ class StepClock(Clock):
         part = dt - self._lost
         total = self.time + part
         self.time, self._lost = total, (total - self.time) - part
-        wake_all(self.waiters, dt)
+        self.waiters.wake_all(dt)
 
 
 @uninterruptible
@@ -32,6 +38,6 @@ def next_step() -> float:
     clock = runner.engine.clock
     if not isinstance(clock, StepClock):
         raise CoroutineError("only a task of a Scheduler() with no host has steps; use sleep()")
-    dt: float = runner.spare.park(clock.waiters, "the next step", None)
+    dt: float = runner.reusable_waiter.park(clock.waiters, "the next step", None)
     runner.check()  # an earlier task of this step may have cancelled it
     return dt

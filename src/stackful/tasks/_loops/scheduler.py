@@ -1,7 +1,5 @@
 """`Scheduler`: tasks on someone else's loop, or on a game's frames."""
 
-from __future__ import annotations
-
 import asyncio
 import math
 import queue
@@ -12,37 +10,24 @@ from concurrent.futures import Future
 from contextlib import suppress
 from contextvars import copy_context
 from functools import partial
-from typing import Any, Self, TypeVar, TypeVarTuple
+from typing import Any
 
-from ..._base import CoroutineError, check_body, reraise, thread_ident, uninterruptible
+from ..._base import CoroutineError, T, Ts, check_body, reraise, thread_ident, uninterruptible
+from ..._base.closing import Closing
 from .._asyncio.concurrent import TaskFuture, fulfil
 from .._asyncio.private import running_loop
-from .._kernel import (
-    REAL_TIME,
-    Failures,
-    Group,
-    Host,
-    Protection,
-    Task,
-    break_deadlock,
-    check_time,
-    combine,
-    spawn,
-    without_cancelled,
-    wrong_thread,
-)
+from .._kernel import Failures, Group, Host, Task, combine, without_cancelled, wrong_thread
 from .._supervisor import OnError, supervise
+from .._system.interrupts import Protection
 from .._system.threads import works_for
-from .game import StepClock, next_step
-from .guest import Guest, OwnHost
+from .deadlock import break_deadlock
+from .engines import Guest, OwnHost
+from .game import StepClock, check_step, next_step
 from .tk import refuse_inside_tk
-
-T = TypeVar("T")
-Ts = TypeVarTuple("Ts")
 
 
 @uninterruptible
-class Scheduler:
+class Scheduler(Closing):
     """A root supervisor whose tasks run on `host`, or, with none, during calls of `step`.
 
     A task's failure spares the rest. It goes to the future from `submit`, else to `on_error`,
@@ -57,14 +42,9 @@ class Scheduler:
             )
         if on_error is not None:
             check_body(on_error)
-        loop = host._asyncio_loop if isinstance(host, OwnHost) else host
-        self._engine = Guest(
-            host,
-            loop if isinstance(loop, asyncio.AbstractEventLoop) else None,
-            StepClock() if host is None else REAL_TIME,
-        )
+        self._engine = Guest(host)
         if self._engine.loop is None and "tkinter" in sys.modules:  # Tk may be what steps it
-            self._engine.veto = refuse_inside_tk
+            self._engine.refuse_wait = refuse_inside_tk
         if isinstance(host, OwnHost):
             self._engine.thread = host._thread_ident
             host._adopt(self)
@@ -74,22 +54,16 @@ class Scheduler:
         self._failures = Failures()  # not yet passed on
         self._lock = threading.RLock()  # so that no submit slips in behind close
         self._closing = False
-        self._closer_waits = False  # and will raise the failures, in place of the host
+        self._closer_waits = False  # `close` is waiting, and will raise the failures itself
         self._emptied = threading.Event()
         self._submitted: set[Future[Any]] = set()  # posted, and not yet tasks
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exc_info: object) -> None:
-        self.close()
 
     def start_soon(self, fn: Callable[[*Ts], T], /, *args: *Ts, name: object = None) -> Task[T]:
         """Make a task of `fn(*args)`. Call this on the host's thread."""
         self._check_open()
         if not self._on_own_thread():
             raise wrong_thread("call start_soon() on this Scheduler")
-        return spawn(self._group, fn, args, name, self._on_error and self._supervise)
+        return self._group.spawn(fn, args, name, self._on_error and self._supervise)
 
     def submit(self, fn: Callable[[*Ts], T], /, *args: *Ts) -> Future[T]:
         """Make a task of `fn(*args)` from any thread. Cancelling the future cancels the task."""
@@ -105,8 +79,7 @@ class Scheduler:
     def step(self, dt: float) -> None:
         """Advance the clock by `dt` seconds, and run the tasks until they all wait."""
         engine = self._engine
-        if check_time(dt, "a step") == math.inf:
-            raise ValueError("a step must be a finite number of seconds")
+        check_step(dt)
         if not isinstance(clock := engine.clock, StepClock):
             raise CoroutineError("this Scheduler's host runs it; only Scheduler() takes step()")
         self._check_open()
@@ -131,6 +104,7 @@ class Scheduler:
         if not here and engine.host is None and engine.tasks:
             raise wrong_thread("close this Scheduler")
         self._stop_taking()
+        # It cannot wait if no turn will come, or if one of the tasks is waiting for this call.
         if engine.closed or (engine.running and here) or works_for(engine):
             if here:
                 self._group.cancel()
@@ -142,7 +116,7 @@ class Scheduler:
         self._closer_waits = True
         try:
             if here:
-                self._run_protected(self._unwind)
+                self._run_protected(self._unwind, self._note_if_empty)
             else:
                 engine.post(self._cancel)
                 while self._host_is_alive() and not self._emptied.wait(0.1):
@@ -187,6 +161,7 @@ class Scheduler:
         return engine.thread in {t.ident for t in threading.enumerate()}
 
     def _run_protected(self, *work: Callable[[], object]) -> None:
+        """Do the work with signal handlers put off, and then raise the tasks' failures."""
         try:
             with Protection(self._engine):
                 for part in work:
@@ -205,34 +180,32 @@ class Scheduler:
         self._group.cancel()
         engine.run()
         if loop is not None and running_loop() is not None:
-            engine.rouse()
-            return self._note_if_empty()
+            return engine.request_turn()  # the host's loop cannot be run under a running one
+        # Another thread, or a signal handler, ends a doze by putting an item in this.
         rings: queue.SimpleQueue[None] = queue.SimpleQueue()  # safe in a signal handler
 
         def doze(seconds: float) -> None:
             with suppress(queue.Empty):
                 rings.get(timeout=seconds)
 
-        engine.doorbell = partial(rings.put, None)
+        engine.on_wake_host = partial(rings.put, None)
         while engine.tasks and engine.interrupt is None:
             when = engine.timers.earliest()
-            if loop is not None and loop.is_closed():
-                loop = None
             if engine.has_work:
                 pass
             elif isinstance(clock, StepClock) and (clock.waiters or when < math.inf):
+                # No more steps will come, so make them up: a frame, or a jump to the next timer.
                 frame = 1 / 60 if clock.waiters or engine.waits_outside else math.inf
                 doze(frame if engine.waits_outside else 0)
                 clock.advance(min(frame, max(when - clock.time, 0)))
             elif break_deadlock(engine):
                 pass
-            elif loop is not None:
+            elif loop is not None and not loop.is_closed():
                 loop.run_until_complete(asyncio.sleep(0.005))
             else:
                 doze(min(max(when - clock.now(), 0), 0.05))
             engine.run()
-        engine.doorbell = None
-        return self._note_if_empty()
+        engine.on_wake_host = None
 
     def _note_if_empty(self) -> None:
         if self._group.cancelled and not self._group.children:
@@ -244,7 +217,7 @@ class Scheduler:
             if future not in self._submitted:
                 return
             self._submitted.remove(future)
-        task = spawn(self._group, fn, args, None, partial(self._supervise, fulfil, future))
+        task = self._group.spawn(fn, args, None, partial(self._supervise, fulfil, future))
 
         def on_done(future: Future[Any]) -> None:
             if future.cancelled():
@@ -263,12 +236,12 @@ class Scheduler:
             return
         if host is not None and not self._closer_waits:
             with suppress(RuntimeError):  # the host has closed
-                host.call_soon_threadsafe(self._raise_to_host)
+                host.call_soon_threadsafe(partial(self._raise_to_host, host))
 
-    def _raise_to_host(self) -> None:
+    def _raise_to_host(self, host: Host) -> None:
+        """Raise the failures in a callback of the host, once no waiting task could take one."""
         if self._failures.may_yet_be_taken():
-            assert self._engine.host is not None
-            self._engine.host.call_soon_threadsafe(self._raise_to_host)
+            host.call_soon_threadsafe(partial(self._raise_to_host, host))
         else:
             self._raise_failures()
 

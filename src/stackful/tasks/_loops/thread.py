@@ -1,52 +1,42 @@
 """A thread as the host of a `Scheduler`."""
 
-from __future__ import annotations
-
 import asyncio
 import math
 import os
 import threading
 import weakref
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Self
+from functools import partial
+from typing import Any
 
-from ..._base import uninterruptible
-from .guest import OwnHost
-
-if TYPE_CHECKING:
-    from .scheduler import Scheduler
+from ..._base import Closing, uninterruptible
+from .._asyncio.private import Loop
+from .._system.wakeup import keeping_wakeup
+from .engines import Hosted, OwnHost
+from .hubs import share_thread
 
 
 @uninterruptible
-class ThreadHost(OwnHost):
+class ThreadHost(OwnHost, Closing):
     """Runs a `Scheduler` on a daemon thread with an asyncio loop; reach it through `submit`.
 
     The thread ends at `close`, on leaving a `with` block, or when the host is dropped.
     """
 
-    _asyncio_loop: asyncio.AbstractEventLoop
+    _asyncio_loop: Loop
 
     def __init__(self) -> None:
         owner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
-        self._asyncio_loop = loop = owner.get_loop()
+        with keeping_wakeup():
+            self._asyncio_loop = loop = owner.get_loop()
         loop.slow_callback_duration = math.inf
-        stop = loop.create_future()
-        self._schedulers: weakref.WeakSet[Scheduler] = weakref.WeakSet()
-        thread = threading.Thread(
-            target=_serve,
-            args=(owner, stop, self._schedulers),
-            name="stackful: ThreadHost",
-            daemon=True,
-        )
+        stopped = threading.Event()
+        self._schedulers: weakref.WeakSet[Hosted] = weakref.WeakSet()
+        serve = partial(_serve, owner, stopped, self._schedulers)
+        thread = threading.Thread(target=serve, name="stackful: ThreadHost", daemon=True)
         thread.start()
         self._thread_ident = thread.ident
-        self._stop = weakref.finalize(self, _stop, thread, stop, os.getpid())
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exc_info: object) -> None:
-        self.close()
+        self._stop = weakref.finalize(self, _stop, thread, loop, stopped, os.getpid())
 
     def call_soon_threadsafe(self, fn: Callable[[], Any], /) -> object:
         """Call `fn` soon on the host's thread."""
@@ -60,29 +50,31 @@ class ThreadHost(OwnHost):
         """End the thread. Close its schedulers first, so that their tasks can wait to unwind."""
         self._stop()
 
-    def _adopt(self, scheduler: Scheduler) -> None:
+    def _adopt(self, scheduler: Hosted) -> None:
         self._schedulers.add(scheduler)
 
 
-def _serve(
-    owner: asyncio.Runner, stop: asyncio.Future[None], schedulers: Iterable[Scheduler]
-) -> None:
-    with owner:
-        while not stop.done():
+def _serve(owner: asyncio.Runner, stopped: threading.Event, schedulers: Iterable[Hosted]) -> None:
+    with share_thread(loop := owner.get_loop()), owner:
+        while not stopped.is_set():
             try:
-                owner.get_loop().run_until_complete(stop)
-            except (KeyboardInterrupt, SystemExit) as error:  # a task's; the rest must go on
-                owner.get_loop().call_exception_handler(
-                    {"message": "a task tried to stop its ThreadHost", "exception": error}
-                )
+                loop.run_forever()
+            except (KeyboardInterrupt, SystemExit) as error:  # one task's; the others must go on
+                message = "a task tried to stop its ThreadHost"
+                loop.call_exception_handler({"message": message, "exception": error})
         for scheduler in list(schedulers):
             scheduler._lose_host()
 
 
 @uninterruptible
-def _stop(thread: threading.Thread, stop: asyncio.Future[None], pid: int) -> None:
+def _stop(thread: threading.Thread, loop: Loop, stopped: threading.Event, pid: int) -> None:
     if pid != os.getpid():  # the thread and its loop stayed with the parent of a fork
         return
-    stop.get_loop().call_soon_threadsafe(stop.set_result, None)
+
+    def stop() -> None:
+        stopped.set()
+        loop.stop()
+
+    loop.call_soon_threadsafe(stop)
     if thread is not threading.current_thread():
         thread.join(3)  # a task that blocks the thread must not hang exit

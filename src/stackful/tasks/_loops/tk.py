@@ -1,21 +1,16 @@
 """A Tk window as the host of a `Scheduler`."""
 
-from __future__ import annotations
-
 import math
 import socket
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, Final
+from typing import Any, Final
 
 from ..._base import thread_ident, uninterruptible
-from ..._core import Fiber, running
-from .guest import OwnHost
-
-if TYPE_CHECKING:
-    from .scheduler import Scheduler
+from ..._core import Fiber, frames_of, running
+from .engines import Hosted, OwnHost
 
 _TCL_READABLE: Final = 2
 _POLL_MS: Final = 10
@@ -32,7 +27,7 @@ def refuse_inside_tk(task: Fiber) -> str | None:
     gave the task its turn would return first, try to finish the task's call as its own, and crash.
     """
     for link in running().chain():
-        if any(frame.f_globals.get("__name__") == "tkinter" for frame in link.frames()):
+        if any(frame.f_globals.get("__name__") == "tkinter" for frame in frames_of(link)):
             return _INSIDE_TCL
         if link is task:
             break
@@ -50,8 +45,7 @@ class TkHost(OwnHost):
         self._root = root
         self._thread_ident = thread_ident()
         self._calls: deque[Callable[[], Any]] = deque()
-        self._pending: set[str] = set()
-        self._closed = False
+        self._pending: set[str] = set()  # Tk's names for the timers that have yet to fire
         self._depth = math.inf  # how many Tcl scripts were running as the present turn began
         # Tk must not be called from other threads, so they wake it through a socket.
         self._reader, self._writer = socket.socketpair()
@@ -67,7 +61,7 @@ class TkHost(OwnHost):
     def call_soon_threadsafe(self, fn: Callable[[], Any], /) -> None:
         """Call `fn` soon on Tk's thread."""
         self._calls.append(fn)
-        with suppress(OSError):  # it is full, and so will wake Tk; or the window has gone
+        with suppress(OSError):  # the socket is full, and so will wake Tk; or the window has gone
             self._writer.send(b"\0")
 
     def call_later(self, delay: float, fn: Callable[[], Any], /) -> Any:
@@ -91,10 +85,10 @@ class TkHost(OwnHost):
         self._pending.update(filter(None, [name]))
         return SimpleNamespace(cancel=cancel)
 
-    def _adopt(self, scheduler: Scheduler) -> None:
-        scheduler._engine.veto = self._veto
+    def _adopt(self, scheduler: Hosted) -> None:
+        scheduler._engine.refuse_wait = self._refuse_wait
 
-    def _veto(self, task: Fiber) -> str | None:
+    def _refuse_wait(self, task: Fiber) -> str | None:
         # A script may reach a command from `createcommand` through no frame of tkinter's.
         return _INSIDE_TCL if self._tcl_depth() > self._depth else refuse_inside_tk(task)
 

@@ -4,23 +4,12 @@ from __future__ import annotations
 
 import enum
 import math
-from collections import OrderedDict, deque
-from typing import Any, Final, Generic, Self, TypeVar
+from collections import deque
+from typing import Any, Final, Generic, Self
 
-from ..._base import NOTHING, uninterruptible
-from .._kernel import (
-    ChannelClosed,
-    Owned,
-    Queue,
-    Runner,
-    Waiter,
-    WouldBlock,
-    begin_wait,
-    wake_all,
-    wake_first,
-)
-
-T = TypeVar("T")
+from ..._base import NOTHING, Closing, T, uninterruptible
+from .._kernel import Queue, Runner, Waiter, begin_wait
+from .sources import ChannelClosed, LoopBound, WouldBlock
 
 
 class _Closed(enum.Enum):
@@ -37,14 +26,12 @@ END: Final[Any] = object()  # marks the end inside the library, since CLOSED may
 
 
 @uninterruptible
-class Channel(Owned, Generic[T]):
+class Channel(LoopBound, Closing, Generic[T]):
     """A queue between tasks, first in and first out. A `with` block closes it at the end.
 
     :param capacity: How many items it holds before senders wait: 0, a whole number or
         `math.inf`. With 0, a send finishes only as a receive takes the item.
     """
-
-    __slots__ = ("_capacity", "_closed", "_items", "_receivers", "_senders")
 
     def __init__(self, capacity: float = 0) -> None:
         if not isinstance(capacity, int) and capacity != math.inf:
@@ -55,18 +42,11 @@ class Channel(Owned, Generic[T]):
         self._capacity = capacity
         self._closed = False
         self._items: deque[T] = deque()
-        self._senders: Queue = OrderedDict()
-        self._receivers: Queue = OrderedDict()
+        self._senders = Queue()  # and `_waiters` holds the receivers
 
     def __repr__(self) -> str:
         state = ", closed" * self._closed
         return f"<Channel {len(self._items)}/{self._capacity}{state} at {id(self):#x}>"
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exc_info: object) -> None:
-        self.close()
 
     def __iter__(self) -> Self:
         return self
@@ -80,11 +60,11 @@ class Channel(Owned, Generic[T]):
     def send(self, value: T) -> None:
         """Send `value`, waiting for room or for a receiver."""
         runner = begin_wait(self)
-        if self._receivers:
-            waiter, (source, _) = self._receivers.popitem(False)
+        if self._waiters:  # the commonest case of `_offer`, without the call
+            waiter, (source, _) = self._waiters.popitem(False)
             waiter.wake(value, source)
         elif not ((self._capacity or self._closed) and self._offer(value)):
-            runner.spare.park(self._senders, "a send on", self, value)
+            runner.reusable_waiter.park(self._senders, "a send on", self, value)
 
     def send_nowait(self, value: T) -> None:
         """Send `value`, or raise `WouldBlock`."""
@@ -95,14 +75,13 @@ class Channel(Owned, Generic[T]):
     def receive(self) -> T:
         """Return the next item, waiting for one."""
         runner = begin_wait(self)
-        value: T
         if self._items or self._closed:
-            value = self._take()
-        elif self._senders:
+            value: T = self._take()
+        elif self._senders:  # the commonest case of `_take`, without the calls
             waiter, (source, value) = self._senders.popitem(False)
             waiter.wake(None, source)
         else:
-            value = runner.spare.park(self._receivers, "a receive from", self)
+            value = runner.reusable_waiter.park(self._waiters, "a receive from", self)
         if value is END:
             raise ChannelClosed("the channel is closed and empty")
         return value
@@ -125,15 +104,16 @@ class Channel(Owned, Generic[T]):
         """End it. Buffered items can still be received; waiting senders get `ChannelClosed`."""
         self._check_thread()
         self._closed = True
-        wake_all(self._receivers, END)
+        self._waiters.wake_all(END)
         while self._senders:
             next(iter(self._senders)).fail(ChannelClosed("the channel closed before the send"))
 
     def _offer(self, value: T) -> bool:
+        """Send `value` if that needs no wait, and tell whether it was sent."""
         if self._closed:
             raise ChannelClosed("cannot send on a closed channel")
-        if self._receivers:
-            wake_first(self._receivers, value)
+        if self._waiters:
+            self._waiters.wake_first(value)
         elif len(self._items) < self._capacity:
             self._items.append(value)
         else:
@@ -141,26 +121,22 @@ class Channel(Owned, Generic[T]):
         return True
 
     def _take(self) -> Any:
+        """Return the next item without waiting: NOTHING if there is none yet, END if closed."""
         if self._items:
             if self._senders:
-                self._items.append(wake_first(self._senders))
+                self._items.append(self._senders.wake_first())
             return self._items.popleft()
         if self._senders:
-            return wake_first(self._senders)
+            return self._senders.wake_first()
         return END if self._closed else NOTHING
 
     def _poll(self, runner: Runner) -> Any:
         self._bind(runner.engine)
         return self._take()
 
-    def _enlist(self, waiter: Waiter) -> None:
-        waiter.join(self._receivers, self)
-
 
 class Sending:
     """A send that `select` may choose."""
-
-    __slots__ = ("_channel", "_value")
 
     def __init__(self, channel: Channel[Any], value: object) -> None:
         self._channel, self._value = channel, value

@@ -1,7 +1,6 @@
 """Events, locks and semaphores. Each serves its waiters in order of arrival."""
 
 import operator
-from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
@@ -9,33 +8,17 @@ from typing import Any
 
 from ..._base import NOTHING, CoroutineError, thread_ident, uninterruptible
 from ..._core import Fiber, running
-from .._kernel import (
-    Engine,
-    Owned,
-    Queue,
-    Runner,
-    Task,
-    Waiter,
-    WouldBlock,
-    begin_wait,
-    runner_of,
-    wake_all,
-    wake_first,
-)
+from .._kernel import Engine, Runner, Task, begin_wait, runner_of
+from .sources import LoopBound, WouldBlock
 
 Holder = Task[Any] | Fiber  # a root fiber stands for plain code, with or without a loop
 
 
 @uninterruptible
-class Event(Owned):
+class Event(LoopBound):
     """A flag that tasks can wait for. Once set it stays set."""
 
-    __slots__ = ("_set", "_waiters")
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._set = False
-        self._waiters: Queue = OrderedDict()
+    _set = False
 
     def __repr__(self) -> str:
         return f"<Event {'set' if self._set else 'unset'} at {id(self):#x}>"
@@ -48,31 +31,22 @@ class Event(Owned):
         """Set it, and wake all who wait."""
         self._check_thread()
         self._set = True
-        wake_all(self._waiters)
+        self._waiters.wake_all()
 
     def wait(self) -> None:
         """Wait until it is set."""
         runner = begin_wait(self)
         if not self._set:
-            runner.spare.park(self._waiters, "the setting of", self)
+            runner.reusable_waiter.park(self._waiters, "the setting of", self)
 
     def _poll(self, runner: Runner) -> Any:
         self._bind(runner.engine)
         return None if self._set else NOTHING
 
-    def _enlist(self, waiter: Waiter) -> None:
-        waiter.join(self._waiters, self)
-
 
 @uninterruptible
-class _Permit(Owned):
+class _Permit(LoopBound):
     """What is acquired and released. A release passes it straight to the first waiter."""
-
-    __slots__ = ("_waiters",)
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._waiters: Queue = OrderedDict()
 
     def __enter__(self) -> None:
         self.acquire()
@@ -96,15 +70,19 @@ class _Permit(Owned):
         raise NotImplementedError
 
     def _try(self, runner: Runner | None) -> bool:
+        """Take it if it is free, and tell whether it was."""
         raise NotImplementedError
 
     def _wait(self, runner: Runner) -> None:
+        """Wait until a release hands it to this task."""
         raise NotImplementedError
 
 
 def _holder(runner: Runner | None) -> Holder:
     """Return the running task, or what stands for the plain code that is running."""
-    return running().root() if runner is None or runner.plain else runner.task
+    if runner is None or runner.plain:
+        return running().root()
+    return runner.task  # type: ignore[return-value]
 
 
 @uninterruptible
@@ -114,12 +92,7 @@ class Lock(_Permit):
     If that task ends without releasing it, waiting for it is a `CoroutineError`.
     """
 
-    __slots__ = ("_owner", "_runner")
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._owner: Holder | None = None
-        self._runner: Runner | None = None  # the owner's
+    _owner: Holder | None = None
 
     def __repr__(self) -> str:
         state = "free" if self._owner is None else f"held by {self._owner.name}"
@@ -142,9 +115,9 @@ class Lock(_Permit):
         self._let_go()
 
     def _let_go(self) -> None:
-        if self._runner is not None and self._runner.at_end:
-            self._runner.at_end.pop(self._fail_waiters, None)
-        self._owner, self._runner = wake_first(self._waiters) if self._waiters else (None, None)
+        if isinstance(self._owner, Task) and (runner := self._owner._runner) and runner.at_end:
+            runner.at_end.pop(self._fail_waiters, None)
+        self._owner = self._waiters.wake_first() if self._waiters else None
         if self._waiters:
             self._watch_owner()
 
@@ -153,7 +126,7 @@ class Lock(_Permit):
         if self._owner is taker:
             self._take_again()
         elif self._owner is None:
-            self._owner, self._runner = taker, runner
+            self._owner = taker
         return self._owner is taker
 
     def _take_again(self) -> None:
@@ -165,12 +138,13 @@ class Lock(_Permit):
         if owner.done if isinstance(owner, Task) else owner.thread.ended:
             raise self._orphaned()
         self._watch_owner()
-        runner.spare.park(self._waiters, "the release of", self, (_holder(runner), runner))
+        runner.reusable_waiter.park(self._waiters, "the release of", self, _holder(runner))
 
     def _watch_owner(self) -> None:
-        # Plain code outlives its loop, and may release the lock afterwards.
-        if self._runner is not None and not self._runner.plain:
-            self._runner.at_end[self._fail_waiters] = None
+        """Have the waiters fail if the owning task ends without releasing it."""
+        # Plain code is not watched: it outlives its loop, and may release the lock afterwards.
+        if isinstance(self._owner, Task) and (runner := self._owner._runner):
+            runner.at_end[self._fail_waiters] = None
 
     def _fail_waiters(self) -> None:
         while self._waiters:
@@ -187,11 +161,7 @@ class Lock(_Permit):
 class RLock(Lock):
     """A `Lock` that its owner may take again. It is free once each of those is released."""
 
-    __slots__ = ("_repeats",)
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._repeats = 0
+    _repeats = 0  # how many more times than once its owner has taken it
 
     def _take_again(self) -> None:
         self._repeats += 1
@@ -206,8 +176,6 @@ class RLock(Lock):
 @uninterruptible
 class Semaphore(_Permit):
     """Held by at most `value` tasks at a time. Any task may release it."""
-
-    __slots__ = ("_returned", "_threads", "_value")
 
     def __init__(self, value: int = 1) -> None:
         if operator.index(value) < 0:
@@ -229,7 +197,7 @@ class Semaphore(_Permit):
         """Let one more task have it."""
         self._check_thread()
         if self._waiters:
-            wake_first(self._waiters)
+            self._waiters.wake_first()
         else:
             self._value += 1
 
@@ -241,9 +209,10 @@ class Semaphore(_Permit):
         return free
 
     def _wait(self, runner: Runner, for_thread: bool = False) -> None:
-        # A thread that was abandoned has no task waiting for it, yet it will free its permit.
+        # This is not a deadlock while another call of to_thread has a permit: even an abandoned
+        # thread, which no task waits for, will free it. `for_thread` discounts the caller's own.
         with runner.engine.outside_work if self._threads > for_thread else nullcontext():
-            runner.spare.park(self._waiters, "the release of", self)
+            runner.reusable_waiter.park(self._waiters, "the release of", self)
 
     def _acquire_for_thread(self) -> None:
         runner = begin_wait(self)
@@ -260,7 +229,8 @@ class Semaphore(_Permit):
     ) -> None:
         """Give up a permit from any thread, and have `engine` call `then`.
 
-        An abandoned thread can outlast that engine, so the next one to use this is told too.
+        An abandoned thread can outlast `engine`, so the engine that has the semaphore now is told
+        to collect the permit too.
         """
         self._returned.append(None)
         if not engine.closed:
@@ -269,6 +239,7 @@ class Semaphore(_Permit):
             latest.post(self._collect)
 
     def _collect(self, then: Callable[[], object] = lambda: None) -> None:
+        """On the semaphore's own thread, release the permits that other threads have returned."""
         while self._returned and self._thread == thread_ident():
             self._returned.pop()
             self._threads -= 1

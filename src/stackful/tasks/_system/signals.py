@@ -3,42 +3,36 @@
 from __future__ import annotations
 
 import signal
-from collections import OrderedDict, deque
+from collections import deque
+from collections.abc import Iterator
 from types import FrameType
-from typing import Any, Self
+from typing import Any, Final, Self
 
-from ..._base import NOTHING, CoroutineError, uninterruptible
-from .._asyncio.private import register_at_fork
-from .._kernel import (
-    CancelScope,
-    ChannelClosed,
-    Owned,
-    Queue,
-    Runner,
-    Waiter,
-    on_main_thread,
-    ungated,
-    wait_for_any,
-    wake_all,
-    wake_first,
-)
+from ..._base import NOTHING, CoroutineError, register_at_fork, uninterruptible
+from .._asyncio.private import running_loop
+from .._kernel import CancelScope, Runner, Waiter, find_runner
 from .._sync.channel import END
+from .._sync.sources import ChannelClosed, LoopBound, wait_for_any
+from .interrupts import on_main_thread, package_of, users_handler
+from .private import get_handler, native_handler, set_handler, set_handlers
+from .wakeup import LOOPS_HAVE_HANDLERS, WakeupFilter
+
+_DEFAULT: Final = int(signal.SIG_DFL)
+_LOOP_PACKAGES: Final = "asyncio", "uvloop"
 
 _open: list[Signals] = []
+_filters: list[WakeupFilter] = []  # one, while a block has taken a signal from an asyncio loop
 
 
 @uninterruptible
-class Signals(Owned):
+class Signals(LoopBound, Iterator[int]):
     """What `signals` returns: a `with` block, and inside that a source for `select`."""
-
-    __slots__ = ("_arrived", "_closed", "_earlier", "_numbers", "_waiters")
 
     def __init__(self, numbers: list[int]) -> None:
         super().__init__()
         self._numbers = numbers
-        self._earlier: dict[int, Any] = {}  # the handlers to put back
+        self._earlier: dict[int, tuple[Any, Any]] = {}  # the handlers to put back
         self._arrived: deque[int] = deque()
-        self._waiters: Queue = OrderedDict()
         self._closed = False
 
     def __repr__(self) -> str:
@@ -52,10 +46,12 @@ class Signals(Owned):
             )
         if self._closed or self._earlier:
             raise CoroutineError("a signals() block can be entered only once; make a new one")
+        for each in _filters:
+            each.pass_on()
         _open.append(self)
         try:
             for number in self._numbers:
-                self._earlier[number] = ungated(signal.signal(number, self._note))
+                self._take_over(number)
         except BaseException:
             self._put_back()
             raise
@@ -65,12 +61,9 @@ class Signals(Owned):
         if self in _open:  # a fork has already done this for the child
             self._put_back()
             self._deliver()
-            wake_all(self._waiters, END)
+            self._waiters.wake_all(END)
             while self._arrived:
                 signal.raise_signal(self._arrived.popleft())
-
-    def __iter__(self) -> Self:
-        return self
 
     def __next__(self) -> int:
         try:
@@ -86,25 +79,39 @@ class Signals(Owned):
             raise ChannelClosed("the signals() block has ended")
         return number
 
+    def _take_over(self, number: int) -> None:
+        # An asyncio loop hears of its signals through the wakeup descriptor, whatever the handler.
+        loop_has_it = LOOPS_HAVE_HANDLERS and package_of(get_handler(number)) in _LOOP_PACKAGES
+        if loop_has_it and not _filters:
+            loop = runner.engine.loop if (runner := find_runner()) else running_loop()
+            _filters.append(WakeupFilter(loop, _is_taken))
+        native = native_handler(number)
+        self._earlier[number] = users_handler(set_handler(number, self._note)), native
+
     def _put_back(self) -> None:
+        """Restore each earlier handler, or leave that to a later block that has the signal too."""
+        for each in _filters:
+            each.pass_on()
         later = _open[_open.index(self) + 1 :]  # the blocks of other tasks may end in any order
         _open.remove(self)
         self._closed = True
-        for number, handler in self._earlier.items():
+        for number, (handler, native) in self._earlier.items():
             if heirs := [block for block in later if number in block._earlier]:
-                heirs[0]._earlier[number] = handler
+                heirs[0]._earlier[number] = handler, native
             else:
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+                set_handlers(number, _DEFAULT if handler is None else handler, native)
+        while _filters and not _open:
+            _filters.pop().close()
 
     def _note(self, number: int, frame: FrameType | None) -> None:
-        """Be the handler. It can run between any two lines, so it leaves the waking for later."""
+        """Record a signal. A handler can run between any two lines, so tasks are woken later."""
         self._arrived.append(_named(number))
         if self._engine is not None and not self._engine.closed:
             self._engine.post(self._deliver)
 
     def _deliver(self) -> None:
         while self._arrived and self._waiters:
-            wake_first(self._waiters, self._arrived.popleft())
+            self._waiters.wake_first(self._arrived.popleft())
 
     def _poll(self, runner: Runner) -> Any:
         if not (self._earlier or self._closed):
@@ -114,7 +121,7 @@ class Signals(Owned):
         return self._arrived.popleft() if self._arrived else END if self._closed else NOTHING
 
     def _enlist(self, waiter: Waiter) -> None:
-        waiter.join(self._waiters, self)
+        super()._enlist(waiter)
         waiter.expect_callback()
 
 
@@ -130,6 +137,10 @@ def signals(*numbers: int) -> Signals:
         if number not in signal.valid_signals():
             raise ValueError(f"{number!r} is no signal; pass one such as signal.SIGTERM")
     return Signals(list(dict.fromkeys(numbers)))
+
+
+def _is_taken(number: int) -> bool:
+    return any(number in block._numbers for block in _open)
 
 
 def _named(number: int) -> int:

@@ -2,32 +2,20 @@
 
 from __future__ import annotations
 
+import queue
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar, copy_context
 from functools import partial
-from queue import SimpleQueue
-from typing import Any, Final, TypeVar, TypeVarTuple
+from typing import Any, Final, cast
 
-from ..._base import CoroutineError, check_body, reraise, uninterruptible, user_traceback
-from ..._core import Fiber, running, task_waits
-from .._asyncio.private import register_at_fork
-from .._kernel import (
-    Engine,
-    Runner,
-    Waiter,
-    call_user,
-    cancelled,
-    may_suspend,
-    refuse,
-    require_runner,
-)
+from ..._base import CoroutineError, T, Ts, call_user, check_body, register_at_fork, uninterruptible
+from ..._core import Fiber, NoYield, cooperative_waits, running
+from .._kernel import Engine, Runner, Waiter, cancelled, may_suspend, require_runner
 from .._sync.locks import Semaphore
-from . import workers as _workers
-
-T = TypeVar("T")
-Ts = TypeVarTuple("Ts")
+from . import workers
+from .workers import Outcome
 
 MAX_THREADS: Final = 40
 
@@ -46,35 +34,10 @@ def _make_limits() -> defaultdict[int, Semaphore]:
     return defaultdict(partial(Semaphore, MAX_THREADS))
 
 
-class _Here(threading.local):
-    call: _Call | None = None  # the one that this thread works on
+# The call that each worker is in. Not a `threading.local`: gevent may yet redefine a thread.
+_calls: dict[int, _Call] = {}
 
-
-_here: Final = _Here()
-
-# A worker that forks has no task in the child.
-register_at_fork(after_in_child=partial(setattr, _here, "call", None))
-
-
-class _Outcome:
-    """What a function returned or raised, on its way to another thread."""
-
-    __slots__ = ("error", "value")
-
-    def __init__(self, fn: Callable[..., Any], /, *args: Any) -> None:
-        self.value: Any = None
-        self.error: BaseException | None = None
-        try:
-            self.value = fn(*args)
-        except BaseException as error:
-            self.error = error.with_traceback(user_traceback(error))
-
-    def take(self) -> Any:
-        """Return or raise it. It is then forgotten, as the other thread may still hold this."""
-        try:
-            return self.value if self.error is None else reraise(self.error)
-        finally:
-            self.value = self.error = None
+register_at_fork(after_in_child=_calls.clear)  # a worker that forks has no task in the child
 
 
 class _Call:
@@ -85,8 +48,8 @@ class _Call:
     ) -> None:
         self.engine, self.abandon_on_cancel = runner.engine, abandon
         self._limiter = limiter
-        self._work = partial(_Outcome, copy_context().run, fn, *args)
-        self._replies: SimpleQueue[_Outcome | None] = SimpleQueue()  # None: the task has left
+        self._work = partial(Outcome, copy_context().run, fn, *args)
+        self._replies: queue.SimpleQueue[Outcome | None] = queue.SimpleQueue()  # None: task left
         self._expect(runner, fn)
 
     # The task's side.
@@ -97,9 +60,9 @@ class _Call:
             while True:
                 with self.engine.outside_work:
                     message = self._waiter.park_unchecked()
-                if type(message) is _Outcome:
+                if type(message) is Outcome:
                     return message.take()
-                reply = _Outcome(_serve, runner, *message)
+                reply = Outcome(_serve, runner, *message)
                 if isinstance(reply.error, GeneratorExit):  # the task itself is being closed
                     reply.take()
                 self._expect(runner, self._waiter.subject)
@@ -109,16 +72,17 @@ class _Call:
             self._replies.put(None)
 
     def _expect(self, runner: Runner, fn: object) -> None:
+        """Make the waiter for the worker's next message, before the worker can send that."""
         self._waiter = Waiter(runner, "a thread that runs", fn)
-        self._waiter.withdraw = None if self.abandon_on_cancel else refuse
+        self._waiter.withdraw = None if self.abandon_on_cancel else lambda: False
 
     # The worker's side.
 
     def run(self) -> None:
         """Call the function."""
-        _here.call = self
+        _calls[threading.get_ident()] = self
         self._outcome = self._work()
-        _here.call = None
+        _calls.pop(threading.get_ident(), None)
         del self._work
 
     def report(self) -> None:
@@ -130,23 +94,22 @@ class _Call:
         if not self.engine.closed:
             self.engine.post(partial(self._waiter.wake, (fn, args)))
             if (reply := self._replies.get()) is not None:
-                value: T = reply.take()
-                return value
+                return cast(T, reply.take())
             self._replies.put(None)  # for the next request
         raise cancelled()
 
 
 def _serve(runner: Runner, fn: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    """In the task, make the call that its worker has asked for with `from_thread`."""
     runner.check()
-    fiber, level = running(), [_level.get()[0] + 1]
-    fiber.bar(_NO_YIELD, waits=False)
+    level = [_level.get()[0] + 1]
     token = _level.set(level)
     try:
-        return call_user(fn, *args)
+        with NoYield(_NO_YIELD, waits=False):
+            return call_user(fn, *args)
     finally:
         level[0] = 0
         _level.reset(token)
-        fiber.unbar(_NO_YIELD)
 
 
 @uninterruptible
@@ -175,12 +138,11 @@ def to_thread(
     call = _Call(runner, fn, args, abandon_on_cancel, limiter)
     limiter._acquire_for_thread()
     try:
-        _workers.start(call)
+        workers.start(call)
     except BaseException:
         limiter._release_from_thread(runner.engine)
         raise
-    value: T = call.wait(runner)
-    return value
+    return cast(T, call.wait(runner))
 
 
 def from_thread(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
@@ -190,12 +152,12 @@ def from_thread(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
     `fn` is not called and this raises `Cancelled`: let it pass.
     """
     check_body(fn)
-    if _here.call is None:
+    if (call := _calls.get(threading.get_ident())) is None:
         raise CoroutineError(
             "from_thread() works only on a thread that to_thread() started; in a task call the "
             "function directly, and from any other thread use Scheduler.submit()"
         )
-    return _here.call.ask(fn, args)
+    return call.ask(fn, args)
 
 
 def works_for(engine: Engine) -> bool:
@@ -205,12 +167,13 @@ def works_for(engine: Engine) -> bool:
         if link.runner is not None and link.runner.engine is engine:
             return True
         link = link.resumer()
-    call = _here.call
+    call = _calls.get(threading.get_ident())
     return call is not None and call.engine is engine and not call.abandon_on_cancel
 
 
 @uninterruptible
 def _wait_for_turn(listen: Callable[[Callable[[], object]], None], shielded: bool) -> bool:
+    """Let other tasks run while a `thread=True` body does. Return False if they cannot."""
     if not may_suspend():
         return False
     runner = require_runner()
@@ -222,4 +185,4 @@ def _wait_for_turn(listen: Callable[[Callable[[], object]], None], shielded: boo
     return True
 
 
-task_waits.append(_wait_for_turn)
+cooperative_waits.append(_wait_for_turn)

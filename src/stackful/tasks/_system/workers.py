@@ -1,20 +1,39 @@
 """The threads of `to_thread`, which stay for a moment in case another call comes."""
 
-from __future__ import annotations
-
 import atexit
+import os
+import queue
 import sys
 import threading
 import time
-from queue import Empty, SimpleQueue
-from typing import Final, Protocol
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Final, Protocol
 
-from ..._base import uninterruptible
+from ..._base import register_at_fork, reraise, uninterruptible, user_traceback
 from ..._core import running
-from .._asyncio.private import register_at_fork
 
 IDLE_SECONDS: Final = 1.0
 _PATIENCE: Final = 0.25  # for a thread to end: its thread-local values may be slow to go
+
+
+class Outcome:
+    """What a function returned or raised, on its way between a worker and a task."""
+
+    def __init__(self, fn: Callable[..., Any], /, *args: Any) -> None:
+        self.value: Any = None
+        self.error: BaseException | None = None
+        try:
+            self.value = fn(*args)
+        except BaseException as error:
+            self.error = error.with_traceback(user_traceback(error))
+
+    def take(self) -> Any:
+        """Return or raise it. It is then forgotten, as the other thread may still hold this."""
+        try:
+            return self.value if self.error is None else reraise(self.error)
+        finally:
+            self.value = self.error = None
 
 
 class Job(Protocol):
@@ -27,27 +46,22 @@ class Job(Protocol):
         """Tell whoever waits. The worker is free by now, so their next call finds it."""
 
 
-# For every loop, by inbox. Whoever takes one out has claimed it, so no lock is needed. The newest
-# is used first, which lets the rest time out once a burst is over.
-_idle: dict[SimpleQueue[Job | None], threading.Thread] = {}
+# The idle threads, by inbox; all loops share them. Whoever takes one out has claimed it, so no
+# lock is needed. The newest is used first, which lets the rest time out once a burst is over.
+_idle: dict[queue.SimpleQueue[Job | None], threading.Thread] = {}
 
 
 def start(job: Job) -> None:
     """Give `job` to an idle thread, or else to a new one."""
-    try:
-        inbox, _ = _idle.popitem()
-    except KeyError:
-        inbox = None
-    if inbox is None:
-        inbox = SimpleQueue()
-        # A daemon, so that a call that was abandoned cannot hold up exit.
-        threading.Thread(
-            target=_serve, args=(inbox,), name="stackful: to_thread", daemon=True
-        ).start()
+    with suppress(KeyError):  # none is idle
+        return _idle.popitem()[0].put(job)
+    inbox: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
+    # A daemon, so that a call that was abandoned cannot hold up exit.
+    threading.Thread(target=_serve, args=(inbox,), name="stackful: to_thread", daemon=True).start()
     inbox.put(job)
 
 
-def _serve(inbox: SimpleQueue[Job | None]) -> None:
+def _serve(inbox: queue.SimpleQueue[Job | None]) -> None:
     me, root = threading.current_thread(), running()
 
     def state() -> object:
@@ -55,23 +69,21 @@ def _serve(inbox: SimpleQueue[Job | None]) -> None:
         return me.name, sys.gettrace(), sys.getprofile(), blocks, len(root.thread.live)
 
     as_new = state()
-    job = inbox.get()
-    while job is not None:
+    while (job := _next_job(inbox)) is not None:
         job.run()
         # The next call should not meet what this one left behind. Ending the thread also closes
         # the coroutines that are suspended on it, which no other thread could resume.
-        fit = state() == as_new
-        if fit:
-            _idle[inbox] = me
+        if state() != as_new:
+            return job.report()
+        _idle[inbox] = me
         job.report()
         del job
-        job = _next_job(inbox) if fit else None
 
 
-def _next_job(inbox: SimpleQueue[Job | None]) -> Job | None:
+def _next_job(inbox: queue.SimpleQueue[Job | None]) -> Job | None:
     try:
         return inbox.get(timeout=IDLE_SECONDS)
-    except Empty:
+    except queue.Empty:
         return None if _idle.pop(inbox, None) else inbox.get()  # it was claimed just now
 
 
@@ -87,6 +99,9 @@ def _dismiss_idle() -> None:
     deadline = time.monotonic() + _PATIENCE
     for thread in leaving:
         thread.join(max(deadline - time.monotonic(), 0))
+        # After the join greenlet still tidies up, under a lock that a forked child would never get.
+        while os.path.exists(f"/proc/self/task/{thread.native_id}") and time.monotonic() < deadline:
+            os.sched_yield()
 
 
 # Python warns of a fork while there are other threads, and none of them is in the child.

@@ -1,0 +1,1 @@
+"""`@deep`: recursion that continues on further stacks of the same fiber."""

@@ -1,0 +1,50 @@
+"""The decorator, which counts a fiber's levels and decides at each one where it is to run."""
+
+import functools
+from typing import Final, cast
+
+from ..._base import F, generator_factories, with_parameters_of
+from ..._base.body import NOT_PLAIN
+from ..c.twins import running
+from .further import call_further, has_room
+
+# The body of the wrapper: `with_parameters_of` explains `$` and the braces.
+# The `except` clause takes the wrapper's own frame out of the traceback.
+_WRAPPER: Final = """
+    $me = $running()
+    $before = $me.levels
+    try:
+        $me.levels = $before + 1
+        if $has_room($me):
+            return $fn({arguments})
+        return $call_further($me, lambda {defaults}: $fn({arguments}))
+    except $BaseException as $error:
+        $BaseException.with_traceback($error, $error.__traceback__.tb_next)
+        raise
+    finally:
+        $me.levels = $before
+"""
+
+
+def deep(fn: F, /) -> F:
+    """Let a function or method recurse past the recursion limit, and past the end of the C stack.
+
+    When it nears either, the call goes on on a fresh stack. It may yield, transfer or wait from
+    there, and errors, cancel scopes and context variables are as in a plain call. One decorated
+    function in each cycle of calls is enough.
+
+    It is a `RecursionError` to go 2,000,000 levels down, or to fill 3.6 GB of stacks before that.
+    """
+    if isinstance(fn, (staticmethod, classmethod)):
+        return cast(F, type(fn)(deep(fn.__func__)))
+    if not callable(fn) or isinstance(fn, type):
+        raise TypeError(f"@deep takes a function or a method, not {fn!r}; put it above a `def`")
+    code = getattr(fn, "__code__", None)
+    if getattr(code, "co_flags", 0) & NOT_PLAIN or id(code) in generator_factories:
+        raise TypeError(
+            f"a call of {fn.__qualname__} only makes a generator or a coroutine, so @deep cannot "
+            "help it; recurse in a plain function, which may call yield_() or tasks.await_()"
+        )
+    names = {"running": running, "has_room": has_room, "call_further": call_further}
+    wrapper = with_parameters_of(fn, _WRAPPER, fn=fn, BaseException=BaseException, **names)
+    return cast(F, functools.wraps(fn)(wrapper))

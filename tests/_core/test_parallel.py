@@ -1,0 +1,17 @@
+"""Threads that run at the same time, with the GIL or without."""
+
+import pytest
+
+from stackful import accelerated
+from tests.support import HAS_GIL, run_python
+
+PARTS = ["one_start", "shared_generator", "many_emitters", "drops", "threads_of_tasks", "looking"]
+
+
+@pytest.mark.parametrize("seconds", [0.3, pytest.param(5, marks=pytest.mark.stress)])
+@pytest.mark.parametrize("part", PARTS)
+def test_what_threads_share_stays_right_and_the_gil_stays_off(monkeypatch, part, seconds):
+    monkeypatch.delenv("PYTHON_GIL", raising=False)
+    process = run_python("tests/_core/stress_threads.py", part, seconds)
+    assert (process.returncode, process.stderr) == (0, "")
+    assert process.stdout.splitlines() == [f"{'no ' * (not HAS_GIL)}GIL {accelerated}", "[]"]
