@@ -154,6 +154,42 @@ def test_it_is_sent_once_more_if_a_blocking_call_has_missed_it(monkeypatch):
         tasks.run(main)
 
 
+@pytest.mark.parametrize("meanwhile", ["still put off", "handled"])
+def test_one_that_is_sent_again_as_it_is_being_heard_is_handled_once(monkeypatch, meanwhile):
+    def send_twice(*args):
+        sending.set()
+        may_send.wait()
+        real(*args)
+        time.sleep(0.05)  # the main thread has begun to handle that, and is held up
+        real(*args)
+        sent.set()
+
+    def blocked():
+        signal.raise_signal(SIGUSR1)
+        sending.wait()
+        if meanwhile == "still put off":
+            wait_for_both()
+
+    def wait_for_both():
+        may_send.set()
+        while not sent.is_set():
+            time.sleep(0.001)
+
+    def main():
+        tasks.Semaphore(Count(blocked))
+        while not log:
+            tasks.sleep(0.001)
+        wait_for_both()
+
+    sending, may_send, sent = threading.Event(), threading.Event(), threading.Event()
+    log, real = [], interrupts.signal_thread
+    monkeypatch.setattr(interrupts, "signal_thread", send_twice)
+    monkeypatch.setattr(interrupts, "_MOST_RETRIES", 1)
+    handle(lambda: log.append("handled"))
+    tasks.run(main)
+    assert log == ["handled"]
+
+
 def test_one_that_is_being_sent_again_as_the_run_ends_is_handled_once(monkeypatch):
     def send_slowly(*args):
         sending.set()

@@ -160,8 +160,14 @@ class DeferringHandler:
         return f"<{self.handler!r}, wrapped while tasks run>"
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
-        with _resending:
-            retry = _resent.pop(number, None) is not None
+        # A signal that `_resend` sends twice can interrupt its own first call, here. That call has
+        # done nothing yet, and stands for both: the second would otherwise pass for a new signal.
+        if not (frame and frame.f_code is _WRAPPER and frame.f_locals["number"] == number):
+            with _resending:
+                retry = _resent.pop(number, None) is not None
+            self._handle_or_put_off(number, frame, retry)
+
+    def _handle_or_put_off(self, number: int, frame: FrameType | None, retry: bool) -> None:
         if retry and number not in _put_off:  # the handler has run since the signal was resent
             return
         if not _engines or not _is_protected(frame, retry):
@@ -198,6 +204,9 @@ class DeferringHandler:
                 _resent[number] = thread_ident()
                 signal_thread(main, number)
             time.sleep(pause := pause * 4)  # Python misses one that comes just as a call blocks
+
+
+_WRAPPER: Final = DeferringHandler.__call__.__code__
 
 
 def _run_put_off(engine: Engine) -> None:
