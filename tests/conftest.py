@@ -27,6 +27,10 @@ if os.environ.get("CI") and not WINE:
     os.environ["PYTHONDEVMODE"] = "1"
 # In that mode asyncio also logs each callback that takes 0.1 s, which is no fault of a test's.
 logging.getLogger("asyncio").addFilter(lambda record: not str(record.msg).startswith("Executing %"))
+if WINE:
+    mend = importlib.import_module("tests.wine.sitecustomize")
+    paths = os.path.dirname(mend.__file__), os.environ.get("PYTHONPATH")
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
 
 
 def pytest_collection_finish():
