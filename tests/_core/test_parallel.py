@@ -1,5 +1,7 @@
 """Threads that run at the same time, with the GIL or without."""
 
+import sys
+
 import pytest
 
 from stackful import accelerated
@@ -12,6 +14,10 @@ PARTS = ["one_start", "shared_generator", "many_emitters", "drops", "threads_of_
 @pytest.mark.parametrize("part", PARTS)
 def test_what_threads_share_stays_right_and_the_gil_stays_off(monkeypatch, part, seconds):
     monkeypatch.delenv("PYTHON_GIL", raising=False)
+    if sys.version_info[:2] == (3, 15):
+        # Its JIT crashes if one thread compiles a loop that another is tracing, even in a program
+        # that uses only the standard library.
+        monkeypatch.setenv("PYTHON_JIT", "0")
     process = run_python("tests/_core/stress_threads.py", part, seconds)
     assert (process.returncode, process.stderr) == (0, "")
     assert process.stdout.splitlines() == [f"{'no ' * (not HAS_GIL)}GIL {accelerated}", "[]"]
