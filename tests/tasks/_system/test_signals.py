@@ -117,7 +117,8 @@ def test_it_takes_over_from_a_loops_handler_and_passes_on_the_rest(run, received
         with tasks.signals(SIGUSR1) as source:
             signal.raise_signal(SIGUSR1)
             signal.raise_signal(SIGUSR2)
-            tasks.sleep(0.02)
+            while SIGUSR2 not in calls:  # if the other were passed on too, it would come first
+                tasks.sleep(0.001)
             assert not received or source.receive() == SIGUSR1
             return calls[:]
 
@@ -125,13 +126,15 @@ def test_it_takes_over_from_a_loops_handler_and_passes_on_the_rest(run, received
         for number in SIGUSR1, SIGUSR2:
             asyncio.get_running_loop().add_signal_handler(number, calls.append, number)
         during = await aio.call(block)
-        await asyncio.sleep(0.02)
+        signal.raise_signal(SIGUSR2)  # to mark the end of those that the block has passed on
+        while calls.count(SIGUSR2) < 2:
+            await asyncio.sleep(0.001)
         for number in SIGUSR1, SIGUSR2:
             asyncio.get_running_loop().remove_signal_handler(number)
         return during
 
     calls = []
-    assert (run(main()), calls) == ([SIGUSR2], [SIGUSR2] + [SIGUSR1] * (not received))
+    assert (run(main()), calls) == ([SIGUSR2], [SIGUSR2, *[SIGUSR1] * (not received), SIGUSR2])
 
 
 @unix_only("add_signal_handler")
