@@ -32,14 +32,14 @@ class AsyncGenerators:
         # The generators that began without this loop's hooks, so that no hook reports their drop.
         # They are held here, and `sweep` counts their references to learn of a drop.
         self.kept: list[AsyncGenerator[Any, Any]] = []
-        self.dropped = False  # a generator has been dropped since the loop was last tidied
+        self.any_dropped = False  # since the loop was last tidied
         self.hooks = self.begun.add, self.on_drop  # for `sys.set_asyncgen_hooks`
         hook_async_generators(loop, *self.hooks)
 
     def on_drop(self, generator: AsyncGenerator[Any, Any]) -> None:
         """Have the loop close a generator that has been dropped. Any thread may call this."""
         if not self._loop.is_closed():
-            self.dropped = True
+            self.any_dropped = True
             self.begun.discard(generator)
             self._loop.call_soon_threadsafe(clean_up_later, self._loop, generator.aclose)
 
@@ -66,11 +66,6 @@ class AsyncGenerators:
                 (self.on_drop if alone else self.kept.append)(earlier[-1])
             del earlier[-1]
         self._sweep_at = 2 * len(self.kept)
-
-    def take_dropped(self) -> bool:
-        """Tell whether a generator has been dropped since the last call."""
-        dropped, self.dropped = self.dropped, False
-        return dropped
 
     def take_unfinished(self) -> list[AsyncGenerator[Any, Any]]:
         """Forget them all, and return those that have not finished."""
@@ -129,7 +124,8 @@ async def end_leftovers(generators: AsyncGenerators, *, closing: bool) -> None:
             for task in (await asyncio.wait(closings))[0]:
                 report_failure(task, "an async generator failed as its loop ended")
         await finish_clean_ups(loop)
-        if not (generators.take_dropped() or others or closings):
+        dropped, generators.any_dropped = generators.any_dropped, False
+        if not (dropped or others or closings):
             break
     if (executor := take_executor(loop)) is not None:
         # The loop runs on, as those threads may need it.

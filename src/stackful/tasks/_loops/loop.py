@@ -38,7 +38,7 @@ class OwnLoop:
     def wind_up(self, *, used: bool) -> None:
         """Tidy the loop if asyncio's code has `used` it. Then give it back, or close it."""
         self.generators.sweep()
-        if used or self.generators.dropped:
+        if used or self.generators.any_dropped:
             self.tidy(closing=False)
         if self._borrowed and not _exiting and not hasattr(_thread, "idle"):
             _thread.idle = self
@@ -69,7 +69,7 @@ class OwnLoop:
             _inherited.append(self.loop)
         elif not self.loop.is_running():
             try:
-                generators = self.generators.begun or self.generators.dropped
+                generators = self.generators.begun or self.generators.any_dropped
                 if not ending() and (generators or has_clean_ups(self.loop)):
                     self.tidy(closing=True)
             finally:
@@ -81,7 +81,7 @@ def _hand_down(generators: AsyncGenerators) -> None:
     heir = borrow_loop()
     heir.generators.adopt(generators)
     heir.generators.sweep()
-    if heir.generators.dropped:
+    if heir.generators.any_dropped:
         heir.tidy(closing=False)
     # Under gevent, another greenlet may have given the thread a loop meanwhile.
     if (idle := vars(_thread).setdefault("idle", heir)) is not heir:

@@ -42,11 +42,8 @@ class PlainRunner(Runner):
         self._steps = 0  # how many are under way; one may be suspended in a callback that yielded
         self._before_steps: tuple[Current, tuple[Any, ...]] | None = None
 
-    def pause(self, requeue: bool) -> None:
-        self.check_may_wait()
-        super().pause(requeue)
-
     def _wait(self, ready: object, /) -> None:
+        self.check_may_wait()
         self.engine.drive()
 
     def step(self, advance: Callable[[Any], T], argument: object) -> T:
