@@ -58,9 +58,11 @@ def test_one_that_finishes_despite_the_cancellation_keeps_its_value():
 
     running = Future()
     running.set_running_or_notify_cancel()
-    threading.Timer(0.05, running.set_result, ["late"]).start()
-    with move_on_after(0.01):
-        assert (await_(stubborn()), await_(running)) == ("value", "late")
+    with move_on_after(0.01) as scope:
+        values = [await_(stubborn())]
+        running.set_result("late")
+        values.append(await_(running))
+    assert (values, scope.cancelled_caught) == (["value", "late"], False)
 
 
 @in_task
@@ -201,6 +203,7 @@ def test_an_outer_deadline_reaches_a_coroutine_that_outlived_a_scope_of_its_own(
 def test_a_scope_that_expires_in_an_awaited_clean_up_does_not_cancel_the_rest_of_it():
     async def work():
         try:
+            outer.deadline = tasks.current_time() + 0.01
             await asyncio.sleep(3600)
         finally:
             with move_on_after(0.001, shield=True):
@@ -208,6 +211,6 @@ def test_a_scope_that_expires_in_an_awaited_clean_up_does_not_cancel_the_rest_of
             log.append(await asyncio.sleep(0.001, "closed"))
 
     log = []
-    with move_on_after(0.01) as outer:
+    with move_on_after(3600) as outer:
         await_(work())
     assert (log, outer.cancelled_caught) == (["closed"], True)

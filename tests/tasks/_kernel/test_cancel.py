@@ -192,8 +192,10 @@ def test_a_generator_takes_its_scope_from_task_to_task():
 
 def test_a_scope_opened_in_plain_code_keeps_its_deadline_in_a_later_loop():
     def body():
-        with move_on_after(0.05):
-            yield_(sleep(0.001))
+        with CancelScope() as scope:
+            sleep(0.001)
+            scope.deadline = tasks.current_time() + 0.05  # the first loop has the timer
+            yield_()
             sleep(60)
         yield_("timed out")
 
