@@ -66,11 +66,13 @@ def test_cancellation_crosses_both_ways_and_cleans_up_innermost_first(run):
 
 @pytest.mark.parametrize("cancelled", [True, False], ids=["unwinds", "returns"])
 def test_repeated_cancellation_still_waits_for_the_clean_up(run, cancelled):
-    log = []
+    log, cancels = [], []
 
     def careful():
         with tasks.CancelScope(shield=True):
-            sleeper(log, "finished", 0.03)
+            while len(cancels) < 10:
+                tasks.sleep(0.001)
+            log.append("finished")
         if cancelled:
             tasks.checkpoint()
 
@@ -78,7 +80,7 @@ def test_repeated_cancellation_still_waits_for_the_clean_up(run, cancelled):
         job = asyncio.create_task(aio.call(careful))
         await asyncio.sleep(0)
         while not job.done():
-            job.cancel()
+            cancels.append(job.cancel())
             await asyncio.sleep(0.002)
         return job.cancelled(), log[:]
 
