@@ -260,6 +260,19 @@ def test_sigint_at_each_call_of_a_program_that_needs_new_stacks():
     """) == ["True"]
 
 
+class SturdyLoop(asyncio.SelectorEventLoop):
+    """A loop that control-C may interrupt anywhere, unlike asyncio's own, even with no tasks.
+
+    Windows' default one never closes if it lands in the poll. And on some CPythons the jump back
+    in `run_forever` lies outside its `try`, so this does not go back that way.
+    """
+
+    def _run_once(self):
+        super()._run_once()
+        while not self._stopping:
+            super()._run_once()
+
+
 @pytest.mark.untraced
 def test_under_a_host_it_leaves_the_scheduler_whole():
     def busy():
@@ -268,9 +281,7 @@ def test_under_a_host_it_leaves_the_scheduler_whole():
             tasks.gather(tasks.checkpoint, int)
 
     for moment in range(30):
-        loop, log = asyncio.new_event_loop(), []
-        # Wine calls a socket full while another thread is sending on it.
-        signal.set_wakeup_fd(signal.set_wakeup_fd(-1), warn_on_full_buffer=False)
+        loop, log = SturdyLoop(), []
         with tasks.Scheduler(loop) as scheduler:
             scheduler.start_soon(sleeper, log)
             scheduler.start_soon(spin, busy)
