@@ -66,6 +66,14 @@ def socket_pair():
 
 
 @contextlib.contextmanager
+def cancelled_in_its_wait():
+    """Cancel the block a moment after it begins to wait. A deadline could pass before that."""
+    with tasks.nursery() as n:
+        n.start_soon(lambda: (tasks.sleep(0.05), n.cancel()))
+        yield
+
+
+@contextlib.contextmanager
 def tls_pair(contexts, **options):
     """Two of our TLS sockets."""
     server, client = contexts

@@ -8,7 +8,7 @@ import pytest
 
 from stackful import aio, net, no_yield, tasks
 from stackful.testing import VirtualClock
-from tests.net.peers import CLOSED, WINE, beside, read_all, socket_pair
+from tests.net.peers import CLOSED, WINE, beside, cancelled_in_its_wait, read_all, socket_pair
 from tests.support import WINDOWS, run_script, unix_only
 
 BIG = os.urandom(2_000_000)
@@ -154,9 +154,9 @@ def test_with_no_time_out_one_send_takes_everything(run):
 def test_a_call_that_is_cancelled_half_way_tells_how_far_it_got(run):
     def main():
         with socket_pair() as (near, far):
-            with tasks.move_on_after(0.05):
+            with cancelled_in_its_wait():
                 count = near.send(BIG)
-            with tasks.move_on_after(0.05):
+            with cancelled_in_its_wait():
                 data = far.recv(len(BIG), socket.MSG_WAITALL)
         assert 0 < count < len(BIG) and data == BIG[:count]
 
@@ -168,8 +168,9 @@ def test_its_time_out_lets_other_tasks_run_and_is_real_time_under_a_virtual_cloc
         with socket_pair() as (near, far), tasks.nursery() as n:
             near.settimeout(0.01)
             other = n.start_soon(int)
-            with pytest.raises(TimeoutError, match="timed out"):
-                near.recv(9)
+            for _ in range(3):  # on a busy machine, the time can be up before a wait begins
+                with pytest.raises(TimeoutError, match="timed out"):
+                    near.recv(9)
             assert other.done
             near.settimeout(60)
             with beside(lambda: (threading.Event().wait(0.02), far.send(b"late"))):
@@ -210,7 +211,7 @@ def test_its_file_refuses_to_go_on_after_a_cancelled_read(run):
     def main():
         with socket_pair() as (near, far), near.makefile("rb") as file:
             far.send(b"half a ")
-            with tasks.move_on_after(0.05):
+            with cancelled_in_its_wait():
                 file.readline()
             far.send(b"line\n")
             with pytest.raises(OSError, match="cancelled in mid-call"):

@@ -6,7 +6,16 @@ from contextlib import suppress
 import pytest
 
 from stackful import net, tasks
-from tests.net.peers import CLOSED_TEXT, beside, read_all, reset, socket_pair, stream_pair, tls_pair
+from tests.net.peers import (
+    CLOSED_TEXT,
+    beside,
+    cancelled_in_its_wait,
+    read_all,
+    reset,
+    socket_pair,
+    stream_pair,
+    tls_pair,
+)
 
 BIG = os.urandom(2_000_000)
 
@@ -14,7 +23,7 @@ BIG = os.urandom(2_000_000)
 def test_a_cancelled_handshake_leaves_nothing_open(run, certified):
     def main():
         with socket_pair() as (near, far):
-            with tasks.move_on_after(0.05):
+            with cancelled_in_its_wait():
                 certified[1].wrap_socket(near, server_hostname="127.0.0.1")
             return read_all(far.recv)[:1]
 
@@ -26,7 +35,7 @@ def test_after_an_interrupted_send_only_the_same_data_may_follow(run, certified)
     def main():
         with tls_pair(certified) as (near, far), tasks.nursery() as n:
             sent = 0
-            with tasks.move_on_after(0.05):
+            with cancelled_in_its_wait():
                 while True:
                     sent += near.send(BIG[sent:])
             with pytest.raises(ssl.SSLError, match="same data again"):
