@@ -53,7 +53,7 @@ def crawl(address):
     outcomes, slots = {"/": "timed out"}, tasks.Semaphore(8)
 
     def visit(path):
-        with slots, tasks.move_on_after(1):
+        with slots, tasks.move_on_after(2):
             outcomes[path], text = fetch(address, path)
             for link in re.findall(r'href="(.*?)"', text):
                 if link not in outcomes:

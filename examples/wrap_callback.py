@@ -19,7 +19,7 @@ def look_up(key, seconds):
     return tasks.suspend(begin)
 
 
-with tasks.move_on_after(0.5) as scope:
+with tasks.move_on_after(2) as scope:
     print(look_up("quick", 0.01))
     print(look_up("slow", 600))
 print("timed out:", scope.cancelled_caught)
