@@ -155,3 +155,18 @@ def test_an_error_outlasts_another_threads_finding_that_the_producer_has_ended()
         assert sys.getprofile() is None
     finally:
         sys.setprofile(None)
+
+
+def test_no_item_is_lost_that_is_made_while_another_thread_takes_the_batch():
+    """Without the GIL, one consumer can resume the producer between any two steps of another."""
+
+    class Batch(list):
+        def __getitem__(self, part):
+            taken = super().__getitem__(part)
+            if 0 in taken:
+                on_thread(g._resume)
+            return taken
+
+    g = stackful.pull(numbers(7), prefetch=4, thread=True)
+    g._items = g._fiber.batch = Batch()
+    assert list(g) == list(range(7))

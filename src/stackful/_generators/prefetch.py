@@ -80,8 +80,9 @@ class Prefetching(GeneratorHandle):
             except IndexError:
                 pass
             with _taking:
-                if items and self._fiber.status() in _AT_REST:
-                    ready[:0], items[:] = items[::-1], ()
+                # Move only those counted here: another thread may have the body add more meanwhile.
+                if (count := len(items)) and self._fiber.status() in _AT_REST:
+                    ready[:0], items[:count] = items[count - 1 :: -1], ()
                 if ready:
                     continue
                 end, self._end = self._end, None
@@ -92,16 +93,15 @@ class Prefetching(GeneratorHandle):
     if not accelerated:
         __next__ = _refill
 
-    def _settle(self, envelope: Envelope) -> None:
+    def _settle(self, envelope: Envelope) -> Any:
         """Hold back the body's return or error until the items before it have been taken."""
         # Control-C and cancellation are meant for now, and cannot wait behind the items.
         urgent = envelope.is_error and not isinstance(envelope.payload, Exception)
         unwanted = self._fiber.closing or self._fiber.dropped
         if urgent or unwanted or not (self._items or self._prefetched):
-            super()._settle(envelope)
-        elif self._end is None or envelope.payload is not None:
-            # A real result or error replaces the empty end that another thread's resume stored.
-            self._end = envelope
+            return super()._settle(envelope)
+        with _taking:  # another thread's resume gets an empty end, which must not replace this one
+            self._end = (self._end or envelope) if envelope.payload is None else envelope
 
     @property
     def done(self) -> bool:
