@@ -154,3 +154,26 @@ def test_a_drop_closes_at_once_on_a_thread_with_a_small_stack(monkeypatch, pure)
         worker.start(), worker.join()
         print(log)
     """) == ["['closed', 0]"]
+
+
+@pytest.mark.parametrize("place", range(4))
+def test_no_thread_takes_the_start_of_anothers_collection_for_its_own(place, no_gc):
+    """Without the GIL, other threads run between any two of the collector's callbacks."""
+
+    def pause(phase, info):
+        if phase == "start":
+            paused.set()
+            go_on.wait()
+
+    paused, go_on, other = threading.Event(), threading.Event(), threading.Thread(target=gc.collect)
+    with started(Generator(counting, [])) as g:
+        gc.collect(0)
+        gc.callbacks.insert(place, pause)
+        other.start()
+        try:
+            paused.wait()
+            assert next(g) == 1
+        finally:
+            go_on.set()
+            other.join()
+            gc.callbacks.remove(pause)

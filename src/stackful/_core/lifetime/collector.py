@@ -32,7 +32,8 @@ collecting = _Flag()  # true while any thread collects, provided that WATCH is i
 # The `info` of a start is a new dict each time, so it serves as that collection's token.
 _latest = SimpleNamespace(start=None)  # the latest collection of any thread
 _mine = thread_local()  # the latest of this thread
-_watchers: Final = [partial(setattr, target) for target in (collecting, _latest, _mine)]
+# `_latest` comes first, or the thread that collected last could take another's start for its own.
+_watchers: Final = [partial(setattr, target) for target in (_latest, collecting, _mine)]
 WATCH: Final = _watchers[0]
 callbacks.extend(_watchers)
 
