@@ -5,7 +5,7 @@ import pytest
 
 import stackful
 from stackful import CoroutineError, Generator, no_yield, yield_
-from tests.support import items_before, on_thread, started
+from tests.support import items_before, on_thread, run_script, started, unix_only
 
 
 @pytest.fixture
@@ -170,3 +170,28 @@ def test_no_item_is_lost_that_is_made_while_another_thread_takes_the_batch():
     g = stackful.pull(numbers(7), prefetch=4, thread=True)
     g._items = g._fiber.batch = Batch()
     assert list(g) == list(range(7))
+
+
+@unix_only("fork")
+def test_a_child_can_prefetch_though_another_thread_was_taking_a_batch_at_the_fork():
+    assert run_script("""
+        import os, signal, threading, warnings
+        from stackful import pull
+        warnings.simplefilter("ignore")  # forking beside threads
+        class Batch(list):
+            def __getitem__(self, part):
+                taking.set(), forked.wait()
+                return super().__getitem__(part)
+        def take():
+            g = pull(lambda emit: emit(1), prefetch=2)
+            g._items = g._fiber.batch = Batch()
+            list(g)
+        taking, forked = threading.Event(), threading.Event()
+        threading.Thread(target=take).start()
+        taking.wait()
+        if not (child := os.fork()):
+            signal.alarm(30)
+            os._exit(sum(pull(lambda emit: emit(7), prefetch=2)))
+        forked.set()
+        print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+    """) == ["7"]

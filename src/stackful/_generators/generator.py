@@ -33,7 +33,7 @@ class Generator(GeneratorHandle, abc.Generator[Y, S, R]):
         thread resumes it.
     """
 
-    __slots__ = ("__name__", "__qualname__", "_end", "_items")  # the last two are for prefetch
+    __slots__ = ("__name__", "__qualname__", "_end", "_items", "_taking")  # three for prefetch
 
     _thread_advice = "pass thread=True to use it from any thread"
 

@@ -10,9 +10,6 @@ from typing import TYPE_CHECKING, Any
 from .._base import CoroutineError, report_unraisable
 from .._core import Envelope, GeneratorHandle, State, accelerated
 
-_AT_REST = (State.SUSPENDED, State.DONE)
-_taking = threading.RLock()  # with thread=True, several threads may reach for one batch
-
 
 def check_prefetch(prefetch: Any) -> int:
     """Return the size of a batch."""
@@ -30,6 +27,7 @@ def begin_prefetching(generator: Any) -> None:
     """
     generator.__class__ = _prefetching_class(generator.__class__)
     generator._items, generator._prefetched, generator._end = generator._fiber.batch, [], None
+    generator._taking = threading.RLock()
 
 
 @cache
@@ -64,6 +62,7 @@ class Prefetching(GeneratorHandle):
 
     _items: Any  # the batch that the body fills ...
     _end: Envelope | None  # ... and the body's end, which is due after the items before it
+    _taking: Any  # guards those two: with thread=True, several threads may reach for them
 
     def __del__(self) -> None:
         end = getattr(self, "_end", None)  # a dropped handle's stand-in has no `_end`
@@ -79,9 +78,9 @@ class Prefetching(GeneratorHandle):
                 return ready.pop()
             except IndexError:
                 pass
-            with _taking:
+            with self._taking:
                 # Move only those counted here: another thread may have the body add more meanwhile.
-                if (count := len(items)) and self._fiber.status() in _AT_REST:
+                if (count := len(items)) and self._fiber.status() in (State.SUSPENDED, State.DONE):
                     ready[:0], items[:count] = items[count - 1 :: -1], ()
                 if ready:
                     continue
@@ -100,7 +99,7 @@ class Prefetching(GeneratorHandle):
         unwanted = self._fiber.closing or self._fiber.dropped
         if urgent or unwanted or not (self._items or self._prefetched):
             return super()._settle(envelope)
-        with _taking:  # another thread's resume gets an empty end, which must not replace this one
+        with self._taking:  # the empty end that another thread's resume gets must not replace this
             self._end = (self._end or envelope) if envelope.payload is None else envelope
 
     @property
@@ -133,7 +132,8 @@ class Prefetching(GeneratorHandle):
         finally:
             if self._fiber.status() is State.DONE:
                 self._prefetched[:], self._items[:] = (), ()
-        end, self._end = self._end, None
+        with self._taking:
+            end, self._end = self._end, None
         if end is not None and end.is_error:
             super()._settle(end)
         return value
