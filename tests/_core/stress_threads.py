@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from contextvars import ContextVar
 
 import stackful
 from stackful import Coroutine, CoroutineError, Generator, debug, deep, pull, tasks, yield_
@@ -66,6 +67,26 @@ def shared_generator():
         parts = at_once(*[lambda items=items: list(items)] * THREADS)
         assert sorted(itertools.chain(*parts)) == list(range(300))
         assert all(part == sorted(part) for part in parts)
+
+
+def variables():
+    """A task sets context variables beside a thread=True body that it has given up waiting for."""
+
+    def churn(var):
+        for _ in rounds():
+            var.set(value := [])
+            assert var.get() is value
+
+    def main():
+        with Generator(lambda: (go.wait(), churn(ContextVar("body")), yield_(1)), thread=True) as g:
+            with tasks.move_on_after(0):
+                next(g)
+            go.set()
+            churn(ContextVar("task"))
+            assert next(g) == 1
+
+    go = threading.Event()
+    tasks.run(main)
 
 
 def many_emitters():

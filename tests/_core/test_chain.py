@@ -6,8 +6,8 @@ import random
 
 import pytest
 
-from stackful import Coroutine, CoroutineError, Generator, State, pull, transfer, yield_
-from tests.support import on_thread, started
+from stackful import Coroutine, CoroutineError, Generator, State, pull, tasks, transfer, yield_
+from tests.support import HAS_GIL, on_thread, started
 
 var = contextvars.ContextVar("var", default="unset")
 
@@ -56,6 +56,21 @@ def test_a_body_that_yields_inside_context_run_keeps_that_context(thread):
 
     g = Generator(body, thread=thread)
     assert [in_context(i, next, g) for i in range(4)] == ["own", "own", None, 3]
+
+
+def test_a_threaded_body_shares_a_tasks_variables_only_with_the_gil():
+    def body():
+        yield_()
+        var.set(f"{var.get()} and body")
+        yield_()
+        yield_(var.get())
+
+    def task():
+        var.set("task")
+        return next(g), next(g), var.get()
+
+    with started(Generator(body, thread=True)) as g:
+        assert tasks.run(task) == (None, "task and body", "task and body" if HAS_GIL else "task")
 
 
 def test_a_transfer_passes_on_the_resumers_variables():

@@ -7,7 +7,15 @@ import pytest
 from stackful import accelerated
 from tests.support import HAS_GIL, run_python
 
-PARTS = ["one_start", "shared_generator", "many_emitters", "drops", "threads_of_tasks", "looking"]
+PARTS = [
+    "one_start",
+    "shared_generator",
+    "variables",
+    "many_emitters",
+    "drops",
+    "threads_of_tasks",
+    "looking",
+]
 
 
 @pytest.mark.parametrize("seconds", [0.3, pytest.param(5, marks=pytest.mark.stress)])

@@ -11,10 +11,9 @@ from types import FrameType
 from typing import Any, Final
 
 from .._base import is_users, thread_ident
-from .c import speedups
+from .c import HAS_GIL, speedups
 from .fiber import RUNNING, Fiber, getcurrent
 
-_HAS_GIL: Final = "free-threading" not in sys.version
 _with_others_stopped: Final = getattr(speedups, "with_others_stopped", None)  # if there is no GIL
 
 
@@ -41,7 +40,7 @@ def _frames_on_stack(fiber: Fiber) -> list[FrameType]:
     if not stack:
         return []
     ident = fiber.thread.ident
-    read = _with_gil_held if _HAS_GIL or ident == thread_ident() else _with_others_stopped
+    read = _with_gil_held if HAS_GIL or ident == thread_ident() else _with_others_stopped
     if read is None:  # without the C twin, nothing can keep the other thread from changing them
         return []
     # The C twin hides a parked stack's frames from greenlet, which has none for a running one.

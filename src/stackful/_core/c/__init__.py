@@ -7,6 +7,7 @@ from typing import Any, Final
 
 import greenlet
 
+HAS_GIL: Final = "free-threading" not in sys.version
 JIT: Final[bool] = hasattr(sys, "_jit") and sys._jit.is_enabled()
 
 _KNOWN_GREENLET: Final = "3.5."  # the twin relies on what this saves at a switch, and how

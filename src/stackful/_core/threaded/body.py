@@ -28,7 +28,7 @@ class ThreadedBody(Fiber):
         super().__init__(fn, args, origin)
         self._requests: queue.SimpleQueue[Any] | Unset = None
         self._answer: Any = NOTHING
-        self._lent: Context | Unset = None  # the present resumer's context
+        self._lent: Context | Unset = None  # the present resumer's context, or a lasting copy
         self._borrowed: Context | None = None  # the one that the body was last given
         self._bells: list[Callable[[], object]] = []  # each wakes one waiting resumer
         self._emitting = threading.Lock()  # held from posting an answer to the next request
@@ -57,10 +57,7 @@ class ThreadedBody(Fiber):
         self.thread = running().thread
         self.drops, self.stack, here._stackful_fiber = self.thread.drops, here, self
         entered = here.gr_context  # from 3.14 the thread runs in a context that it must leave
-        if self.context is NOTHING:
-            here.gr_context = self._lent.copy()
-        else:
-            here.gr_context = self._borrowed = self._lent
+        here.gr_context = self._borrowed = self._lent
         self.context = NOTHING  # matches no resumer's, so that `resume` never takes its fast path
         try:
             if first is not None:  # thrown in or closed before the body could begin

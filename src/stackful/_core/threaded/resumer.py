@@ -13,6 +13,7 @@ from types import CodeType
 from typing import Any, Final
 
 from ..._base import NOTHING, CoroutineError, report_unraisable, reraise, thread_ident
+from ..c import HAS_GIL
 from ..chain import first_arguments
 from ..fiber import CREATED, DONE, RUNNING, SUSPENDED, Fiber, HandleLike, OwnThread, getcurrent
 from ..lifetime.body import discard
@@ -42,6 +43,7 @@ class ThreadedFiber(ThreadedBody):
         self._line: dict[Fiber, None] = {}  # those who want a turn, in order of arrival
         self._resumer: Fiber | None = None  # the first of them, who may begin or end a turn
         self._open = False  # a request has been posted, and nobody has taken its answer
+        self._isolated = False  # the body keeps the copy of a context that it was lent
         self._pid: int | None = None
 
     @property
@@ -104,20 +106,21 @@ class ThreadedFiber(ThreadedBody):
             discard(self)
         if self.state == DONE:
             return None if kind is CLOSE else message if kind is RAISE else Envelope(SPENT)
-        copy_context()  # makes the running greenlet create its context, so that it can be lent
-        self._lent = getcurrent().gr_context
         if self.state == CREATED:
             self._start(handle, first_arguments(handle, message))
             message = None
-        self._lend(sys.exception())
+        copy = copy_context()  # this also has the running greenlet create its context
+        if not self._isolated:
+            # A task may give up waiting and run beside the body. Without the GIL, two threads in
+            # one context can crash CPython.
+            unsafe = not HAS_GIL and any(link.runner or link.scope for link in running().chain())
+            self._isolated = unsafe or (self._lent is None and self.context is NOTHING)
+            self._lent = copy if self._isolated else getcurrent().gr_context
+        self._handled = sys.exception()  # kept for the body to see, as the resumer may leave
+        lend_exception(self, self._handled)
         self.state, self._open = RUNNING, True
         self._requests.put(message)
         return self._collect(shielded=kind is CLOSE)
-
-    def _lend(self, handled: BaseException | None) -> None:
-        """Show the body the error that its resumer handles. Keep it, as the resumer may leave."""
-        lend_exception(self, handled)
-        self._handled = handled
 
     def _start(self, handle: HandleLike, args: tuple[Any, ...]) -> None:
         """Start the body's thread. If that is interrupted, tell the thread to end."""
@@ -141,7 +144,8 @@ class ThreadedFiber(ThreadedBody):
         self._wait(lambda: self._answer is not NOTHING, shielded=shielded)
         if self.state == DONE:
             self._thread.join()
-        self._lend(None)
+        lend_exception(self, None)
+        self._handled = None
         answer, self._answer, self._open = self._answer, NOTHING, False
         return answer
 
