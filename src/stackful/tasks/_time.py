@@ -23,8 +23,7 @@ def sleep(seconds: float) -> None:
     seconds = check_time(seconds)
     runner = begin_wait()
     if seconds == math.inf:
-        _Forever(runner, "cancellation").park()
-        return None
+        _Forever(runner, "cancellation").park()  # which ends only by raising
     waiter = Waiter(runner, "the end of a sleep of", seconds)
     waiter.wake_after(seconds)
     waiter.park()

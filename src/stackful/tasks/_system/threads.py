@@ -29,10 +29,8 @@ _NO_YIELD: Final = (
 # that it can be taken back from a task that was started in such a call and has outlived it.
 _level: ContextVar[Sequence[int]] = ContextVar("stackful: level of from_thread", default=(0,))
 
-
-def _make_limits() -> defaultdict[int, Semaphore]:
-    return defaultdict(partial(Semaphore, MAX_THREADS))
-
+# Makes one engine's limits, by level.
+_make_limits: Final = partial(defaultdict[int, Semaphore], lambda: Semaphore(MAX_THREADS))
 
 # The call that each worker is in. Not a `threading.local`: gevent may yet redefine a thread.
 _calls: dict[int, _Call] = {}
