@@ -10,3 +10,5 @@ def _frozen_heap():
     gc.freeze()
     yield
     gc.unfreeze()
+    gc.collect()
+    gc.freeze()  # again, or a full collection could stall any later test for a tenth of a second

@@ -1,5 +1,6 @@
 """What is special to thread=True. The `thread` fixture runs the shared contract on it."""
 
+import queue
 import signal
 import threading
 import time
@@ -133,7 +134,9 @@ def test_close_waits_out_an_interrupted_turn():
 def test_the_error_of_an_interrupted_turn_is_not_lost(unraisable):
     with pytest.raises(ZeroDivisionError):
         interrupted_turn(lambda: 1 / 0).close()
-    interrupted_turn(lambda: 1 / 0)
+    threads = queue.SimpleQueue()
+    interrupted_turn(lambda: (threads.put(threading.current_thread()), 1 / 0))
+    threads.get().join()  # a drop waits only a moment for a body that is in mid-turn
     assert [report.exc_type for report in unraisable] == [ZeroDivisionError]
 
 

@@ -97,8 +97,7 @@ def test_a_child_ends_with_the_task_that_forked(end, code):
 
 @pytest.mark.parametrize("loop", ["asyncio", pytest.param("uvloop", marks=pytest.mark.stress)])
 def test_a_child_may_leave_its_parents_blocks_and_exit_in_the_usual_way(loop):
-    assert (
-        run(f"""
+    lines = run(f"""
         asyncio.new_event_loop = {loop}.new_event_loop
         def sleeper():
             try: tasks.sleep(3600)
@@ -114,9 +113,8 @@ def test_a_child_may_leave_its_parents_blocks_and_exit_in_the_usual_way(loop):
             assert status(pid) == 0
             with tasks.fail_after(30):  # a thread can still wake the loop that is kept
                 tasks.to_thread(threading.Event().wait, 0.01)
-    """).count("unwound in the parent")
-        == 2
-    )
+    """)
+    assert sorted(lines) == sorted(["unwound in the parent", AFRESH] * 2)  # the two sides race
 
 
 def test_what_is_the_parents_is_refused_and_its_deadlines_and_signals_do_not_apply():

@@ -23,9 +23,9 @@ async def async_spin():
 
 
 BUSY = {
-    "idle": lambda: tasks.sleep(60),
+    "idle": lambda: tasks.sleep(3600),
     "user code": spin,
-    "a blocking call": lambda: tasks.gather(lambda: time.sleep(60)),
+    "a blocking call": lambda: tasks.gather(lambda: (interrupt_soon(), time.sleep(3600))),
     "library calls that never wait": lambda: spin(tasks.Event().set),
     "a generator": lambda: sum(Generator(spin, lambda: yield_(0))),
     "checkpoints": lambda: spin(tasks.checkpoint),
@@ -44,7 +44,8 @@ def test_control_c_stops_it_and_every_finally_runs(busy, where):
     log = []
 
     def work():
-        interrupt_soon()  # only now: one that came before a child began to spin could not stop it
+        if busy != "a blocking call":  # which is in a child of its own
+            interrupt_soon()  # only now: one that came before a child began could not stop it
         BUSY[busy]()
 
     def main():
@@ -62,12 +63,12 @@ def test_it_ignores_the_main_tasks_shield_and_a_second_one_reaches_shielded_chil
     def shielded():
         with tasks.CancelScope(shield=True):
             interrupt_soon()
-            tasks.sleep(60)
+            tasks.sleep(3600)
 
     def insists():
         try:
             interrupt_soon()
-            tasks.sleep(60)
+            tasks.sleep(3600)
         finally:  # the first has been heard
             shielded()
 
