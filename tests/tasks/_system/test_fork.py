@@ -17,7 +17,8 @@ logging.disable(logging.WARNING)  # asyncio speaks of slow callbacks in developm
 parent = os.getpid()
 
 def say(*words):
-    print(*words, flush=True)
+    # In one write, so that the words of parent and child do not mix.
+    print(end=" ".join(map(str, words)) + os.linesep, flush=True)
 
 def afresh():
     found = tasks.run(tasks.gather, lambda: tasks.await_(asyncio.sleep(0.03, "awaited")))
