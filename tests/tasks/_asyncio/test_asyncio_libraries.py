@@ -10,7 +10,7 @@ import pytest
 
 from stackful import Generator, tasks, yield_
 from stackful.tasks import async_for, async_with, await_
-from tests.support import ROOT, need, other_loop
+from tests.support import ROOT, SLOW_CALLBACK, need, other_loop
 
 pytestmark = pytest.mark.neighbour
 
@@ -151,7 +151,7 @@ def test_the_tutorial_runs_unchanged_in_a_notebook():
 
         output = []
         client.execute_interactive(cell, timeout=60, output_hook=collect)
-        return "".join(output)
+        return SLOW_CALLBACK.sub("", "".join(output))
 
     manager, client = need("jupyter_client.manager").start_new_kernel()
     try:
