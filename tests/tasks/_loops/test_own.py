@@ -152,28 +152,24 @@ def test_a_signal_handler_that_a_block_added_ends_with_it():
     assert signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL
 
 
+async def one_item(log):
+    """An async generator whose clean-up has to wait."""
+    try:
+        yield 1
+    finally:
+        log.append(await asyncio.sleep(0.001, "aclosed"))
+
+
 @pytest.mark.parametrize("start", [in_a_block, partial(run, tasks.await_)])
 @pytest.mark.parametrize("first", [anext, lambda stream: anext(stream, None)])
 def test_an_async_generator_begun_from_plain_code_gets_its_clean_up(start, first):
-    async def numbers():
-        try:
-            yield 1
-        finally:
-            log.append(await asyncio.sleep(0.001, "aclosed"))
-
-    log, kept = [], numbers()
-    assert (start(first(numbers())), start(first(kept)), log) == (1, 1, ["aclosed"])
+    kept = one_item(log := [])
+    assert (start(first(one_item(log))), start(first(kept)), log) == (1, 1, ["aclosed"])
     assert (start(anext(kept, None)), log) == (None, ["aclosed"] * 2)
 
 
 def test_an_async_generator_that_began_in_a_run_is_closed_with_its_loop():
-    async def numbers():
-        try:
-            yield 1
-        finally:
-            log.append(await asyncio.sleep(0.001, "aclosed"))
-
-    log, kept = [], numbers()
+    kept = one_item(log := [])
     assert (run(lambda: tasks.await_(anext(kept))), log) == (1, ["aclosed"])
     with pytest.raises(CoroutineError, match="one cancel scope or nursery around"):
         in_a_block(anext(kept))
@@ -182,13 +178,7 @@ def test_an_async_generator_that_began_in_a_run_is_closed_with_its_loop():
 
 
 def test_an_async_generator_that_is_held_is_closed_as_its_thread_ends():
-    async def numbers():
-        try:
-            yield 1
-        finally:
-            log.append(await asyncio.sleep(0.001, "aclosed"))
-
-    log, kept = [], numbers()
+    kept = one_item(log := [])
     assert on_thread(lambda: (in_a_block(anext(kept)), log[:])) == (1, [])
     assert log == ["aclosed"]
 
