@@ -11,7 +11,7 @@ import sysconfig
 
 import pytest
 
-WINE = sys.platform == "win32" and hasattr(ctypes.windll.ntdll, "wine_get_version")
+from tests.signalling import WINE
 
 pytest.register_assert_rewrite("tests.support")
 

@@ -17,6 +17,7 @@ if WINDOWS:  # it has few signals, so these stand in
     _raise = ctypes.PyDLL("ucrtbase")["raise"]
 else:
     SIGUSR1, SIGUSR2, SIGALRM = signal.SIGUSR1, signal.SIGUSR2, signal.SIGALRM
+WINE = WINDOWS and hasattr(ctypes.windll.ntdll, "wine_get_version")
 
 
 def send(number):

@@ -12,12 +12,12 @@ import pytest
 
 from stackful import net, tasks
 from stackful.net._selector import selector
+from tests.signalling import WINE
 from tests.support import WINDOWS, other_loop
 
 OTHER = "selector" if WINDOWS else "uvloop"  # the kind of loop that `other_loop` makes
 CLOSED = errno.ENOTSOCK if WINDOWS else errno.EBADF  # what a call on a closed socket gives
 CLOSED_TEXT = f"WinError {CLOSED}" if WINDOWS else "Bad file"
-WINE = WINDOWS and hasattr(ctypes.windll.ntdll, "wine_get_version")
 
 sees_resets = pytest.mark.skipif(
     WINE, reason="Wine hides a reset from a socket that does not block, even a standard one"
