@@ -63,6 +63,8 @@ record_traverse(Record *self, visitproc visit, void *arg)
 static int
 record_clear(Record *self)
 {
+    if (last_woken == self)
+        last_woken = NULL;
     PLAIN_FIELDS(CLEAR)
     BODY_FIELDS(CLEAR)
     Py_CLEAR(self->executor);

@@ -10,16 +10,6 @@
 
 /* Fibers */
 
-/* Return `object` if it is a fiber, or else NULL. */
-static inline Record *
-as_record(PyObject *object)
-{
-    if (object && (Py_TYPE(object)->tp_base == &stackful_record_type ||
-                   PyType_IsSubtype(Py_TYPE(object), &stackful_record_type)))
-        return LINK(object);
-    return NULL;
-}
-
 /* The handle's fiber, unless it has none or that has a thread of its own. */
 static inline Record *
 own_fiber(Resumable *handle)
@@ -45,8 +35,16 @@ fiber_on(PyObject *stack)
     Py_ssize_t first = 0;
     if (dict == NULL || !PyDict_Next(dict, &first, &key, &fiber))
         return NULL;
-    return as_record(key == py._stackful_fiber ? fiber : PyDict_GetItem(dict, py._stackful_fiber));
+    if (key != py._stackful_fiber && !(fiber = PyDict_GetItem(dict, py._stackful_fiber)))
+        return NULL;
+    int is_plain = (PyObject *)Py_TYPE(fiber) == py.Fiber;
+    return is_plain || PyObject_TypeCheck(fiber, &stackful_record_type) ? LINK(fiber) : NULL;
 }
+
+/* The fiber that was woken last, borrowed, or NULL. It is most often the running one, and comparing
+   its `stack` is quicker than fiber_on(). That relies on a fiber giving up its `stack` as the
+   greenlet gets another fiber, with no code run in between. Without the GIL this stays NULL. */
+static Record *last_woken;
 
 /* Return the running greenlet's fiber, or NULL if it has none, and put the greenlet in `*stack`.
    Both references are borrowed from the thread. */
@@ -61,7 +59,7 @@ running(PyObject **stack)
     Py_DECREF(here);
     if (stack)
         *stack = here;
-    return fiber_on(here);
+    return last_woken && last_woken->stack == here ? last_woken : fiber_on(here);
 }
 
 /* The twin of _job(), in pool.py. The job holds the `base` and the `floor` of the running stack. */
@@ -224,6 +222,8 @@ send_and_park(Record *me, Record *receiver, PyObject *stack, PyObject *value)
     Py_DECREF(keeper);
     if (woke && me->inbox != py.NOTHING) {
         Py_DECREF(woke);
+        if (HAS_GIL)
+            last_woken = me;
         message = me->inbox;
         me->inbox = saved;
         return message;

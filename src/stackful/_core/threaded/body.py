@@ -76,9 +76,9 @@ class ThreadedBody(Fiber):
             if self.dropped and type(answer) is Envelope and answer.kind is RAISE:
                 report_unraisable(answer.take(), self.handle())
                 answer = None
-            here._stackful_fiber = self.thread.new_root()
+            self.stack, here._stackful_fiber = None, self.thread.new_root()
             here.gr_context = entered
-            self.stack = self._borrowed = self._lent = None
+            self._borrowed = self._lent = None
             if not (type(answer) is Envelope and answer.kind is RAISE):
                 self.handle_ref = None  # with an error it stays, so that a drop can report that
             self.state, self._answer = DONE, answer
