@@ -28,6 +28,17 @@ def test_wrong_arguments_fail_at_the_call_with_pythons_message(args, kwargs):
     assert str(decorated.value) == str(plain.value)
 
 
+def test_a_right_call_lets_no_wrong_one_through_after_it():
+    decorated = generator(lambda a, b: yield_((a, b)))
+    assert list(decorated(1, 2)) == [(1, 2)]
+    with pytest.raises(TypeError, match="'c'"):
+        decorated(1, 2, c=3)
+    assert list(decorated(1, b=2)) == [(1, 2)]
+    for _ in range(2):
+        with pytest.raises(TypeError, match="'b'"):
+            decorated(1)
+
+
 def test_other_callables_are_checked_too():
     decorated = generator(functools.partial(signature, 1, c=3))
     with pytest.raises(TypeError, match="'b'"):

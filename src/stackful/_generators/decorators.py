@@ -36,6 +36,7 @@ def generator(
     face = None if options == Face() else options
     origin = check_body(fn, may_yield=True)
     check_arguments = _argument_checker(fn)
+    accepted = -1  # this many positional arguments have passed that check, and need no other
     # A recursive call whose generator is dropped unstarted earns a warning. Watching for that is
     # slow, and the mistake shows early, so only this many calls are watched.
     watches = 10_000
@@ -52,8 +53,10 @@ def generator(
         )
 
     def call(*args: Any, **kwargs: Any) -> Generator[Any, Any, Any]:
-        nonlocal watches
-        check_arguments(*args, **kwargs)
+        nonlocal accepted, watches
+        if kwargs or len(args) != accepted:
+            check_arguments(*args, **kwargs)
+            accepted = -1 if kwargs else len(args)
         fiber = new_fiber(fn, args, origin, face, kwargs)
         made = make_generator(fiber, fn)
         if watches and (caller := running()).fn is fn:
