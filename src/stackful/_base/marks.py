@@ -4,7 +4,7 @@ from collections.abc import Callable
 from types import CodeType, FrameType, FunctionType
 from typing import Any, Literal
 
-from .typevars import F, T, Ts
+from .typevars import F, T
 
 # By id, because equal code objects from different files compare equal.
 _marked: dict[int, CodeType] = {}
@@ -39,10 +39,10 @@ def mark_of(frame: FrameType) -> Literal["interruptible", "uninterruptible"] | N
 
 
 @interruptible
-def call_user(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
-    """Call a user's function from protected code, so that control-C can stop it."""
-    # Unlike `fn(*args)`, `fn()` takes no C stack, which every switch would have to copy.
-    return fn(*args) if args else fn()  # type: ignore[call-arg]
+def call_user(fn: Callable[..., T], args: tuple[Any, ...] = ()) -> T:
+    """Call a user's `fn(*args)` from protected code, so that control-C can stop it."""
+    # A call with a star may take C stack, which every switch would have to copy.
+    return fn(*args) if len(args) > 1 else fn(args[0]) if args else fn()
 
 
 def _mark(code: CodeType) -> None:

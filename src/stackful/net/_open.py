@@ -221,7 +221,7 @@ def _handle(stream: Stream, handler: Callable[[Stream], object], on_error: Any) 
     try:
         with stream:
             stream._wait_until_open()
-            call_user(handler, stream)
+            call_user(handler, (stream,))
     except Exception as error:
         # Ignore the connection's own failure, whether it comes bare or in a group.
         _, others = ExceptionGroup("", [error]).split(lambda leaf: leaf is stream._connection.error)
@@ -229,4 +229,4 @@ def _handle(stream: Stream, handler: Callable[[Stream], object], on_error: Any) 
             return
         if on_error is None:
             raise
-        call_user(on_error, error)
+        call_user(on_error, (error,))

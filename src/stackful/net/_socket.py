@@ -286,7 +286,7 @@ class Socket(socket.socket):
 
 def _nap(runner: Runner | None, seconds: float) -> None:
     if runner is None:
-        call_user(time.sleep, seconds)
+        call_user(time.sleep, (seconds,))
     else:
         with runner.engine.outside_work:
             sleep(seconds)

@@ -59,7 +59,7 @@ if sys.platform == "win32":
         # A failed `connect` is in the third list. Control-C is heard only between two calls.
         lists = ([fd], [], []) if event == READ else ([], [fd], [fd])
         try:
-            return event * any(call_user(select.select, *lists, min(seconds, 0.1)))
+            return event * any(call_user(select.select, (*lists, min(seconds, 0.1))))
         except OSError as error:
             error.add_note("Windows waits only for an open socket; read a pipe in to_thread.")
             raise
@@ -88,7 +88,7 @@ else:
             raise patched_error()
         poller = new_poller()
         poller.register(fd, event)
-        found = call_user(poller.poll, min(seconds, _LONGEST_POLL) * 1000)
+        found = call_user(poller.poll, (min(seconds, _LONGEST_POLL) * 1000,))
         if any(events & select.POLLNVAL for _, events in found) and not seconds:
             raise os_error(CLOSED)
         return sum(events for _, events in found)

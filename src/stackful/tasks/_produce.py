@@ -54,7 +54,7 @@ class _Production(Iterator[Any]):
     def _produce(self, push: Callable[..., object], emit: Callable[..., None]) -> None:
         require_runner().override_yields(emit)
         try:
-            call_user(push, emit)
+            call_user(push, (emit,))
         except BaseException as error:
             if self._block.cancel_scope.cancel_called or not is_failure(error):
                 self._cut_short = True

@@ -23,7 +23,7 @@ def supervise(
     runner = require_runner()
     while True:
         try:
-            return call_user(fn, *args)
+            return call_user(fn, args)
         except Exception as error:
             if runner.group.starting or not is_failure(error):
                 raise  # before task_status.started(), it is the error of `start`
@@ -32,7 +32,7 @@ def supervise(
             if not restarts or runner.cancellation():
                 try:
                     if on_error is not None:
-                        call_user(on_error, error)
+                        call_user(on_error, (error,))
                         runner.task._take_error()
                 except BaseException as failure:
                     report(failure)

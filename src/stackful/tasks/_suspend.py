@@ -84,7 +84,7 @@ def suspend(block: Callable[[Continuation[T]], object], /) -> T:
     waiter.withdraw = cont._withdraw
     try:
         with runner.engine.outside_callback:
-            call_user(block, cont)
+            call_user(block, (cont,))
             return cast(T, waiter.park_unchecked())
     except BaseException:
         if cont._withdraw():

@@ -26,7 +26,7 @@ def fulfil(future: TaskFuture[Any], fn: Callable[..., Any], /, *args: Any) -> No
     runner.at_end[partial(future.unwound.set_result, None)] = None
     try:
         if not future.cancelled() and not runner.cancellation():
-            value = call_user(fn, *args)
+            value = call_user(fn, args)
         else:
             future.cancel()
     except BaseException as raised:

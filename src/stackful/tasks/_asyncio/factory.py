@@ -29,7 +29,7 @@ class Companion:
         self._steps = cast("CoroutineType[Any, Any, Any]", self._accompany())
         self._steps.__name__ = self._steps.__qualname__ = name
         try:
-            self._task = call_user(loop.create_task, self._steps)
+            self._task = call_user(loop.create_task, (self._steps,))
         except BaseException:
             self._steps.close()
             raise
@@ -40,7 +40,7 @@ class Companion:
         try:
             for variable, value in self._wait_for_context().items():
                 variable.set(value)
-            result = call_user(fn, *args)
+            result = call_user(fn, args)
         except BaseException as error:
             self._end((None, error) if is_failure(error) else None)
             raise

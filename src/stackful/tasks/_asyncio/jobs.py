@@ -90,7 +90,7 @@ class Job:
         self.raise_error()
         if self.task.cancelled:
             raise TaskCancelled("the task of aio.call() cancelled itself")
-        return cast(T, self.task._returned())
+        return cast(T, self.task._value)
 
     def start(self, fn: Callable[..., Any], args: tuple[Any, ...], name: object = None) -> None:
         """Make the task, and if the loop can spare the time, run it up to its first wait."""
@@ -183,7 +183,7 @@ def _pump(iterator: Iterator[T], requests: Channel[asyncio.Future[T]]) -> None:
     """Take one item for each request. One task does it all, so the body may hold a lock."""
     try:
         for answer in requests:
-            if (item := call_user(next, iterator, NOTHING)) is NOTHING:
+            if (item := call_user(next, (iterator, NOTHING))) is NOTHING:
                 break
             answer.set_result(item)
     finally:

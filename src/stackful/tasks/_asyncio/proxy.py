@@ -173,9 +173,8 @@ def show_to_asyncio(runner: Runner) -> Proxy:
     """Make the task current, until its engine's turn ends or another task is shown."""
     engine = runner.engine
     proxy: Proxy = runner.proxy or Proxy(runner)  # type: ignore[assignment]
-    displaced = swap_current(engine.loop, proxy)
-    if engine.after_turn is None:
-        engine.after_turn = partial(swap_current, *displaced)
+    old_loop, old_task = swap_current(engine.loop, proxy)
+    engine.after_turn = engine.after_turn or partial(swap_current, old_loop, old_task)
     return proxy
 
 

@@ -59,10 +59,8 @@ def can_wait() -> bool:
 
 def may_suspend() -> bool:
     """Like `can_wait`, but also False where `no_yield` or a drop would refuse the wait."""
-    runner = runner_of(running())
-    reason = (
-        runner.why_cannot_wait() if runner else why_cannot_suspend(running().root(), waiting=True)
-    )
+    runner = runner_of(here := running())
+    reason = runner.why_cannot_wait() if runner else why_cannot_suspend(here.root(), waiting=True)
     return reason is None and can_wait()
 
 
@@ -104,14 +102,15 @@ def checkpoint() -> None:
     """Let the other tasks run, and raise `Cancelled` if this one is cancelled."""
     here = running()
     runner: Runner = here.runner  # or None
-    if may_have_scopes := runner is None or runner.plain or here.scope is not None:
+    if runner is None or runner.plain or here.scope is not None:
         runner = require_runner()
         runner.cancellation()  # called only to set the timers of any new deadlines
+        runner.pause(True)
+        return runner.check()
     runner.pause(True)
     # The test of `begin_wait`. A function for it would slow every switch by a tenth.
-    timers = runner.engine.timers.heap
-    in_doubt = may_have_scopes or (timers and timers[0][0] <= runner.engine.now())
-    if in_doubt or runner.interrupt or runner.task._cancel_called or runner.group.cancelled:
+    is_late = (timers := runner.engine.timers.heap) and timers[0][0] <= runner.engine.now()
+    if is_late or runner.interrupt or runner.task._cancel_called or runner.group.cancelled:
         runner.check()
 
 

@@ -63,6 +63,14 @@ class Host(Protocol):
 class Engine:
     """Runs the tasks of one loop. Only `post` and `wake_host` may be called from other threads."""
 
+    # CPython is slower to read an instance's attributes once it has more than thirty.
+    __slots__ = (
+        "__weakref__", "_alarm", "_alarm_time", "_host_woken", "_next_scan", "_posted", "_scan_gap",
+        "_shared", "after_turn", "at_close", "before_task", "clock", "closed", "host", "inherited",
+        "interrupt", "loop", "now", "on_wake_host", "outside_callback", "outside_work", "phase",
+        "ready", "refuse_wait", "slice_end", "tasks", "thread", "timers", "uses_asyncio",
+    )  # fmt: skip
+
     def __init__(
         self, host: Host | None, loop: asyncio.AbstractEventLoop | None, clock: Clock
     ) -> None:
@@ -90,7 +98,6 @@ class Engine:
         self.on_wake_host: Callable[[], object] | None = None  # is called in place of the host
         # A host may refuse waits: given the running task's fiber, this returns a reason or None.
         self.refuse_wait: Callable[[Fiber], str | None] | None = None
-        self.task_factory: Callable[[], object] = loop.get_task_factory if loop else lambda: None
         self._shared: dict[object, Any] = {}
         self._posted: deque[Callable[[], object]] = deque()
         self._host_woken = False  # the host has been asked for a turn to run `_posted`
@@ -98,16 +105,6 @@ class Engine:
         self._alarm: _Cancellable | None = None  # the host's timer for our earliest one
         self._alarm_time = math.inf
         _engines.add(ref(self, _engines.discard))
-
-    @property
-    def running(self) -> bool:
-        """Whether it is in the middle of a turn."""
-        return self.phase == "running"
-
-    @property
-    def paused(self) -> bool:
-        """Whether it skips the turns that the host gives."""
-        return self.phase == "paused"
 
     def pause(self) -> None:
         """Skip all turns from now on."""

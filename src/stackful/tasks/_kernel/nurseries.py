@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Final, Self
 
 from ..._base import CoroutineError, T, Ts, check_body, report_unraisable, reraise, uninterruptible
+from ..._base.native import thread_ident
 from ..._core import NoYield
 from .cancel import CancelScope, propagate
 from .current import begin_wait, require_runner
@@ -75,7 +76,8 @@ class Nursery:
 
         A `daemon` is cancelled when the block and all the other tasks are done.
         """
-        self._check_open()
+        if not self._open or self._group.engine.thread != thread_ident():
+            self._check_open()  # which costs too much to call for every task
         task: Task[T] = self._group.spawn(fn, args, name, self._wrapper)
         if daemon:
             self._add_daemon(task)

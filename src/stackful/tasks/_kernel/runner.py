@@ -137,10 +137,8 @@ class Runner(Scheduled):
 
     def why_cannot_wait(self) -> str | None:
         """Say why the running code cannot suspend this task, or return None if it can."""
-        refuse_wait = self.engine.refuse_wait
-        return why_cannot_suspend(self._fiber, waiting=True) or (
-            refuse_wait(self._fiber) if refuse_wait else None
-        )
+        fiber, ask_host = self._fiber, self.engine.refuse_wait
+        return why_cannot_suspend(fiber, waiting=True) or (ask_host(fiber) if ask_host else None)
 
     def may_wait(self) -> bool:
         """Tell whether the running code can suspend this task."""

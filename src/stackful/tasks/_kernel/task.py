@@ -57,7 +57,7 @@ class Group:
         if wrapper is not None:
             fn, args = wrapper, (fn, *args)
         engine = self.engine
-        if engine.task_factory() is not None:
+        if engine.loop is not None and engine.loop.get_task_factory() is not None:
             fn, args = engine.apply_task_factory(_name_of(origin, name)), (fn, *args)
         task: Task[Any] = Task(self, fn, args, origin, name)
         self.children[task] = engine.tasks[task] = None
@@ -205,9 +205,8 @@ class Task(Generic[R]):
         if error is not None:
             closed = runner._fiber.dropped and isinstance(error, GeneratorExit)  # at program exit
             error = error.with_traceback(user_traceback(error))
-            self._error = (
-                None if closed or runner.is_foreign_cancel(error) else without_cancelled(error)
-            )
+            was_stopped = closed or runner.is_foreign_cancel(error)
+            self._error = None if was_stopped else without_cancelled(error)
             self._value = NOTHING
             if closed or without_cancelled(error) is not error:
                 # A Cancelled that only this task's own cancel() explains goes no further.
@@ -215,7 +214,7 @@ class Task(Generic[R]):
         while runner.at_end:
             runner.at_end.popitem()[0]()
         self._group = self._runner = None
-        del self._fn, self._args, self._context
+        self._fn = self._args = self._context = NOTHING
         del group.children[self], runner.engine.tasks[self]
         if runner.interrupt is not None:  # it ended before it could be told
             runner.engine.interrupt, runner.interrupt = runner.interrupt, None
@@ -244,7 +243,7 @@ def _work() -> None:
     while True:
         task._runner = runner
         try:
-            task._value = call_user(task._fn, *task._args)
+            task._value = call_user(task._fn, task._args)
         except BaseException as error:
             task._finish(runner, error)
             if fiber.dropped and task._error is not None:  # at exit, nobody else would report it

@@ -48,7 +48,7 @@ class Guest(LoopEngine):
         look = monotonic() >= self._next_look
         if not (look or self._has_handlers):
             Engine.tick(self)
-        elif not self.running:
+        elif self.phase != "running":
             with Protection(self, look) as self._has_handlers:
                 self._next_look = monotonic() + _QUIET if look else self._next_look
                 Engine.tick(self)

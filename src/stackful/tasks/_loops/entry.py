@@ -65,7 +65,7 @@ def _would_stall_asyncio() -> bool:
         return False
     runner = runner_of(running())
     if runner is not None and runner.engine.loop is loop:
-        return not runner.engine.paused
+        return runner.engine.phase != "paused"
     return not _in_a_cell()
 
 

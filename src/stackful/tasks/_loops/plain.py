@@ -110,7 +110,7 @@ class PlainEngine(LoopEngine):
         outer, library = swap_current(None, None), name_library("asyncio")
         try:
             self._wakeup.listen()
-            while not self.paused:
+            while self.phase != "paused":
                 try:
                     self.loop.run_forever()
                 except BaseException as stop:  # from a signal handler, or an asyncio callback

@@ -84,7 +84,7 @@ class Scheduler(Closing):
             raise CoroutineError("this Scheduler's host runs it; only Scheduler() takes step()")
         self._check_open()
         engine.check_thread("step this Scheduler")
-        if engine.running:
+        if engine.phase == "running":
             raise CoroutineError("a task cannot call step(); let it call next_step()")
         self._run_protected(partial(clock.advance, dt), engine.run)
 
@@ -105,13 +105,13 @@ class Scheduler(Closing):
             raise wrong_thread("close this Scheduler")
         self._stop_taking()
         # It cannot wait if no turn will come, or if one of the tasks is waiting for this call.
-        if engine.closed or (engine.running and here) or works_for(engine):
+        if engine.closed or (here and engine.phase == "running") or works_for(engine):
             if here:
                 self._group.cancel()
             else:
                 engine.post(self._cancel)
-            if (engine.closed or here) and not engine.running:  # the host may never run again
-                self._raise_failures()
+            if (engine.closed or here) and engine.phase != "running":
+                self._raise_failures()  # the host may never run again
             return
         self._closer_waits = True
         try:

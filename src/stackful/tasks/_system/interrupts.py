@@ -188,7 +188,7 @@ class DeferringHandler:
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         try:
-            call_user(self.handler, number, frame)
+            call_user(self.handler, (number, frame))
         except BaseException as error:
             mark_signalled(error)
             raise

@@ -104,7 +104,7 @@ def _serve(runner: Runner, fn: Callable[..., Any], args: tuple[Any, ...]) -> Any
     token = _level.set(level)
     try:
         with NoYield(_NO_YIELD, waits=False):
-            return call_user(fn, *args)
+            return call_user(fn, args)
     finally:
         level[0] = 0
         _level.reset(token)
