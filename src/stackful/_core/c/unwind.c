@@ -61,7 +61,7 @@ apply(Rule *rule, const uint8_t *at, const uint8_t *end, long length, long code_
       long data_unit)
 {
     Rule first = *rule, remembered[8];
-    int depth = 0;
+    size_t depth = 0;
     while (at < end && length > 0) {
         int op = *at++;
         long column = op & 0x3f;
