@@ -5,11 +5,15 @@ import functools
 import importlib
 import math
 import re
+import shutil
+import socket
 import subprocess
 import sys
 import sysconfig
 import textwrap
 import threading
+import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -62,6 +66,30 @@ def run_script(source, timeout=100):
 def need(name):
     """Import a heavy library, or skip the test."""
     return pytest.importorskip(name, reason=f"needs {name}, from the neighbours extra")
+
+
+@contextmanager
+def local_server(name, arguments, folder):
+    """Run a server program with `arguments(port)`, on a free port of loopback. Give the port."""
+    program = shutil.which(name) or shutil.which(name, path="/usr/sbin")
+    if program is None:
+        pytest.skip(f"needs {name}")
+    with socket.socket() as reserved:  # holds the port, and shares it only with the server
+        reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        reserved.bind(("127.0.0.1", 0))
+        port = reserved.getsockname()[1]
+        command = [program, *arguments(port)]
+        with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as server:
+            try:
+                while True:
+                    with socket.socket() as probe:
+                        if probe.connect_ex(("127.0.0.1", port)) == 0:
+                            break
+                    assert server.poll() is None
+                    time.sleep(0.01)
+                yield port
+            finally:
+                server.kill()
 
 
 def public_names(name):

@@ -331,3 +331,13 @@ def test_a_loop_of_calls_that_all_return_is_still_cancelled(run, work):
         return "stopped"
 
     assert run(main()) == "stopped"
+
+
+def test_a_source_that_the_end_of_its_loop_has_closed_does_not_pass_for_whole():
+    async def take():
+        return await anext(items, "the end")
+
+    items = aio.iterate("abc")
+    assert asyncio.run(take()) == "a"
+    with pytest.raises(tasks.TaskCancelled, match="cut off"):
+        asyncio.run(take())

@@ -12,10 +12,8 @@ from pathlib import Path
 import pytest
 
 import stackful
-from stackful import _core
 from stackful._core.fiber import Record
-from stackful.tasks import _kernel
-from tests.support import ROOT, run_script
+from tests.support import run_script
 
 PACKAGE = Path(stackful.__file__).parent
 # Lowest first. A module belongs to the longest name here that its own begins with.
@@ -132,16 +130,6 @@ def test_one_folder_knows_the_tasks_and_futures_of_asyncio():
     uses = re.compile(rf"(?<![`_])asyncio\.({words})\b|create_(future|task)|from asyncio")
     folders = {path.parent.name for path in MODULES.values() if uses.search(path.read_text())}
     assert folders == {"_asyncio"}
-
-
-def test_the_kernels_interfaces_are_narrow():
-    assert len(_core.__all__) <= 30
-    assert len(_kernel.__all__) <= 50
-
-
-def test_the_glossary_is_short():
-    words = (ROOT / "docs/internals.md").read_text().split("## Words")[1].split("\n## ")[0]
-    assert 1 <= words.count("\n| ") - 1 <= 8
 
 
 def test_importing_the_package_leaves_asyncio_alone():

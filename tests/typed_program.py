@@ -10,7 +10,7 @@ import signal
 import socket
 import ssl
 from collections.abc import AsyncIterator, Callable, Iterator
-from typing import Any, BinaryIO, assert_type
+from typing import Any, BinaryIO, TextIO, assert_type
 
 from stackful import (
     Coroutine,
@@ -123,6 +123,8 @@ def main() -> None:
 
     with tasks.produce(letters) as produced:
         assert_type(next(produced), str)
+    with tasks.produce(letters, item=len, reply=True) as lengths:
+        assert_type(next(lengths), int)
     assert_type(next(chunks(lambda file: file.write(b"x"))), bytes)
     assert_type(next(chunks(lambda file: file.write("x"), text=True)), str)
     assert_type(Feeder(read_all), Feeder[bytes])
@@ -146,9 +148,12 @@ def options_and_streams() -> None:
     ahead = Generator(count, 3, prefetch=2, isolate=True)
     assert_type((ahead.__name__, ahead.__qualname__), tuple[str, str])
     assert_type(generator(prefetch=2, isolate=True)(count)(1), Generator[Any, Any, str])
-    assert_type(pull(push, isolate=True), Generator[Any, Any, float])
-    assert_type(pipe(lambda file: file.write(b"x")), io.BufferedIOBase)
-    assert_type(pipe(lambda file: file.write("x"), text=True, newline=""), io.TextIOBase)
+    assert_type(pull(push, thread=True, on_close=lambda: None), Generator[Any, Any, float])
+    assert_type(pipe(lambda file: file.write(b"x")), io.BufferedReader)
+    binary: BinaryIO = pipe(lambda file: file.write(b"x"))
+    text: TextIO = io.TextIOWrapper(binary, "utf-8")
+    text = pipe(lambda file: file.write(text.read()), text=True)
+    assert_type(pipe(lambda file: file.write("x"), text=True, newline=""), io.TextIOWrapper)
     assert_type(
         next(chunks(lambda file: file.write("x"), encoding="ascii", errors="replace")), bytes
     )

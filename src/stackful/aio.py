@@ -6,10 +6,11 @@ from time import monotonic
 from typing import Final
 
 from ._base import CoroutineError, T, Ts, check_body, uninterruptible
+from ._generators.ledger import Ledger
 from .tasks._asyncio.jobs import Job, close_shielded, items_of
 from .tasks._asyncio.private import Loop, running_loop
 from .tasks._asyncio.proxy import show_to_asyncio
-from .tasks._kernel import Engine
+from .tasks._kernel import Engine, TaskCancelled
 from .tasks._loops.engines import Guest
 
 __all__ = ["call", "iterate"]
@@ -84,17 +85,24 @@ class _Iterator(AsyncIterator[T]):
 
     def __init__(self, iterator: Iterator[T]) -> None:
         self._iterator = iterator
+        self._ledger: Ledger | None = Ledger("source of aio.iterate()")  # None after `aclose`
         # A native async generator, because asyncio closes those on a drop and at shutdown.
-        self._items = items_of(iterator, _running_engine)
+        self._items = items_of(iterator, _running_engine, self._ledger)
         self._begun = False
 
     async def __anext__(self) -> T:
         self._begun = True
-        return await anext(self._items)
+        try:
+            return await anext(self._items)
+        except StopAsyncIteration:
+            if self._ledger is not None:
+                self._ledger.check_whole(TaskCancelled)
+            raise
 
     async def aclose(self) -> None:
         """Close the generator, and wait for its clean-up."""
         await self._items.aclose()
+        self._ledger = None
         if not self._begun:
             # Not through `call`, which would first raise a cancellation that has been put off.
             await Job(_running_engine()).run(close_shielded, (self._iterator,))
@@ -105,6 +113,7 @@ def iterate(gen: Iterable[T], /) -> _Iterator[T]:
     """Return an async iterator over `gen`, with `aclose`. There is no read-ahead.
 
     The body runs as a task, so it may wait, or block if it has `thread=True`, without stalling
-    the loop. Cancellation, `aclose` or dropping the iterator closes `gen`.
+    the loop. Cancellation, `aclose` or dropping the iterator closes `gen`. After a
+    cancellation, asking for more raises `tasks.TaskCancelled`.
     """
     return _Iterator(iter(gen))

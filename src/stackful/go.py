@@ -9,7 +9,8 @@ from typing import Any, NoReturn, TypeVar, overload
 from ._base import CoroutineError, T, check_body, reraise
 from ._core import Envelope, Face, Fiber, Handle, State, new_fiber, running, speed_up, yield_named
 from ._generators.generator import Generator, make_generator
-from ._generators.pull import Stop, pass_emit
+from ._generators.pull import pass_emit
+from ._generators.stop import Stop
 
 __all__ = ["ErrCanceled", "coro_new", "iter_pull", "iter_pull2", "range_over"]
 
@@ -89,6 +90,7 @@ class _Pull(_Routine):
     def _settle(self, envelope: Envelope) -> Any:
         if envelope.is_error:
             reraise(envelope.take())
+        self._raise_loss()
         return getattr(self, "_end", None)  # a dropped handle's stand-in has no `_end`
 
     def stop(self) -> None:
@@ -121,11 +123,13 @@ def _two(k: Any, v: Any, /) -> tuple[Any, Any, bool]:
 class _Stopped(Stop):
     """Once the iterator has been stopped or has ended, its yield returns False."""
 
+    advice_for_close = "have seq return when its yield gives False"
+
     def __init__(self, label: str) -> None:
         super().__init__(False)
         self._label = label
 
-    def on_lost_item(self, fiber: Fiber, error: Exception, /) -> Any:
+    def on_lost_item(self, fiber: Fiber, error: BaseException, /) -> Any:
         if isinstance(error, CoroutineError) and fiber.status() is State.DONE:
             return False
         if isinstance(error, CoroutineError) and fiber.status() is State.SUSPENDED:
@@ -183,7 +187,7 @@ class _LoopEnd(Stop):
             f"range function continued iteration after {after}; "
             "seq must return when yield_ gives False, and let the loop's errors through"
         )
-        self._lost = self._lost or refusal  # in case `seq` swallows it
+        self.remember(refusal)  # in case `seq` swallows it
         raise refusal
 
     def _without_stop(self, error: BaseException | None) -> BaseException | None:

@@ -7,6 +7,7 @@ import threading
 import time
 from contextlib import suppress
 from contextvars import ContextVar
+from functools import partial
 
 import stackful
 from stackful import Coroutine, CoroutineError, Generator, debug, deep, pull, tasks, yield_
@@ -79,7 +80,7 @@ def variables():
 
     def main():
         with Generator(lambda: (go.wait(), churn(ContextVar("body")), yield_(1)), thread=True) as g:
-            with tasks.move_on_after(0):
+            with tasks.move_on_after(0.05):
                 next(g)
             go.set()
             churn(ContextVar("task"))
@@ -97,6 +98,48 @@ def many_emitters():
 
     for n in rounds():
         assert sorted(pull(push, thread=True, prefetch=n % 2 * 8)) == sorted([*range(50)] * THREADS)
+
+
+def time_outs():
+    """A time-out on one `next` loses nothing, and each worker's items keep their order."""
+
+    def push(emit):
+        at_once(*[lambda name=name: [emit(name, n) for n in range(40)] for name in range(THREADS)])
+
+    def consume(items):
+        taken = []
+        while not items.done or taken[-1:] != [None]:
+            with tasks.move_on_after(0.00005):
+                taken.append(next(items, None))
+        return [item for item in taken if item is not None]
+
+    for n in rounds():
+        items = pull(push, thread=True, prefetch=(0, 1, 8)[n % 3])
+        taken = tasks.run(consume, items) if n % 2 else consume(items)
+        expected = [(name, n) for name in range(THREADS) for n in range(40)]
+        assert sorted(taken, key=lambda item: item[0]) == expected
+
+
+def closes():
+    """A close that races with workers, consumers and other closes ends them all, once."""
+
+    def push(emit):
+        def work():
+            while emit(0):
+                pass
+
+        try:
+            at_once(work, work)
+        finally:
+            log.append("unwound")
+
+    for n in rounds():
+        log = []
+        options = {"prefetch": (0, 1, 8)[n % 3], "on_close": partial(log.append, "on_close")}
+        items = pull(push, thread=True, reply=True, stop=False, **options)
+        next(items)
+        at_once(items.close, items.close, *[lambda items=items: sum(items)] * 2)
+        assert sorted(log) == ["on_close", "unwound"], log
 
 
 def drops():

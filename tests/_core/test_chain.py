@@ -44,7 +44,7 @@ def test_decimal_settings_carry_in(thread):
 
 
 def test_a_held_chain_follows_the_resumer_too(thread):
-    g = pull(lambda emit: next(Generator(watch, emit)), thread=thread)
+    g = pull(lambda emit: next(Generator(watch, emit)), isolate=False, thread=thread)
     assert [in_context(1, next, g), in_context(2, next, g)] == [1, 2]
 
 

@@ -12,6 +12,8 @@ PARTS = [
     "shared_generator",
     "variables",
     "many_emitters",
+    "time_outs",
+    "closes",
     "drops",
     "threads_of_tasks",
     "looking",

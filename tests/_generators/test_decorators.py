@@ -1,5 +1,9 @@
+import copy
 import functools
 import gc
+import inspect
+import pickle
+import typing
 
 import pytest
 
@@ -120,3 +124,42 @@ def test_nor_does_one_whose_maker_is_closed_or_fails_first():
     with pytest.raises(ZeroDivisionError):
         next(both(0))
     gc.collect()
+
+
+@generator
+def documented(count: int = 2, *, step: int = 1) -> None:
+    for n in range(0, count, step):
+        yield_(n)
+
+
+def test_inspect_takes_it_for_a_generator_function():
+    class Tree:
+        leaves = generator(lambda self: yield_(self))
+        kinds = classmethod(leaves)
+        plain = staticmethod(documented)
+
+    tree, partly = Tree(), generator(functools.partial(signature, 1))
+    assert all(map(inspect.isgeneratorfunction, [documented, tree.leaves, tree.kinds, tree.plain]))
+    assert inspect.isgeneratorfunction(partly)
+    assert [*tree.leaves(), *tree.kinds(), *tree.plain()] == [tree, Tree, 0, 1]
+    assert str(inspect.signature(documented)) == "(count: int = 2, *, step: int = 1) -> None"
+    assert typing.get_type_hints(documented)["count"] is int
+    assert pickle.loads(pickle.dumps(documented)) is copy.deepcopy(documented) is documented
+
+
+def test_a_wrapper_of_it_is_not_taken_for_one():
+    assert not inspect.isgeneratorfunction(functools.cache(documented))
+    assert not inspect.isgeneratorfunction(consumer(signature))
+
+
+@pytest.fixture
+@generator
+def resource():
+    log = ["set up"]
+    yield_(log)
+    assert log == ["set up", "used"]
+
+
+def test_pytest_runs_it_as_a_fixture(resource):
+    assert resource == ["set up"]
+    resource.append("used")

@@ -489,7 +489,9 @@ def test_prefetch_and_isolate_work_as_on_pull(thread, decorate):
     var, log = contextvars.ContextVar("var", default="outside"), []
     options = {"prefetch": 3, "isolate": True, "thread": thread}
     g = generator(**options)(body)(log=log) if decorate else Generator(body, log, **options)
-    assert (next(g), log[:], list(g)) == (0, [0, 1, 2], [1, 2, 3, 4])
+    assert next(g) == 0
+    assert thread or log == [0, 1, 2]  # on a thread it runs on meanwhile
+    assert list(g) == [1, 2, 3, 4]
     assert (g.result(), var.get()) == ("inside", "outside")
     with pytest.raises(ValueError, match="prefetch"):
         generator(prefetch=-1) if decorate else Generator(body, prefetch=-1)

@@ -1,11 +1,13 @@
+import inspect
 import sys
+from contextlib import suppress
 from functools import partial
 
 import pytest
 
 import stackful
 from stackful import CoroutineError, Generator, no_yield, yield_
-from tests.support import items_before, on_thread, run_script, started, unix_only
+from tests.support import items_before, on_thread, started
 
 
 @pytest.fixture
@@ -31,9 +33,9 @@ def test_every_item_arrives_in_order(pull, count, prefetch):
     assert (list(g), g.result(), list(g)) == (list(range(count)), "result", [])
 
 
-def test_the_producer_runs_at_most_n_ahead(pull):
+def test_the_producer_runs_a_batch_at_a_time():
     log = []
-    g = pull(numbers(100, log=log))
+    g = stackful.pull(numbers(100, log=log), prefetch=4)
     assert [(next(g), len(log)) for _ in range(5)] == [(0, 4), (1, 4), (2, 4), (3, 4), (4, 8)]
 
 
@@ -72,7 +74,7 @@ def test_sending_a_value_is_refused_and_harmless(pull):
     assert list(g) == [1, 2]
 
 
-def test_item_reply_and_stop_apply(pull):
+def test_item_reply_and_stop_apply(pull, thread):
     def push(emit):
         count = 0
         while emit(count, 2):
@@ -80,7 +82,8 @@ def test_item_reply_and_stop_apply(pull):
         return count
 
     g = pull(push, item=pow, reply=True, stop=False)
-    assert ([next(g) for _ in range(3)], g.close()) == ([0, 1, 4], 3)
+    assert [next(g) for _ in range(3)] == [0, 1, 4]
+    assert g.close() in (range(2, 8) if thread else [3])
 
 
 def test_emit_works_through_nested_generators(pull):
@@ -89,7 +92,7 @@ def test_emit_works_through_nested_generators(pull):
     ]
 
 
-def test_a_throw_that_is_caught_keeps_the_buffer_and_one_that_is_not_drops_it(pull):
+def test_a_throw_that_is_caught_keeps_the_buffer_and_one_that_is_not_drops_it(pull, thread):
     def careful(emit):
         try:
             numbers(100)(emit)
@@ -97,7 +100,8 @@ def test_a_throw_that_is_caught_keeps_the_buffer_and_one_that_is_not_drops_it(pu
             emit("caught")
 
     g = started(pull(careful))
-    assert [g.throw(KeyError), *g] == [1, 2, 3, "caught"]
+    *before, last = g.throw(KeyError), *g
+    assert (before, last) == ([1, 2, 3, 4, 5][: len(before) if thread else 3], "caught")
     for count in (2, 100):
         g = started(pull(numbers(count)))
         with pytest.raises(KeyError):
@@ -121,8 +125,8 @@ def test_misuse_adds_nothing_to_the_buffer(pull):
     assert items_before(CoroutineError, "no_yield", g) == [0, 1, 2, 3]
 
 
-def test_an_exit_does_not_wait_behind_the_items(pull):
-    g = pull(numbers(2, sys.exit))
+def test_an_exit_does_not_wait_behind_a_batch():
+    g = stackful.pull(numbers(2, sys.exit), prefetch=4)
     with pytest.raises(SystemExit):
         next(g)
     assert list(g) == [0, 1]
@@ -142,56 +146,27 @@ def test_a_yield_that_ignores_the_close_is_noticed_though_the_batch_has_room(thr
         assert g.gi_suspended
 
 
-def test_an_error_outlasts_another_threads_finding_that_the_producer_has_ended():
-    def let_another_thread_in(frame, event, arg):
-        if frame.f_code.co_name == "_settle":
-            sys.setprofile(None)
-            on_thread(g._resume)
-
-    g = stackful.pull(numbers(2, lambda: 1 / 0), prefetch=4, thread=True)
-    sys.setprofile(let_another_thread_in)
-    try:
-        assert items_before(ZeroDivisionError, "by zero", g) == [0, 1]
-        assert sys.getprofile() is None
-    finally:
-        sys.setprofile(None)
+def test_inspect_agrees_with_done(pull):
+    g = pull(numbers(2))
+    states = [inspect.getgeneratorstate(g)]
+    for _ in range(3):
+        next(g, None)
+        states.append(inspect.getgeneratorstate(g))
+        assert g.done is (g.gi_frame is None) is ("done" in repr(g))
+    assert states == ["GEN_CREATED", "GEN_SUSPENDED", "GEN_SUSPENDED", "GEN_CLOSED"]
 
 
-def test_no_item_is_lost_that_is_made_while_another_thread_takes_the_batch():
-    """Without the GIL, one consumer can resume the producer between any two steps of another."""
-
-    class Batch(list):
-        def __getitem__(self, part):
-            taken = super().__getitem__(part)
-            if 0 in taken:
-                on_thread(g._resume)
-            return taken
-
-    g = stackful.pull(numbers(7), prefetch=4, thread=True)
-    g._items = g._fiber.batch = Batch()
-    assert list(g) == list(range(7))
+@pytest.mark.parametrize("end", ["next", "close"])
+def test_a_late_callback_counts_until_the_end_has_been_taken(end):
+    g = stackful.pull(lambda emit: emit(emit), prefetch=4)
+    emit = next(g)
+    on_thread(swallowed, emit)
+    with pytest.raises(CoroutineError, match="has finished"):
+        list(g) if end == "next" else g.close()
+    on_thread(swallowed, emit)
+    assert (list(g), g.close()) == ([], None)
 
 
-@unix_only("fork")
-def test_a_child_can_prefetch_though_another_thread_was_taking_a_batch_at_the_fork():
-    assert run_script("""
-        import os, signal, threading, warnings
-        from stackful import pull
-        warnings.simplefilter("ignore")  # forking beside threads
-        class Batch(list):
-            def __getitem__(self, part):
-                taking.set(), forked.wait()
-                return super().__getitem__(part)
-        def take():
-            g = pull(lambda emit: emit(1), prefetch=2)
-            g._items = g._fiber.batch = Batch()
-            list(g)
-        taking, forked = threading.Event(), threading.Event()
-        threading.Thread(target=take).start()
-        taking.wait()
-        if not (child := os.fork()):
-            signal.alarm(30)
-            os._exit(sum(pull(lambda emit: emit(7), prefetch=2)))
-        forked.set()
-        print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
-    """) == ["7"]
+def swallowed(emit):
+    with suppress(CoroutineError):
+        emit("late")

@@ -14,8 +14,8 @@ from functools import partial
 import pytest
 
 import stackful
-from stackful import CoroutineError, Generator, yield_, yield_from
-from tests.support import items_before, need, on_thread, started
+from stackful import CoroutineError, Generator, no_yield, tasks, yield_, yield_from
+from tests.support import in_task, items_before, need, on_thread, started
 
 
 @pytest.fixture
@@ -267,7 +267,7 @@ def test_an_isolated_producer_keeps_its_settings_and_resets_them_anywhere(pull):
             var.reset(token)
 
     var = contextvars.ContextVar("var", default="unset")
-    g, first = pull(push, isolate=True), contextvars.Context()
+    g, first = pull(push), contextvars.Context()
     first.run(var.set, "first")
     assert (first.run(next, g), first[var]) == ("first and inside", "first")
     assert (next(g), var.get()) == ("first and inside", "unset")
@@ -297,3 +297,84 @@ def test_emit_serves_as_a_function_does_but_binds_to_no_instance(pull):
         type("Handler", (), {"on_event": emit})().on_event("unbound")
 
     assert list(pull(push)) == [(7, "renamed"), "unbound"]
+
+
+def test_isolate_false_shares_the_consumers_variables(pull):
+    var = contextvars.ContextVar("var", default="unset")
+    with pull(lambda emit: (var.set("inside"), emit()), isolate=False) as g:
+        assert (next(g), var.get()) == (None, "inside")
+
+
+def test_a_value_that_equals_the_reply_still_reaches_a_delegate(pull):
+    def ask():
+        yield (yield "go on?")
+        yield (yield "again?")
+
+    with pull(lambda emit: (yield_from(ask()), emit(emit())), reply=True) as g:
+        assert [next(g), g.send(True), next(g), next(g)] == ["go on?", True, "again?", None]
+        assert [next(g), next(g)] == [None, True]
+
+
+def test_a_refused_yield_from_counts_as_a_loss(pull):
+    def push(emit):
+        with no_yield(), suppress(CoroutineError):
+            yield_from([1, 2])
+
+    assert items_before(CoroutineError, "no_yield", pull(push)) == []
+
+
+def test_a_refusal_that_the_consumer_saw_does_not_hide_one_that_it_did_not(pull):
+    g = pull(lambda emit: (emit(emit), emit(2)))
+    emit = next(g)
+    for _ in range(50):
+        with pytest.raises(CoroutineError):
+            emit("seen")
+    swallowing(emit)
+    with pytest.raises(CoroutineError, match="not running this code"):
+        list(g)
+
+
+def test_a_drop_reports_a_refusal_that_was_swallowed(pull, unraisable, no_gc):
+    started(pull(swallowing, item=lambda n: 1 // n))
+    assert [report.exc_type for report in unraisable] == [ZeroDivisionError]
+
+
+def test_a_control_c_in_item_that_is_swallowed_still_stops_the_program(pull):
+    def interrupt(n):
+        raise KeyboardInterrupt
+
+    def push(emit):
+        with suppress(BaseException):
+            emit(1)
+
+    with pytest.raises(KeyboardInterrupt):
+        list(pull(push, item=interrupt))
+
+
+@pytest.mark.parametrize("whose", ["the producer's", "the consumer's"])
+@in_task
+def test_a_time_out_in_item_counts_unless_it_is_the_producers_own(whose):
+    def push(emit):
+        with tasks.move_on_after(1 if whose == "the producer's" else 9), suppress(tasks.Cancelled):
+            emit(60)
+        emit(-1)
+
+    g = stackful.pull(push, item=lambda seconds: seconds > 0 and tasks.sleep(seconds))
+    with tasks.move_on_after(5):
+        assert next(g) is False
+    if whose == "the producer's":
+        assert list(g) == []
+    else:
+        assert items_before(CoroutineError, "cut off by Cancelled", g) == []
+
+
+def test_the_finaliser_of_the_producers_object_may_emit_a_last_item(pull):
+    class Batcher:
+        def run(self, emit):
+            self.emit = emit
+
+        def __del__(self):
+            self.emit("the tail")
+
+    g = pull(Batcher().run)
+    assert list(g) == ["the tail"]

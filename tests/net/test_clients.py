@@ -5,18 +5,15 @@ import contextlib
 import doctest
 import http.client
 import http.server
-import shutil
 import smtplib
 import socket
-import subprocess
 import threading
-import time
 
 import pytest
 
 from stackful import net, tasks
 from tests.net.peers import beside
-from tests.support import ROOT, run_script
+from tests.support import ROOT, local_server, run_script
 
 COUNT = 20
 
@@ -149,24 +146,11 @@ def test_smtplib_with_starttls(run, certified):
 
 @pytest.fixture
 def redis_port(tmp_path):
-    if shutil.which("redis-server") is None:
-        pytest.skip("needs redis-server")
-    with socket.socket() as reserved:  # holds the port, and shares it only with the server
-        reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        reserved.bind(("127.0.0.1", 0))
-        port = reserved.getsockname()[1]
-        command = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
-        with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.DEVNULL) as server:
-            try:
-                while True:
-                    with socket.socket() as probe:
-                        if probe.connect_ex(("127.0.0.1", port)) == 0:
-                            break
-                    assert server.poll() is None
-                    time.sleep(0.01)
-                yield port
-            finally:
-                server.kill()
+    def arguments(port):
+        return ["--bind", "127.0.0.1", "--port", str(port), "--save", ""]
+
+    with local_server("redis-server", arguments, tmp_path) as port:
+        yield port
 
 
 @pytest.mark.neighbour

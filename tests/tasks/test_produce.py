@@ -1,10 +1,11 @@
 import asyncio
+from contextlib import suppress
 
 import pytest
 
-from stackful import tasks, yield_
+from stackful import CoroutineError, Generator, tasks, yield_, yield_from
 from stackful.tasks import produce, sleep
-from tests.support import after_sleep, failing_clean_up, in_task, sleeper
+from tests.support import after_sleep, failing_clean_up, in_task, items_before, sleeper
 
 
 def test_it_works_in_plain_code():
@@ -74,3 +75,57 @@ def test_a_callback_of_an_awaited_coroutine_may_emit():
 
     with tasks.produce(lambda emit: tasks.await_(download(emit))) as chunks:
         assert list(chunks) == ["a", "b", "c"]
+
+
+def test_it_takes_item_and_reply_as_pull_does():
+    def push(emit):
+        replies.extend([emit(step=1), yield_({"step": 2}), yield_from([{"step": 3}])])
+
+    replies = []
+    with produce(push, item=dict, reply=True) as items:
+        assert [item["step"] for item in items] == [1, 2, 3]
+    assert replies == [True, True, None]
+    with pytest.raises(TypeError, match="item must be"):
+        produce(push, item=1)
+
+
+def test_the_producer_may_delegate_to_any_iterator():
+    def push(emit):
+        yield_from([1, 2])
+        yield_(yield_from(Generator(lambda: yield_(3) or 4)))
+
+    with produce(push, reply=True) as items:
+        assert list(items) == [1, 2, 3, 4]
+
+
+@in_task
+def test_an_emit_that_the_producer_timed_out_is_no_loss():
+    def push(emit):
+        with tasks.move_on_after(1):
+            emit("stale")
+        emit("fresh")
+
+    with produce(push) as items:
+        sleep(2)
+        assert list(items) == ["fresh"]
+
+
+@in_task
+def test_one_whose_cancellation_came_from_outside_and_was_swallowed_is():
+    def push(emit):
+        tasks.current_task().cancel()
+        with suppress(tasks.Cancelled):
+            emit("lost")
+
+    with produce(push) as items, pytest.raises(tasks.TaskCancelled, match="cut off"):
+        list(items)
+
+
+def test_the_refusal_of_another_thread_names_remedies_that_work():
+    def push(emit):
+        with pytest.raises(CoroutineError, match="from_thread"):
+            tasks.to_thread(emit, "refused")
+        tasks.to_thread(tasks.from_thread, emit, "through the task")
+
+    with produce(push) as items:
+        assert items_before(CoroutineError, "from_thread", items) == ["through the task"]

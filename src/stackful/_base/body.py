@@ -11,9 +11,12 @@ NOT_PLAIN: Final = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYN
 _USE_OUR_YIELD: Final = "write yield_(x) for `yield x`, or delegate to it with yield_from()"
 _USE_A_LOOP: Final = "loop over it in a plain function, and pass that"
 
-# The code of `@generator` wrappers, whose call only makes a generator and so cannot be a body.
-# It is kept by id, as CPython mishandles a RecursionError while it compares code objects.
-generator_factories: set[int] = set()
+
+class MakesGenerators:
+    """The base of a `@generator` function, whose call only makes a generator and so is no body."""
+
+    __slots__ = ()
+    __qualname__: str
 
 
 def check_body(fn: Any, may_yield: bool = False) -> CodeType | str:
@@ -27,6 +30,11 @@ def check_body(fn: Any, may_yield: bool = False) -> CodeType | str:
             raise TypeError(
                 f"the body must be callable, not {type(fn).__name__}; "
                 "pass the function and its arguments, as in (fn, x), not the call fn(x)"
+            )
+        elif isinstance(fn, MakesGenerators):
+            raise TypeError(
+                f"{fn.__qualname__} is a @generator function, and a body must be a plain one; "
+                "call it to get its generator, or pass the undecorated function"
             )
         elif isinstance(type(fn).__call__, FunctionType):
             fn = type(fn).__call__
@@ -43,11 +51,6 @@ def check_body(fn: Any, may_yield: bool = False) -> CodeType | str:
             f"{fn.__qualname__} is an `async def`, and a body must be a plain function; "
             "drop the `async`, or call it from a task with tasks.await_()"
         )
-    if id(code) in generator_factories:
-        raise TypeError(
-            f"{fn.__qualname__} is a @generator function, and a body must be a plain one; "
-            "call it to get its generator, or pass the undecorated function"
-        )
     return code
 
 
@@ -61,7 +64,7 @@ def positional(*args: Any, **kwargs: Any) -> Any:
     if kwargs:
         raise TypeError(
             f"the callback was given keywords ({', '.join(kwargs)}); "
-            "pass item=dict to pull(), or another function that makes an item of them"
+            "pass item=dict, or another function that makes an item of them"
         )
     return pack(args)
 

@@ -46,3 +46,14 @@ def error_chain(error: BaseException | None) -> dict[int, BaseException]:
         found[id(error)] = error
         error = error.__cause__ if error.__suppress_context__ else error.__context__
     return found
+
+
+def put_at_root(failure: BaseException, cause: BaseException) -> None:
+    """Make `cause` the first error that a traceback of `failure` shows, unless it shows it now."""
+    shown = error_chain(failure)
+    if id(cause) in shown:
+        return
+    # Both chains may end in an error that some caller is handling, which must not change.
+    shared = error_chain(cause)
+    own = [error for key, error in shown.items() if key not in shared]
+    object.__setattr__(own[-1] if own else failure, "__cause__", cause)  # its class may be frozen

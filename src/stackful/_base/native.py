@@ -24,3 +24,7 @@ def _original(name: str) -> Any:
 
 thread_local: Callable[[], Any] = _original("_local")
 thread_ident: Callable[[], int] = _original("get_ident")
+
+# The seconds for which the main thread may block and still hear control-C; None is for ever.
+# On Windows no signal ends a wait on a lock.
+LONGEST_BLOCK: float | None = 0.25 if sys.platform == "win32" else None

@@ -4,6 +4,7 @@ Each has a fallback, so that one which goes missing costs a feature and never th
 """
 
 import os
+import sys
 import threading
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -59,3 +60,25 @@ def before_thread_end(work: Callable[[], None]) -> None:
 def is_joining_threads() -> bool:
     """Tell whether exit has begun to wait for the threads that are not daemons."""
     return bool(getattr(threading, "_SHUTTING_DOWN", not threading.main_thread().is_alive()))
+
+
+def before_joining_threads(work: Callable[[], None]) -> None:
+    """Have exit call `work` before it waits for threads, those of `concurrent.futures` included.
+
+    Such hooks run newest first, so a call puts `work` ahead of all that there are by then.
+    """
+    hooks: list[Callable[[], None]] = getattr(threading, "_threading_atexits", [])
+    if hooks[-1:] != [work]:
+        hooks.append(work)
+
+
+def join_thread(thread: Any) -> None:
+    """Join a thread. If the caller's own is ending, `join` would register that one as new."""
+    if known_thread() is not None:
+        thread.join()
+    elif sys.version_info < (3, 13):
+        thread._wait_for_tstate_lock()
+    elif sys.version_info < (3, 14):
+        thread._handle.join()
+    else:
+        thread._os_thread_handle.join()

@@ -2,7 +2,7 @@
 
 from .c import accelerated
 from .c.twins import emitter, running, speed_up, yield_, yield_named
-from .chain import NoYield, why_cannot_suspend
+from .chain import SENT_AHEAD, NoYield, why_cannot_suspend
 from .coroutine import Coroutine, current, no_yield, transfer
 from .deep.decorator import deep
 from .delegation import GeneratorHandle, yield_from
@@ -13,13 +13,13 @@ from .lifetime.collector import current_collection
 from .lifetime.threads import live_fibers, root_fibers
 from .message import Envelope
 from .stack import trace_switches
-from .threaded.resumer import cooperative_waits
+from .threaded.bell import schedulers
 from .yields import resume_values, yield_values
 
 __all__ = [
-    "Coroutine", "Envelope", "Face", "Fiber", "GeneratorHandle", "Handle", "NoYield", "Scheduled",
-    "State", "accelerated", "cooperative_waits", "current", "current_collection", "deep", "emitter",
+    "SENT_AHEAD", "Coroutine", "Envelope", "Face", "Fiber", "GeneratorHandle", "Handle", "NoYield",
+    "Scheduled", "State", "accelerated", "current", "current_collection", "deep", "emitter",
     "frames_of", "live_fibers", "new_fiber", "no_yield", "resume_values", "root_fibers", "running",
-    "speed_up", "trace_switches", "transfer", "why_cannot_suspend", "yield_", "yield_from",
-    "yield_named", "yield_values",
+    "schedulers", "speed_up", "trace_switches", "transfer", "why_cannot_suspend", "yield_",
+    "yield_from", "yield_named", "yield_values",
 ]  # fmt: skip

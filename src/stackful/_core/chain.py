@@ -7,7 +7,7 @@ from weakref import ref
 
 from .._base import NOTHING, CoroutineError
 from .c.guard import note_libraries, why_cannot_unwind, why_out_of_turn, why_runs_clash, why_spoilt
-from .fiber import CREATED, DONE, RUNNING, SUSPENDED, Fiber, HandleLike, Stack, ThreadLike
+from .fiber import CREATED, DONE, RUNNING, SUSPENDED, Fiber, HandleLike, Stack, name_apart
 from .lifetime.body import claim
 from .lifetime.collector import after_collection, current_collection
 from .lifetime.pool import Pool
@@ -16,9 +16,8 @@ from .message import CLOSE, RAISE, STOP_FORWARDING, VALUES, Envelope
 
 MAX_DEPTH: Final = 10_000
 
-OUTSIDE: Final = (
-    "there is no coroutine here; run this code as the body of a Generator, a Coroutine or a pull, "
-    "or, on a thread that works for a body, call the emit of a pull(..., thread=True)"
+SENT_AHEAD: Final = (
+    "cannot send a value to a prefetching generator, whose body has run ahead; use prefetch=0"
 )
 COLLECTING: Final = (
     "the cycle collector is running a finaliser here; do this outside __del__, "
@@ -38,35 +37,35 @@ def why_cannot_suspend(target: Fiber, waiting: bool = False) -> str | None:
         reasons = link.no_waits if waiting else link.no_yields
         # A task on a `thread=True` body's thread may yield for the body. That blocks the whole
         # thread and suspends no task, so the links further out do not matter.
-        blocks = link.scheduled and target.own_thread and link.thread is target.thread
-        if blocks and not waiting:
+        blocks = link.scheduled and not waiting and target.yield_blocks(link)
+        if blocks:
             reasons = reasons[1:]  # skip the refusal that every scheduled fiber is born with
         if reasons and refusal is None:
             refusal = reasons[-1]
-        if link is target or link.parent is None or (blocks and not waiting):
+        if link is target or link.parent is None or blocks:
             break
         link = link.parent
-    if target.own_thread:
-        return refusal if refusal or waiting else target.own_thread.why_cannot_yield()
-    if link is target:
-        return refusal or (OUTSIDE if target.parent is None and not waiting else None)
-    return _why_out_of_reach(target, link.thread)
+    if link is not target and (reason := target.why_out_of_reach(link.thread)):
+        return reason
+    return refusal if refusal or waiting else target.why_no_resumer()
 
 
-def _why_out_of_reach(target: Fiber, here: ThreadLike) -> str:
-    """Say why `target` is not on the chain of the running code."""
-    if target.state == DONE:
-        return f"{target!r} has finished; its callback works only until its body returns"
-    if target.thread is not None and target.thread is not here:
-        advice = target.handle_type._thread_advice
-        return f"{target!r} runs on thread {_name_apart(target.thread, here)}; {advice}"
-    advice = "" if target.symmetric else ", or pass thread=True if another task calls back"
-    return f"{target!r} is not running this code; call its yield only inside its body{advice}"
+def refuse_item(fiber: Fiber, reason: str) -> Any:
+    """Refuse a yield of `fiber` that was to pass on an item."""
+    try:
+        raise CoroutineError(f"cannot yield: {reason}")
+    except CoroutineError as refusal:
+        return on_lost_item(fiber, refusal)
 
 
-def _name_apart(thread: ThreadLike, other: ThreadLike) -> str:
-    """Name a thread so that it differs from `other`. A pool may give all its threads one name."""
-    return repr(thread.name) + (f" (ident {thread.ident})" if thread.name == other.name else "")
+def on_lost_item(fiber: Fiber, error: BaseException) -> Any:
+    """Raise an error that kept an item from being yielded, or let the face's ending handle it."""
+    try:
+        if fiber.ending is None:
+            raise error
+        return fiber.ending.on_lost_item(fiber, error)
+    finally:
+        del error  # its traceback owns this frame
 
 
 class NoYield:
@@ -173,8 +172,8 @@ def _rejoin(handle: HandleLike, parent: Fiber, context: Context, message: Any) -
     fiber = handle._fiber
     if fiber.thread is not None and fiber.thread is not parent.thread:
         raise CoroutineError(
-            f"cannot resume {fiber!r} from thread {_name_apart(parent.thread, fiber.thread)}: "
-            f"it runs on {_name_apart(fiber.thread, parent.thread)}; {handle._thread_advice}"
+            f"cannot resume {fiber!r} from thread {name_apart(parent.thread, fiber.thread)}: "
+            f"it runs on {name_apart(fiber.thread, parent.thread)}; {handle._thread_advice}"
         )
     if fiber.state != SUSPENDED:
         raise handle._busy()

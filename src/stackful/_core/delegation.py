@@ -7,10 +7,10 @@ from functools import partial
 from types import CoroutineType
 from typing import Any, overload
 
-from .._base import CoroutineError, T, make_exception, report_unraisable, reraise
+from .._base import T, make_exception, report_unraisable, reraise
 from .c.twins import Iterating, resume_forwarding, running, yield_
-from .chain import why_cannot_suspend
 from .fiber import State
+from .forward import check_may_delegate
 from .handle import Handle
 from .message import Envelope, raise_thrown
 from .stack import hiding_own_exception
@@ -63,8 +63,7 @@ def yield_from(iterable: Iterable[Any], /) -> Any:
         return _delegate(iterable, first, partial(resume_forwarding, generator))
     if isinstance(iterable, CoroutineType):
         raise TypeError("cannot 'yield from' a coroutine object in a non-coroutine generator")
-    if reason := why_cannot_suspend(running()):
-        raise CoroutineError(f"cannot yield: {reason}")
+    check_may_delegate(running())
     delegate = iter(iterable)
     return _delegate(delegate, delegate.__next__, partial(_send, delegate))
 
@@ -76,6 +75,7 @@ def _delegate(delegate: Any, step: Any, send: abc.Callable[[Any], Any]) -> Any:
     this frame does not keep the item alive while it is suspended.
     """
     fiber = running()
+    reply = fiber.reply
     args: Any = ()
     try:
         while True:
@@ -89,6 +89,7 @@ def _delegate(delegate: Any, step: Any, send: abc.Callable[[Any], Any]) -> Any:
             try:
                 args = None
                 fiber.delegate = delegate
+                fiber.reply = None  # or a plain `next` could not be told from a send of the reply
                 args = (yield_(item.pop()),)
             except DelegatedThrow as thrown:
                 step, args = _pass_on, thrown.args
@@ -99,9 +100,11 @@ def _delegate(delegate: Any, step: Any, send: abc.Callable[[Any], Any]) -> Any:
                     if hasattr(delegate, "close"):
                         delegate.close()
                     return None
-                step, args = send, (None,) if args[0] is fiber.reply else args
+                step = send
+                if fiber.yield_override is not None:  # it has no resumer that could send
+                    args = (None,)
             finally:
-                fiber.delegate = None
+                fiber.delegate, fiber.reply = None, reply
             if sys.version_info < (3, 12) and args[0] is _interrupt and not _takes(*args[1]):
                 step(*args)  # before 3.12, a StopIteration from here is not the result
     finally:

@@ -12,14 +12,13 @@ from __future__ import annotations
 import enum
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
 from contextvars import Context
-from types import CodeType
-from typing import TYPE_CHECKING, Any, ClassVar, Final, Protocol, TypeAlias
+from types import CodeType, FrameType
+from typing import TYPE_CHECKING, Any, ClassVar, Final, NoReturn, Protocol, TypeAlias
 
 import greenlet
 
-from .._base import NOTHING, thread_ident
+from .._base import FORKED, NOTHING, CoroutineError, thread_ident
 from .c import speedups
 
 # `T | Unset` marks a field that is None in some states of the fiber. mypy checks every use against
@@ -34,6 +33,11 @@ DONE: Final = 3
 
 # The most `@deep` calls on one stack. A switch copies the C stack of all those on the newest.
 LEVELS_PER_STACK: Final = 100
+
+OUTSIDE: Final = (
+    "there is no coroutine here; run this code as the body of a Generator, a Coroutine or a pull, "
+    "or, on a thread that works for a body, call the emit of a pull(..., thread=True)"
+)
 
 
 class State(enum.Enum):
@@ -115,30 +119,30 @@ class ThreadLike(Protocol):
     def close_all(self, others: Iterable[Fiber] = ()) -> None: ...
 
 
-class OwnThread(Protocol):
-    """What a `ThreadedFiber` does in place of a switch."""
-
-    batching: AbstractContextManager[object]
-
-    def take_turn(self, handle: HandleLike, message: Any) -> Any: ...
-    def why_cannot_yield(self) -> str | None: ...
-    def hand_over(self, value: Any) -> Any: ...
-    def abandon(self) -> None: ...
-
-
 class Ending(Protocol):
     """A face's own rules for a close and for the body's end. Once closed, no yield suspends."""
+
+    advice_for_close: str  # how to have a body on a thread of its own stop sooner
 
     def refuse(self, /, *args: Any, **kwargs: Any) -> Any:
         """Return or raise in place of the yield where a close arrives, and of every later one."""
 
-    def on_lost_item(self, fiber: Fiber, error: Exception, /) -> Any:
+    def on_lost_item(self, fiber: Fiber, error: BaseException, /) -> Any:
         """Return or raise for an `emit` that was refused, or could not make its item."""
+
+    def on_fork(self) -> None:
+        """Take note that this is a child which the body, or a thread beside it, has forked."""
 
     def review(
         self, result: Any, failure: BaseException | None, closing: bool, /
     ) -> tuple[Any, BaseException | None]:
-        """Return the result, or NOTHING, and the failure that the resumer is to see."""
+        """As the body ends, return the result, or NOTHING, and the failure to pass on."""
+
+    def take_loss(self) -> BaseException | None:
+        """As the resumer hears of the end, return an error that cost it an item, if any."""
+
+    def check_whole(self) -> None:
+        """Raise if the body was cut off, so that its end must never pass for a clean one."""
 
 
 class Record:
@@ -227,7 +231,6 @@ class Fiber(Record):
 
     __slots__ = ()
 
-    own_thread: OwnThread | None = None  # with thread=True, this is the fiber itself
     on_drop = Record.__call__
 
     def __repr__(self) -> str:
@@ -238,6 +241,16 @@ class Fiber(Record):
         """The body's qualified name."""
         return self.origin if isinstance(self.origin, str) else self.origin.co_qualname
 
+    @property
+    def is_plain_code(self) -> bool:
+        """Whether it stands for a thread's own code, and not for a body that someone resumes."""
+        return self.handle_type is None
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether it has ended, and its resumer has been told."""
+        return self.state == DONE
+
     def status(self) -> State:
         """Derive the public state."""
         if self.state != RUNNING:
@@ -246,13 +259,10 @@ class Fiber(Record):
             return State.SUSPENDED
         if self.child is not None:
             return State.WAITING
-        if self.stack is getcurrent() or self.root().state != SUSPENDED:
+        if self.stack is getcurrent() or self.parent is None:
             return State.RUNNING
-        return State.WAITING
-
-    def resumer(self) -> Fiber | None:
-        """Return the fiber that waits for it to yield, even on another thread."""
-        return self.parent
+        is_held = self.root().status() is State.SUSPENDED
+        return State.WAITING if is_held else State.RUNNING
 
     def chain(self) -> Iterator[Fiber]:
         """Yield this fiber, its resumer, and so on outwards."""
@@ -271,11 +281,96 @@ class Fiber(Record):
         handle = ref() if (ref := self.handle_ref) else None
         return self.handle_type._stand_in(self) if handle is None else handle
 
-    def is_resumed_here(self) -> bool:
-        """Tell whether the running thread is the one that resumes it."""
-        return self.thread.ident == thread_ident()
-
     def is_forwarded(self) -> bool:
         """Tell whether a forwarded yield has suspended it together with its `forward_to`."""
         target = self.forward_to
         return target is not None and target.state == SUSPENDED and target.forwarder is not None
+
+    def take_loss(self) -> BaseException | None:
+        """Return what `Ending.take_loss` does. A body that has lost an item has no result."""
+        loss = None if self.ending is None else self.ending.take_loss()
+        if loss is not None:
+            self.result = NOTHING
+        return loss
+
+    # A fiber with a thread of its own overrides the methods from here on.
+
+    def resumer(self) -> Fiber | None:
+        """Return the fiber that waits for it to yield, even on another thread."""
+        return self.parent
+
+    def is_resumed_here(self) -> bool:
+        """Tell whether the running thread is the one that resumes it."""
+        return self.thread.ident == thread_ident()
+
+    def shows(self, frame: FrameType) -> bool:
+        """Tell whether a frame on its stack counts as the body's."""
+        return True
+
+    def yields_as_is(self) -> bool:
+        """Tell whether its yields only pass a value on, so that they can be skipped."""
+        is_plain = self.ending is None and self.yield_override is None and self.batch is None
+        return is_plain and not self.libraries
+
+    def yield_blocks(self, link: Fiber) -> bool:
+        """Tell whether its yield would block the thread of `link`, and so suspend no other link."""
+        return False
+
+    def why_out_of_reach(self, here: ThreadLike) -> str | None:
+        """Say why code on `here`, whose chain it is not on, cannot suspend it; or return None."""
+        if self.state == DONE:
+            return f"{self!r} has finished; its callback works only until its body returns"
+        if self.thread is not None and self.thread is not here:
+            advice = self.handle_type._thread_advice
+            return f"{self!r} runs on thread {name_apart(self.thread, here)}; {advice}"
+        advice = "" if self.symmetric else ", or pass thread=True if another task calls back"
+        return f"{self!r} is not running this code; call its yield only inside its body{advice}"
+
+    def why_no_resumer(self) -> str | None:
+        """Say why no resumer could take a yield of it, or return None if one could."""
+        return OUTSIDE if self.parent is None else None
+
+    def hand_over(self, value: Any) -> Any:
+        """Yield `value` with no switch, and return the reply; or NOTHING, if it needs a switch."""
+        return NOTHING
+
+    def take_turn(self, me: Fiber, handle: HandleLike, message: Any) -> Any:
+        """Resume it for the running `me`, and return the answer; or NOTHING, for a switch."""
+        return NOTHING
+
+    def try_resume(self, handle: HandleLike) -> None:
+        """Raise if a resume would be refused. The body may be woken, and must then yield again."""
+        if self.state != CREATED:
+            handle._resume(None)
+
+    def begin_closing(self) -> None:
+        """Take note that a close has reached the body."""
+        self.batch_size = 0  # a yield that ignores the close must suspend, or nobody would notice
+        if self.ending is not None:
+            self.batch = None
+            self.yield_override = self.ending.refuse
+        self.closing = True
+
+    def awaits_close(self) -> bool:
+        """Tell whether it is open, and could be closed now."""
+        return self.status() is State.SUSPENDED
+
+    def abandon(self) -> bool:
+        """Close it for no caller and with no switch; or return False, if it needs a switch."""
+        return False
+
+    def on_fork(self) -> None:
+        """In a forked child, keep an `emit` or a stream from reaching the parent's consumer."""
+        if self.ending is not None:
+            self.no_yields += (FORKED,)
+            self.yield_override = _refuse_in_child
+            self.ending.on_fork()
+
+
+def _refuse_in_child(*args: Any, **kwargs: Any) -> NoReturn:
+    raise CoroutineError(f"cannot yield: {FORKED}")
+
+
+def name_apart(thread: ThreadLike, other: ThreadLike) -> str:
+    """Name a thread so that it differs from `other`. A pool may give all its threads one name."""
+    return repr(thread.name) + (f" (ident {thread.ident})" if thread.name == other.name else "")

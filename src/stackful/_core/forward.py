@@ -11,8 +11,7 @@ None in the ordinary way, and each `yield_from` passes it on.
 
 from typing import Any
 
-from .._base import CoroutineError
-from .chain import forget_unstarted, why_cannot_suspend
+from .chain import forget_unstarted, refuse_item, why_cannot_suspend
 from .fiber import Fiber, HandleLike
 from .lifetime.threads import running
 from .message import RETURN, STOP_FORWARDING, Envelope
@@ -25,11 +24,13 @@ def resume_forwarding(handle: HandleLike, value: Any, /) -> Any:
     Returns what it yields in the ordinary way or, if it returns, an envelope with the return value.
     """
     me, fiber = running(), handle._fiber
-    if reason := why_cannot_suspend(me):
+    try:
+        check_may_delegate(me)
+    except BaseException:
         forget_unstarted(fiber)
-        raise CoroutineError(f"cannot yield: {reason}")
+        raise
     free = fiber.parent is None and fiber.thread in (None, me.thread)
-    forwards = free and _yields_as_is(me) and _yields_as_is(fiber)
+    forwards = free and me.yields_as_is() and fiber.yields_as_is()
     try:
         if forwards:
             fiber.forward_to = me.forward_to or me
@@ -41,10 +42,10 @@ def resume_forwarding(handle: HandleLike, value: Any, /) -> Any:
             fiber.forward_to = None
 
 
-def _yields_as_is(fiber: Fiber) -> bool:
-    """Tell whether the fiber's yields only pass a value on, so that they can be skipped."""
-    plain = fiber.ending is None and fiber.yield_override is None and fiber.batch is None
-    return plain and not (fiber.libraries or fiber.own_thread)
+def check_may_delegate(me: Fiber) -> None:
+    """Refuse a `yield_from` before it takes an item that the running fiber could not yield."""
+    if me.yield_override is None and (reason := why_cannot_suspend(me)):
+        refuse_item(me, reason)
 
 
 def forward(me: Fiber, forward_to: Fiber, value: Any) -> Any:

@@ -2,7 +2,6 @@
 
 import gc
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import accumulate, repeat, takewhile
@@ -22,17 +21,16 @@ def frames_of(fiber: Fiber, *, ours: bool = False) -> Iterator[FrameType]:
     holders = [fiber]
     while (outer := holders[-1].outer) is not None:
         holders.append(outer)
-    starts_thread = vars(threading) if fiber.own_thread else None
     for holder in reversed(holders):
         for frame in reversed(_frames_on_stack(holder)):
-            if (ours or is_users(frame)) and frame.f_globals is not starts_thread:
+            if (ours or is_users(frame)) and fiber.shows(frame):
                 yield frame
 
 
 def _frames_on_stack(fiber: Fiber) -> list[FrameType]:
     """Return the frames on a fiber's newest stack, innermost first."""
     stack = fiber.stack
-    if stack is None and fiber.state == RUNNING and fiber.thread is not None:  # a root
+    if stack is None and fiber.state == RUNNING and fiber.is_plain_code:
         if (child := fiber.child) is not None:
             stack = child.resumer_stack
         else:

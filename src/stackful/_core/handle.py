@@ -34,11 +34,13 @@ class Face(NamedTuple):
     ending: Ending | None = None
     """How a close reaches the body, in place of a plain `GeneratorExit`."""
     prefetch: int = 0
-    """Collect this many values in `fiber.batch` before each suspension."""
+    """Let the body run this many values ahead: in `fiber.batch`, unless it has a thread."""
     isolate: bool = False
     """Keep a copy of the first resumer's context, and borrow no other."""
     thread: bool = False
     """Run the body on a thread of its own."""
+    on_close: Callable[[], object] | None = None
+    """Makes a body with a thread of its own return, as it is closed."""
 
 
 def new_fiber(
@@ -49,11 +51,15 @@ def new_fiber(
     kwargs: dict[str, Any] | None = None,
 ) -> Fiber:
     """Make the fiber of `fn(*args, **kwargs)`. `origin` is what `check_body` gave."""
-    fiber = (ThreadedFiber if face is not None and face.thread else Fiber)(fn, args, origin)
+    fiber: Fiber
+    if face is not None and face.thread:
+        fiber = ThreadedFiber(fn, args, origin, face.prefetch, face.on_close)
+    else:
+        fiber = Fiber(fn, args, origin)
+        if face is not None and face.prefetch:
+            fiber.batch, fiber.batch_size = [], face.prefetch
     if face is not None:
         fiber.make_args, fiber.yield_override, fiber.item, fiber.reply, fiber.ending = face[:5]
-        if face.prefetch:
-            fiber.batch, fiber.batch_size = [], face.prefetch
         if face.isolate:
             fiber.context = NOTHING
     if kwargs:
@@ -85,7 +91,7 @@ class Handle(Resumable):
         return handle
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} {self._fiber.name} {self._fiber.status().value}>"
+        return f"<{type(self).__name__} {self._fiber.name} {self._status().value}>"
 
     def __reduce__(self) -> Any:
         raise TypeError(f"cannot pickle or copy {type(self).__name__!r} object")
@@ -104,14 +110,18 @@ class Handle(Resumable):
     @property
     def done(self) -> bool:
         """Whether the body has returned, failed or been closed."""
-        return self._fiber.status() is State.DONE
+        return self._status() is State.DONE
+
+    def _status(self) -> State:
+        """Return its state as users see it."""
+        return self._fiber.status()
 
     def close(self) -> Any:
         """Raise `GeneratorExit` at the pending yield, and return what the body then returns."""
         fiber = self._fiber
-        if not fiber.own_thread and discard(fiber):
-            return None
-        if not fiber.own_thread and current_collection() and fiber.status() is State.SUSPENDED:
+        if discard(fiber):
+            return None if fiber.ending is None else self._raise_loss()
+        if current_collection() and fiber.awaits_close():
             return fiber.on_drop(None)  # no switch is safe now, so close it after the collection
         # A body that has ended clears `fn`, which may free an object whose __del__ calls this.
         if fiber.fn is None and fiber is running():
@@ -121,6 +131,7 @@ class Handle(Resumable):
         handled = sys.exception()
         try:
             value = self._resume(Envelope(CLOSE, handled))
+            self._raise_loss()
         except BaseException as error:
             if fiber.ending is not None:  # a pull's body often runs C code, which loses __context__
                 _keep_in_context(error, handled)
@@ -134,6 +145,14 @@ class Handle(Resumable):
             raise self._ignored_close()
         return value
 
+    def _raise_loss(self) -> None:
+        """Now that the body has ended, raise an error that cost an item, if none has been seen."""
+        if (loss := self._fiber.take_loss()) is not None:
+            try:
+                reraise(loss)
+            finally:
+                del loss  # its traceback owns this frame
+
     def _result(self) -> Any:
         """Return what the body returned, or refuse if it has not."""
         fiber = self._fiber
@@ -144,7 +163,7 @@ class Handle(Resumable):
 
     def _throw(self, envelope: Envelope) -> Any:
         """Raise the envelope's error in the body, or here if the body is unstarted or done."""
-        if not self._fiber.own_thread and discard(self._fiber):
+        if discard(self._fiber):
             reraise(envelope.take())
         return self._resume(envelope)
 

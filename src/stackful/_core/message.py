@@ -45,6 +45,11 @@ class Envelope:
 RETURNED_NONE: Final = Envelope(RETURN)  # the commonest end needs no box of its own
 
 
+def is_error(message: object) -> bool:
+    """Tell whether a message has its receiver raise an error."""
+    return type(message) is Envelope and message.kind is RAISE
+
+
 def receive(fiber: Fiber, envelope: Envelope) -> Any:
     """Return or raise for an envelope of values, a throw or a close, at the yield it wakes."""
     if envelope.kind is VALUES:
@@ -54,14 +59,11 @@ def receive(fiber: Fiber, envelope: Envelope) -> Any:
         return fiber.reply
     if envelope.kind is RAISE:
         raise_thrown(envelope)
-    fiber.closing = True  # the only kind left is CLOSE
-    fiber.batch_size = 0  # a yield that ignores the close must suspend, or nobody would notice it
+    fiber.begin_closing()  # the only kind left is CLOSE
     try:
         if fiber.ending is None:
             raise GeneratorExit
-        fiber.batch = None
-        fiber.yield_override = fiber.ending.refuse
-        return fiber.yield_override()
+        return fiber.ending.refuse()
     except BaseException as error:
         handled = envelope.take()
         if error.__context__ is None and handled is not error:

@@ -23,7 +23,7 @@ from typing import Any
 from .._base import NOTHING, CoroutineError, reraise
 from .c import accelerated
 from .c.guard import note_libraries, warn_of_libraries
-from .chain import MAX_DEPTH, OUTSIDE, prepare, why_cannot_suspend
+from .chain import MAX_DEPTH, prepare, why_cannot_suspend
 from .fiber import DONE, RUNNING, SUSPENDED, Fiber, HandleLike, getcurrent
 from .lifetime.collector import WATCH, collecting, current_collection
 from .lifetime.threads import running
@@ -50,7 +50,11 @@ def resume(handle: HandleLike, /, value: Any = None) -> Any:
             or collecting  # the cycle collector is running ...
             or WATCH not in callbacks  # ... or may be, as someone has removed our callback
             # It must borrow other context variables than it did last time.
-            or (fiber.context is not resumer_stack.gr_context and not fiber.scheduled)
+            or (
+                fiber.context is not resumer_stack.gr_context
+                and fiber.context is not NOTHING
+                and not fiber.scheduled
+            )
             or me.depth >= MAX_DEPTH  # the chain is full
             or accelerated  # the C twin calls this only for an unusual resume
         ):
@@ -61,7 +65,7 @@ def resume(handle: HandleLike, /, value: Any = None) -> Any:
                 note_libraries(me)
             if me.drops and not fiber.dropped and not current_collection():
                 me.thread.close_drops()
-            if (answer := _answer_without_switch(handle, value)) is not NOTHING:
+            if (answer := _answer_without_switch(me, handle, value)) is not NOTHING:
                 return handle._settle(answer) if type(answer) is Envelope else answer
             me.inbox = NOTHING
             top = prepare(handle, me, resumer_stack, value)
@@ -91,15 +95,15 @@ def resume(handle: HandleLike, /, value: Any = None) -> Any:
     return handle._settle(answer)
 
 
-def _answer_without_switch(handle: HandleLike, message: Any) -> Any:
+def _answer_without_switch(me: Fiber, handle: HandleLike, message: Any) -> Any:
     """Handle the resume of a fiber that is done or has its own thread, and return the outcome.
 
     For any other fiber return NOTHING, and the caller must switch to it. If a forwarded yield holds
     the fiber, undo that first, unless this resume only sends a value to the outermost link.
     """
     fiber = handle._fiber
-    if fiber.own_thread:
-        return fiber.own_thread.take_turn(handle, message)
+    if (answer := fiber.take_turn(me, handle, message)) is not NOTHING:
+        return answer
     kind = message.kind if type(message) is Envelope else VALUES
     if fiber.state != DONE:
         if fiber.forwarder is not None and kind is not VALUES:
@@ -152,12 +156,10 @@ def yield_named(fiber: Fiber, /, value: Any = None, _waiting: bool = False) -> A
         or WATCH not in callbacks  # ... or may be, as someone has removed our callback
         or accelerated  # the C twin calls this only for an unusual yield
     ):
+        if (reply := fiber.hand_over(value)) is not NOTHING:
+            return reply
         if reason := why_cannot_suspend(fiber, _waiting):
             raise CoroutineError(f"cannot {'wait' if _waiting else 'yield'}: {reason}")
-        if resumer_stack is None:
-            if fiber.own_thread:
-                return fiber.own_thread.hand_over(value)
-            raise CoroutineError(f"cannot yield: {OUTSIDE}")
         me = running()
         if me.thread.native_runs:
             warn_of_libraries(me, fiber)
@@ -221,7 +223,7 @@ def transfer(co: Any, value: Any = None) -> Any:
     try:
         me.inbox = NOTHING
         if fiber.state == DONE:
-            return co._settle(_answer_without_switch(co, value))
+            return co._settle(_answer_without_switch(me, co, value))
         top = prepare(co, parent, resumer_stack, value)
         if LEAVE_JIT:
             try:

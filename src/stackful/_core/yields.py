@@ -4,8 +4,8 @@ from collections.abc import Callable
 from types import MethodType
 from typing import Any
 
-from .._base import CoroutineError, F, pack, positional
-from .chain import why_cannot_suspend
+from .._base import NOTHING, F, pack, positional
+from .chain import on_lost_item, refuse_item, why_cannot_suspend
 from .fiber import Fiber, HandleLike
 from .forward import forward
 from .lifetime.threads import running
@@ -31,9 +31,11 @@ def emit(fiber: Fiber, /, *args: Any, **kwargs: Any) -> Any:
     """Yield the item that `fiber` makes of the arguments."""
     if fiber.yield_override is not None:
         return fiber.yield_override(*args, **kwargs)
+    if fiber.item is None and len(args) == 1 and not kwargs:
+        return offer(fiber, args[0])
     try:
         item = [(fiber.item or positional)(*args, **kwargs)]
-    except Exception as error:
+    except BaseException as error:
         return on_lost_item(fiber, error)
     return offer(fiber, item.pop())
 
@@ -42,36 +44,15 @@ def offer(fiber: Fiber, value: Any) -> Any:
     """Yield an item from `fiber`, or add it to the batch."""
     if fiber.yield_override is not None:  # it was closed while the item was being made
         return fiber.yield_override(value)
+    if (reply := fiber.hand_over(value)) is not NOTHING:
+        return reply
     if reason := why_cannot_suspend(fiber):
-        try:
-            raise CoroutineError(f"cannot yield: {reason}")
-        except CoroutineError as refusal:
-            return on_lost_item(fiber, refusal)
+        return refuse_item(fiber, reason)
     if fiber.batch is None:
         return yield_named(fiber, value)
-    if fiber.own_thread:
-        with fiber.own_thread.batching:
-            return _add_to_batch(fiber, value)
-    return _add_to_batch(fiber, value)
-
-
-def _add_to_batch(fiber: Fiber, value: Any) -> Any:
-    """Keep a value for later, and suspend if that fills the batch."""
-    if fiber.batch is None:  # it closed while the caller waited for the lock
-        return fiber.yield_override() if fiber.yield_override else yield_named(fiber)
     fiber.batch.append(value)
     del value
     return fiber.reply if len(fiber.batch) < fiber.batch_size else yield_named(fiber)
-
-
-def on_lost_item(fiber: Fiber, error: Exception) -> Any:
-    """Raise an error that kept an item from being yielded, or let the face's ending handle it."""
-    try:
-        if fiber.ending is None:
-            raise error
-        return fiber.ending.on_lost_item(fiber, error)
-    finally:
-        del error  # its traceback owns this frame
 
 
 class Emit(staticmethod):  # type: ignore[type-arg]

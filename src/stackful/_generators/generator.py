@@ -26,14 +26,14 @@ class Generator(GeneratorHandle, abc.Generator[Y, S, R]):
     block, or when the last reference to it is dropped. `__name__` and `__qualname__` are the
     body's, and may be changed.
 
-    :param prefetch: How many values the body may run ahead, to save switches.
+    :param prefetch: How many values the body may run ahead. With `thread`, it then runs beside its
+        consumer, with a copy of the context variables.
     :param isolate: The body keeps a copy of its first resumer's context variables, so what it
         sets stays inside.
-    :param thread: Run the body on a daemon thread of its own, in strict turns with whichever
-        thread resumes it.
+    :param thread: Run the body on a daemon thread of its own. Any thread may then resume it.
     """
 
-    __slots__ = ("__name__", "__qualname__", "_end", "_items", "_taking")  # three for prefetch
+    __slots__ = ("__name__", "__qualname__", "_end", "_items")  # the last two are for prefetch
 
     _thread_advice = "pass thread=True to use it from any thread"
 
@@ -88,17 +88,17 @@ class Generator(GeneratorHandle, abc.Generator[Y, S, R]):
     @property
     def gi_running(self) -> bool:
         """Whether the body is executing, or has resumed what is."""
-        return self._fiber.status() in (State.RUNNING, State.WAITING)
+        return self._status() in (State.RUNNING, State.WAITING)
 
     @property
     def gi_suspended(self) -> bool:
         """Whether the body is stopped at a yield."""
-        return self._fiber.status() is State.SUSPENDED
+        return self._status() is State.SUSPENDED
 
     @property
     def gi_state(self) -> str:
         """What `inspect.getgeneratorstate` gives, which from 3.15 reads this."""
-        return _GI_STATES.get(self._fiber.status(), "GEN_RUNNING")
+        return _GI_STATES.get(self._status(), "GEN_RUNNING")
 
     @property
     def gi_code(self) -> CodeType:
@@ -109,7 +109,7 @@ class Generator(GeneratorHandle, abc.Generator[Y, S, R]):
     @property
     def gi_frame(self) -> FrameType | None:
         """The body's outermost frame: a placeholder before the start, and None at the end."""
-        if self._fiber.status() is State.DONE:
+        if self.done:
             return None
         return next(frames_of(self._fiber), _placeholder().gi_frame)
 
@@ -121,6 +121,9 @@ class Generator(GeneratorHandle, abc.Generator[Y, S, R]):
     def _settle(self, envelope: Envelope) -> Any:
         if envelope.is_error:
             reraise(envelope.take())
+        if (ending := self._fiber.ending) is not None:
+            self._raise_loss()
+            ending.check_whole()
         if envelope.payload is None:
             raise StopIteration
         raise StopIteration(envelope.take())

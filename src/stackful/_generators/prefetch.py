@@ -2,13 +2,12 @@
 
 import operator
 import sys
-import threading
 from functools import cache
 from types import new_class
 from typing import TYPE_CHECKING, Any
 
 from .._base import CoroutineError, report_unraisable
-from .._core import Envelope, GeneratorHandle, State, accelerated
+from .._core import SENT_AHEAD, Envelope, GeneratorHandle, State, accelerated
 
 
 def check_prefetch(prefetch: Any) -> int:
@@ -27,7 +26,6 @@ def begin_prefetching(generator: Any) -> None:
     """
     generator.__class__ = _prefetching_class(generator.__class__)
     generator._items, generator._prefetched, generator._end = generator._fiber.batch, [], None
-    generator._taking = threading.RLock()
 
 
 @cache
@@ -62,13 +60,14 @@ class Prefetching(GeneratorHandle):
 
     _items: Any  # the batch that the body fills ...
     _end: Envelope | None  # ... and the body's end, which is due after the items before it
-    _taking: Any  # guards those two: with thread=True, several threads may reach for them
 
     def __del__(self) -> None:
         end = getattr(self, "_end", None)  # a dropped handle's stand-in has no `_end`
-        if end is not None and end.is_error:
+        if end is not None:
             self._end = None
-            report_unraisable(end.take(), self)
+            error = end.take() if end.is_error else self._fiber.take_loss()
+            if error is not None:
+                report_unraisable(error, self)
 
     def _refill(self) -> Any:
         """Return the next item, running the producer for a batch if need be."""
@@ -78,19 +77,21 @@ class Prefetching(GeneratorHandle):
                 return ready.pop()
             except IndexError:
                 pass
-            with self._taking:
-                # Move only those counted here: another thread may have the body add more meanwhile.
-                if (count := len(items)) and self._fiber.status() in (State.SUSPENDED, State.DONE):
-                    ready[:0], items[:count] = items[count - 1 :: -1], ()
-                if ready:
-                    continue
-                end, self._end = self._end, None
-            if end is not None:
+            if items and self._may_take_batch():
+                ready[:], items[:] = items[::-1], ()
+            elif (end := self._end) is not None:
+                self._end = None
                 return super()._settle(end)
-            self._resume(None)
+            else:
+                self._resume(None)
 
     if not accelerated:
         __next__ = _refill
+
+    def _may_take_batch(self) -> bool:
+        """Tell whether the body has stopped adding to it. If not, a resume will be refused."""
+        state = self._fiber.status()
+        return state is State.DONE or (state is State.SUSPENDED and self._fiber.is_resumed_here())
 
     def _settle(self, envelope: Envelope) -> Any:
         """Hold back the body's return or error until the items before it have been taken."""
@@ -99,21 +100,19 @@ class Prefetching(GeneratorHandle):
         unwanted = self._fiber.closing or self._fiber.dropped
         if urgent or unwanted or not (self._items or self._prefetched):
             return super()._settle(envelope)
-        with self._taking:  # the empty end that another thread's resume gets must not replace this
-            self._end = (self._end or envelope) if envelope.payload is None else envelope
+        self._end = envelope
 
-    @property
-    def done(self) -> bool:
-        """Whether the producer has ended and all that it left has been taken."""
-        return super().done and not (self._prefetched or self._items or self._end)
+    def _status(self) -> State:
+        """It is not done until all that the producer left has been taken."""
+        state = super()._status()
+        if state is not State.DONE or not hasattr(self, "_end"):
+            return state
+        return State.SUSPENDED if self._prefetched or self._items or self._end else state
 
     def send(self, value: Any, /) -> Any:
         """Act as `next` for None. A value is refused: its `emit` has already returned."""
         if value is not None:
-            raise CoroutineError(
-                "cannot send a value to a prefetching generator, whose body has run ahead; "
-                "use prefetch=0"
-            )
+            raise CoroutineError(SENT_AHEAD)
         return next(self)
 
     def _throw(self, envelope: Envelope) -> Any:
@@ -128,12 +127,9 @@ class Prefetching(GeneratorHandle):
     def close(self) -> Any:
         """Drop what is buffered and close the producer. Raise its error if it had failed."""
         try:
-            value = super().close()
+            if self._end is not None and self._end.is_error:
+                super()._settle(self._end)
+            return super().close()
         finally:
             if self._fiber.status() is State.DONE:
-                self._prefetched[:], self._items[:] = (), ()
-        with self._taking:
-            end, self._end = self._end, None
-        if end is not None and end.is_error:
-            super()._settle(end)
-        return value
+                self._prefetched[:], self._items[:], self._end = (), (), None

@@ -80,7 +80,7 @@ def _yield(values: tuple[Any, ...], exact: bool) -> Any:
         if _core.why_cannot_suspend(fiber) is None:
             raise
         # Is this plain code or a task? If not, something like `no_yield` is in the way.
-        if (fiber.parent is None and not (fiber.own_thread or fiber.no_yields)) or fiber.scheduled:
+        if (fiber.is_plain_code and not fiber.no_yields) or fiber.scheduled:
             raise LuaError("attempt to yield from outside a coroutine") from None
         raise LuaError(BOUNDARY) from refusal
 

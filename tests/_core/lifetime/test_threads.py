@@ -11,7 +11,7 @@ from stackful import Coroutine, CoroutineError, Generator, chunks, current, pull
 from stackful._core import chain
 from stackful._core.lifetime import threads
 from stackful._core.lifetime.threads import close_unattended
-from tests.support import HAS_GIL, counting, on_thread, run_script, started
+from tests.support import HAS_GIL, counting, items_before, on_thread, run_script, started
 
 
 def test_dropping_the_last_reference_closes_at_once(thread, no_gc):
@@ -112,7 +112,7 @@ def test_a_close_caused_by_a_drop_cannot_yield_outwards(unraisable):
         with started(Generator(inner, emit)):
             emit("first")
 
-    assert list(pull(push)) == ["first", "too late"]
+    assert items_before(CoroutineError, "closed by a drop", pull(push)) == ["first", "too late"]
     [report] = unraisable
     assert "`with`" in str(report.exc_value)
 

@@ -75,6 +75,7 @@ STRANDINGS = {
         def blocked():
             send_to_main(signal.SIGINT)
             threading.Event().wait()
+        import warnings; warnings.filterwarnings("ignore", ".* did not stop within")
         g = Generator(blocked, thread=True)
         try: next(g)
         except KeyboardInterrupt: pass

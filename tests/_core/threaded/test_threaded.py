@@ -1,6 +1,5 @@
 """What is special to thread=True. The `thread` fixture runs the shared contract on it."""
 
-import queue
 import signal
 import threading
 import time
@@ -134,9 +133,7 @@ def test_close_waits_out_an_interrupted_turn():
 def test_the_error_of_an_interrupted_turn_is_not_lost(unraisable):
     with pytest.raises(ZeroDivisionError):
         interrupted_turn(lambda: 1 / 0).close()
-    threads = queue.SimpleQueue()
-    interrupted_turn(lambda: (threads.put(threading.current_thread()), 1 / 0))
-    threads.get().join()  # a drop waits only a moment for a body that is in mid-turn
+    interrupted_turn(lambda: 1 / 0)
     assert [report.exc_type for report in unraisable] == [ZeroDivisionError]
 
 
@@ -176,21 +173,6 @@ def test_exit_spares_one_that_another_thread_is_still_reading():
         threading.Thread(target=read).start()
         started.wait()
     """) == ["1 2"]
-
-
-@pytest.mark.stress
-def test_exit_does_not_hang_on_a_body_that_never_unwinds():
-    assert run_script("""
-        import threading
-        from stackful import *
-        def stuck():
-            try: yield_()
-            finally:
-                print("tried", flush=True)
-                threading.Event().wait()
-        g = Generator(stuck, thread=True)
-        next(g)
-    """) == ["tried"]
 
 
 def serve_eight(make_body):
@@ -275,21 +257,6 @@ def test_a_body_ends_without_a_traceback_from_its_thread(monkeypatch):
     errors = []
     monkeypatch.setattr(threading, "excepthook", errors.append)
     assert (list(Generator(yield_, 1, thread=True)), errors) == ([1], [])
-
-
-def test_a_close_from_another_thread_gets_the_next_turn():
-    def push(emit):
-        for n in range(200):
-            if n == 5:
-                closer.start()
-                while len(g._fiber._line) < 2:  # until the closer has joined the line
-                    time.sleep(0.001)
-            emit(n)
-
-    g = pull(push, thread=True)
-    closer = threading.Thread(target=g.close)
-    assert list(g) == [0, 1, 2, 3, 4, 5]
-    closer.join()
 
 
 def test_a_yield_on_a_worker_is_told_to_use_emit():

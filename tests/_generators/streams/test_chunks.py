@@ -301,3 +301,14 @@ def test_a_write_under_a_nursery_names_a_remedy_that_works(from_a_task):
 def test_a_character_that_the_encoder_holds_back_comes_at_the_end(chunks):
     stream = chunks(lambda file: file.write("か"), encoding="euc_jis_2004")
     assert list(stream) == ["か".encode("euc_jis_2004")]
+
+
+@pytest.mark.parametrize("stream", [stackful.chunks, stackful.pipe])
+def test_a_wrapper_that_the_writers_object_owns_gives_its_last_bytes(stream, thread):
+    class Export:
+        def write(self, file):
+            self.text = io.TextIOWrapper(file, "utf-8")
+            self.text.write("all of it")
+
+    with stream(Export().write, thread=thread) as opened:
+        assert b"".join(opened) == b"all of it"

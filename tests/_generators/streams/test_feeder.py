@@ -11,8 +11,8 @@ from contextlib import suppress
 
 import pytest
 
-from stackful import CoroutineError, Feeder, Generator, no_yield, tasks, yield_
-from tests.support import on_thread
+from stackful import CoroutineError, Feeder, Generator, no_yield, tasks, yield_, yield_from
+from tests.support import on_thread, run_script, unix_only
 
 
 def lines(file):
@@ -316,3 +316,45 @@ def test_the_items_before_an_excess_are_not_lost():
     assert (feeder.feed(b"whole\nendless"), feeder.done) == ([b"whole\n"], True)
     with pytest.raises(ValueError, match="limit of 3"):
         feeder.close()
+
+
+def test_by_default_a_gibibyte_may_wait_and_none_is_no_limit():
+    piece = bytes(2**20)  # the same object each time, so this takes little memory
+    with Feeder(lines) as limited, Feeder(lines, limit=None) as unlimited:
+        for _ in range(1024):
+            assert limited.feed(piece) == unlimited.feed(piece) == []
+        assert unlimited.feed(b"x") == []
+        with pytest.raises(ValueError, match=r"1073741825 bytes wait unread.*limit="):
+            limited.feed(b"x")
+
+
+def test_with_text_the_limit_counts_characters():
+    feeder = Feeder(lines, text=True, limit=4)
+    assert feeder.feed("é\udc00😀a") == []
+    with pytest.raises(ValueError, match="5 characters"):
+        feeder.feed("é")
+
+
+def test_the_reader_may_delegate_where_it_could_not_be_suspended():
+    def read(file):
+        with no_yield():
+            yield_from([1, 2])
+
+    assert Feeder(read).finish() == [1, 2]
+
+
+@unix_only("fork")
+def test_a_forked_child_can_neither_read_what_is_buffered_nor_yield():
+    assert run_script("""
+        import os
+        from stackful import CoroutineError, Feeder, yield_
+        def read(file):
+            file.read(1)
+            if os.fork():
+                return os.wait() and file.read(1)
+            for call in file.read, yield_:
+                try: call(1)
+                except CoroutineError as error: print("forked child" in str(error))
+        feeder = Feeder(read)
+        print(feeder.feed(b"abc"), feeder.result())
+    """) == ["True", "True", "[] b'b'"]

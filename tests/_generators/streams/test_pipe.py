@@ -95,31 +95,92 @@ def fail_midway(file):
     raise KeyError
 
 
-@pytest.mark.parametrize("text", [False, True])
-@pytest.mark.parametrize("read", [lambda f: f.read(9), lambda f: f.readline() + f.readline()])
-def test_the_writers_error_comes_after_the_data_and_is_never_an_end_of_file(pipe, text, read):
-    with pipe(fail_midway, text=text) as file:
-        assert read(file) == ("a\nb" if text else b"a\nb")
-        with pytest.raises(KeyError):
-            read(file)
-        with pytest.raises(CoroutineError, match="not whole"):
-            read(file)
+class FailingMidway(io.RawIOBase):
+    data = b"a\nb\r"
+
+    def readable(self):
+        return True
+
+    def readinto(self, buffer):
+        data, self.data = self.data, None
+        if data is None:
+            raise KeyError
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def until_failure(read, file):
+    """Return what some reads give before one raises."""
+    results = []
+    with pytest.raises(KeyError):
+        for _ in range(9):
+            results.append(read(file))
+    return results
+
+
+READS = {
+    "read()": lambda file: file.read(),
+    "read(1)": lambda file: file.read(1),
+    "read(3)": lambda file: file.read(3),
+    "read(9)": lambda file: file.read(9),
+    "readline()": lambda file: file.readline(),
+    "readline(1)": lambda file: file.readline(1),
+    "readline(9)": lambda file: file.readline(9),
+    "readlines()": lambda file: file.readlines(),
+    "next": next,
+}
+BINARY_READS = {
+    "read1(9)": lambda file: file.read1(9),
+    "readinto(3)": lambda file: file.readinto(bytearray(3)),
+    "readinto1(9)": lambda file: file.readinto1(bytearray(9)),
+    "peek": lambda file: file.read(len(file.peek())),
+}
+
+
+@pytest.mark.parametrize("name", READS | BINARY_READS)
+def test_when_the_writer_fails_half_way_it_gives_what_a_buffered_reader_does(pipe, name):
+    def write(file):
+        file.write(FailingMidway.data)
+        raise KeyError
+
+    read = (READS | BINARY_READS)[name]
+    with pytest.raises(KeyError), pipe(write) as file:  # again, as only a helper has seen it
+        results = until_failure(read, file)
+    assert results == until_failure(read, io.BufferedReader(FailingMidway()))
+
+
+@pytest.mark.parametrize("newline", ["\n", ""])
+@pytest.mark.parametrize("name", READS)
+def test_and_what_a_text_wrapper_does(pipe, name, newline):
+    def write(file):
+        file.write(FailingMidway.data.decode())
+        raise KeyError
+
+    theirs = io.TextIOWrapper(io.BufferedReader(FailingMidway()), "utf-8", newline=newline)
+    with pytest.raises(KeyError), pipe(write, text=True, newline=newline) as file:
+        results = until_failure(READS[name], file)
+    assert results == until_failure(READS[name], theirs)
 
 
 @pytest.mark.parametrize("text", [False, True])
-def test_a_read_of_everything_does_not_pass_a_part_off_as_the_whole(pipe, text):
+def test_a_read_that_fails_consumes_nothing_and_its_error_is_raised_once(pipe, text):
     with pipe(fail_midway, text=text) as file:
         with pytest.raises(KeyError):
             file.read()
-        assert len(file.read(9)) == 3
+        assert len(file.read(3)) == 3
+        with pytest.raises(CoroutineError, match="not whole"):
+            file.read(1)
 
 
-def test_an_error_that_no_read_raised_comes_out_of_the_close_or_the_drop(pipe, unraisable, no_gc):
-    with pytest.raises(KeyError), pipe(fail_midway) as file:
-        file.read(9)
-    assert file.closed
-    pipe(fail_midway).read(9)
-    assert [report.exc_type for report in unraisable] == [KeyError]
+def test_an_error_that_is_being_handled_does_not_hide_one_that_was_swallowed(pipe):
+    file = pipe(fail_midway)
+    until_failure(READS["read(9)"], file)
+    try:
+        raise OSError
+    except OSError as handled:
+        with pytest.raises(KeyError):
+            file.close()
+        assert handled.__cause__ is None
 
 
 def test_a_writer_that_someone_else_closed_is_no_end_of_file(pipe):
@@ -161,13 +222,14 @@ def test_a_refused_read_or_close_changes_nothing():
         assert file.read(3) == "\n1\n"
 
 
-def test_isolate_keeps_the_writers_settings_inside(pipe):
+@pytest.mark.parametrize(("options", "precision"), [({}, 28), ({"isolate": False}, 3)])
+def test_the_writers_settings_stay_inside_unless_they_are_shared(pipe, options, precision):
     def write(file):
         with decimal.localcontext(prec=3):
             file.write(b"ab")
 
-    with pipe(write, isolate=True) as file:
-        assert (file.read(1), decimal.getcontext().prec) == (b"a", 28)
+    with pipe(write, **options) as file:
+        assert (file.read(1), decimal.getcontext().prec) == (b"a", precision)
 
 
 @in_task

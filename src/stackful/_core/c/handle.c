@@ -30,6 +30,18 @@ resume(Record *fiber, Record *top, Record *me, PyObject *here, PyObject *message
     return message;
 }
 
+/* Leave a resume to the rules. For a fiber with its own thread, they come to its `take_turn`. */
+static Py_NO_INLINE PyObject *
+resume_in_python(Resumable *self, Record *me, PyObject *value)
+{
+    if (!(self->fiber && has_own_thread(self->fiber) && me && IS_EMPTY(me->drops)))
+        return PyObject_CallFunctionObjArgs(py.resume, self, value, NULL);
+    PyObject *call[] = {Py_NewRef(self->fiber), (PyObject *)me, (PyObject *)self, value};
+    PyObject *answer = PyObject_VectorcallMethod(py.take_turn, call, 4, NULL);
+    Py_DECREF(call[0]);
+    return answer;
+}
+
 /* Resume the handle's fiber, and return the answer for open_message. If Python did the resuming, it
    has opened the answer already, and opening it again changes nothing. */
 static inline Py_ALWAYS_INLINE PyObject *
@@ -38,7 +50,7 @@ exchange(Resumable *self, PyObject *value)
     PyObject *here = NULL;
     Record *me = running(&here), *top = make_ready(self, me, here, value);
     if (top == NULL)
-        return PyObject_CallFunctionObjArgs(py.resume, self, value, NULL);
+        return resume_in_python(self, me, value);
     return resume(LINK(self->fiber), top, me, here, Py_NewRef(value));
 }
 

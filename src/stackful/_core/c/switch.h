@@ -10,12 +10,18 @@
 
 /* Fibers */
 
+/* Whether the fiber has a thread of its own, and so is resumed and yields by its own methods. */
+static inline int
+has_own_thread(PyObject *fiber)
+{
+    return (PyObject *)Py_TYPE(fiber) != py.Fiber;
+}
+
 /* The handle's fiber, unless it has none or that has a thread of its own. */
 static inline Record *
 own_fiber(Resumable *handle)
 {
-    return handle->fiber && (PyObject *)Py_TYPE(handle->fiber) == py.Fiber ? LINK(handle->fiber)
-                                                                           : NULL;
+    return handle->fiber && !has_own_thread(handle->fiber) ? LINK(handle->fiber) : NULL;
 }
 
 /* Like own_fiber, for an object that may not be a handle at all. */

@@ -90,7 +90,7 @@ class Table:
     yield_named: Callable[[Fiber, Any], Any] = switch.yield_named
     emit: Callable[[Fiber], Any] = yields.emit
     offer: Callable[[Fiber, Any], Any] = yields.offer
-    on_lost_item: Callable[[Fiber, Exception], Any] = yields.on_lost_item
+    on_lost_item: Callable[[Fiber, BaseException], Any] = chain.on_lost_item
     receive: Callable[[Fiber, message.Envelope], Any] = message.receive
     on_stray_wakeup: Callable[[Fiber, Any, BaseException | None], Any] = switch.on_stray_wakeup
     stay_idle: Callable[[pool.Pool, Any, BaseException | None], bool] = pool.stay_idle
@@ -103,9 +103,11 @@ class Table:
     greenlet_tracer: Callable[[], object] = greenlet.gettrace
     make_decoy: Callable[[], Iterator[None]] = stack.switched_by_stackful
 
-    # The names of the methods that handles override.
+    # The names of the methods that handles and fibers override.
     settle: str = HandleLike._settle.__name__
     refill: str = Iterating._refill.__name__
+    take_turn: str = Fiber.take_turn.__name__
+    hand_over: str = Fiber.hand_over.__name__
 
     # Classes and constants.
     Fiber: type[fiber.Fiber] = fiber.Fiber

@@ -70,8 +70,6 @@ emit(Record *me, FAST_ARGS)
                                          : PyObject_Vectorcall(me->item, args, nargs, kwnames);
     if (item && may_offer(me)) /* again, as making the item may have run any code */
         return offer(me, item);
-    if (item == NULL && !PyErr_ExceptionMatches(PyExc_Exception))
-        return NULL;
     PyObject *rule = item ? py.offer : py.on_lost_item, *subject = item ? item : fetch_error();
     Py_SETREF(subject, PyObject_CallFunctionObjArgs(rule, me, subject, NULL));
     return subject;
@@ -92,6 +90,14 @@ emit(Record *me, FAST_ARGS)
         return result;                              \
     } while (0)
 
+/* Whether a call of emit() would come straight to the `hand_over` of a fiber with its own thread. */
+static inline int
+hands_over(Record *fiber, Py_ssize_t nargs, PyObject *kwnames)
+{
+    return has_own_thread((PyObject *)fiber) && nargs == 1 && !kwnames && fiber->item == Py_None &&
+           fiber->yield_override == Py_None;
+}
+
 static PyObject *
 speedups_yield(PyObject *module, FAST_ARGS)
 {
@@ -102,6 +108,8 @@ speedups_yield(PyObject *module, FAST_ARGS)
         Py_SETREF(yield_override, PyObject_CallOneArg(yield_override, args[0]));
         return yield_override;
     }
+    if (me && hands_over(me, nargs, kwnames))
+        return PyObject_CallMethodOneArg((PyObject *)me, py.hand_over, args[0]);
     int plain = me && !kwnames && (nargs == 1 || (nargs == 0 && me->item == Py_None));
     RETURN_PARKING(me, plain && may_offer(me)
                            ? emit(me, args, nargs, NULL)
@@ -111,6 +119,8 @@ speedups_yield(PyObject *module, FAST_ARGS)
 static PyObject *
 bound_emit(PyObject *fiber, FAST_ARGS)
 {
+    if (hands_over(LINK(fiber), nargs, kwnames))
+        return PyObject_CallMethodOneArg(fiber, py.hand_over, args[0]);
     Record *me = running(NULL);
     int plain = me && LINK(fiber) == me && (!kwnames || me->item != Py_None) && may_offer(me);
     RETURN_PARKING(me, plain ? emit(me, args, nargs, kwnames)

@@ -3,7 +3,7 @@
 import functools
 from typing import Final, cast
 
-from ..._base import F, generator_factories, with_parameters_of
+from ..._base import F, with_parameters_of
 from ..._base.body import NOT_PLAIN
 from ..c.twins import running
 from .further import call_further, has_room
@@ -40,7 +40,7 @@ def deep(fn: F, /) -> F:
     if not callable(fn) or isinstance(fn, type):
         raise TypeError(f"@deep takes a function or a method, not {fn!r}; put it above a `def`")
     code = getattr(fn, "__code__", None)
-    if getattr(code, "co_flags", 0) & NOT_PLAIN or id(code) in generator_factories:
+    if getattr(code, "co_flags", 0) & NOT_PLAIN:
         raise TypeError(
             f"a call of {fn.__qualname__} only makes a generator or a coroutine, so @deep cannot "
             "help it; recurse in a plain function, which may call yield_() or tasks.await_()"

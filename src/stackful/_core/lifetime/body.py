@@ -65,6 +65,7 @@ def conclude(fiber: Fiber) -> Any:
     if fiber.libraries:
         set_libraries(fiber, 0)
         fiber.thread.close_drops_soon()
+    fiber.fn = fiber.args = None  # first, as a finaliser of theirs may have a last item to yield
     if (ending := fiber.ending) is not None:
         fiber.result, fiber.failure = ending.review(fiber.result, fiber.failure, fiber.closing)
     if not fiber.closing:  # after a close, the override goes on refusing late yields
@@ -79,9 +80,11 @@ def conclude(fiber: Fiber) -> Any:
         message: Any = Envelope(RAISE, _take_failure(fiber))
     elif fiber.closing:
         message = None if fiber.result is NOTHING else fiber.result
+    elif fiber.result is None and ending is None:  # the C twin does not `_settle` this one
+        message = RETURNED_NONE
     else:
-        message = RETURNED_NONE if fiber.result is None else Envelope(RETURN, fiber.result)
-    fiber.fn = fiber.args = fiber.batch = fiber.item = None
+        message = Envelope(RETURN, fiber.result)
+    fiber.batch = fiber.item = None
     return message
 
 

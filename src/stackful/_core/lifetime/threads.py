@@ -25,7 +25,7 @@ UNATTENDED: Final = (
 
 next_order: Callable[[], int] = itertools.count(1).__next__
 thread_records: dict[ThreadRecord, None] = {}
-threaded_fibers: dict[Fiber, None] = {}  # the live coroutines that have threads of their own
+threaded_fibers: dict[Fiber, None] = {}  # those with threads of their own, until they are spent
 never_closed: list[Fiber] = []  # left suspended for good
 
 _by_order = attrgetter("order")
@@ -77,7 +77,7 @@ class ThreadRecord:
             while taken:
                 fiber = taken[-1]
                 if fiber.dropped and fiber in self.live:
-                    if _awaits_close(fiber):
+                    if fiber.awaits_close():
                         close_unattended(fiber)
                     else:
                         later.append(fiber)
@@ -88,10 +88,10 @@ class ThreadRecord:
     def close_all(self, others: Iterable[Fiber] = ()) -> None:
         """Close all that is suspended here, and `others`, last started first."""
         tried: set[Fiber] = set()
-        while due := {f for f in [*self.live, *others] if _awaits_close(f)} - tried:
+        while due := {f for f in [*self.live, *others] if f.awaits_close()} - tried:
             tried |= due
             for fiber in sorted(due, key=_by_order, reverse=True):
-                if _awaits_close(fiber):
+                if fiber.awaits_close():
                     close_unattended(fiber)
 
     def end(self) -> None:
@@ -102,11 +102,6 @@ class ThreadRecord:
         self.pool.clear()
         thread_records.pop(self, None)
         self.main.__dict__.pop("_stackful_fiber", None)
-
-
-def _awaits_close(fiber: Fiber) -> bool:
-    """Tell whether a fiber can be closed now. One with its own thread can, even as it runs."""
-    return fiber.state != DONE if fiber.own_thread else fiber.status() is State.SUSPENDED
 
 
 def outlive_collection(fiber: Fiber) -> None:
@@ -121,8 +116,8 @@ def outlive_collection(fiber: Fiber) -> None:
 def close_unattended(fiber: Fiber) -> None:
     """Close a fiber that no caller is waiting for. Its errors go to `sys.unraisablehook`."""
     fiber.dropped = True
-    if fiber.own_thread:
-        return fiber.own_thread.abandon()
+    if fiber.abandon():
+        return
     if why_out_of_turn(fiber.root()) or why_cannot_unwind(fiber.root()):
         return  # a native library forbids it for now, and `set_libraries` will queue it again
     me, handle = running(), fiber.handle()
@@ -142,6 +137,8 @@ def close_unattended(fiber: Fiber) -> None:
         fiber.thread.live.pop(fiber, None)
         never_closed.append(fiber)
         report_unraisable(handle._ignored_close(), handle)
+    elif (loss := fiber.take_loss()) is not None:
+        report_unraisable(loss, handle)
 
 
 def running() -> Fiber:
@@ -156,7 +153,8 @@ def running() -> Fiber:
 def live_fibers() -> list[Fiber]:
     """Return every fiber that has started and is not done, oldest first."""
     found = [fiber for record in list(thread_records) for fiber in list(record.live)]
-    return sorted([*found, *threaded_fibers], key=_by_order)
+    found += [fiber for fiber in list(threaded_fibers) if fiber.status() is not State.DONE]
+    return sorted(found, key=_by_order)
 
 
 def root_fibers() -> list[Fiber]:
@@ -217,6 +215,9 @@ class _Exit:
 @uninterruptible
 def _after_fork() -> None:
     """Forget the parent's coroutines, which the child must not unwind."""
+    forking: Fiber | None = getattr(getcurrent(), "_stackful_fiber", None)
+    for fiber in {*threaded_fibers, *(forking.chain() if forking else ())}:
+        fiber.on_fork()
     for record in list(thread_records):
         never_closed.extend(record.live)
         record.live.clear()

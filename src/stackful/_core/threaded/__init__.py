@@ -1,1 +1,1 @@
-"""`thread=True`: a body on a thread of its own, which takes strict turns with its resumer."""
+"""`thread=True`: a body on a thread of its own, in strict turns with its resumer or ahead of it."""

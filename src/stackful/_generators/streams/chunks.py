@@ -55,7 +55,7 @@ def chunks(
     errors: str | None = None,
     newline: str | None = "\n",
     stop: Any = ...,
-    isolate: bool = False,
+    isolate: bool = True,
     thread: bool = False,
 ) -> Generator[Any, None, T]:
     """Return a `Generator` of what `write(file)` writes.
@@ -70,7 +70,8 @@ def chunks(
     :param newline: As for `open`, but the default translates nothing.
     :param stop: What a write raises after a close instead, or what the writer turns our error
         into. It counts as a clean close.
-    :param isolate: `write` keeps a copy of its first resumer's context variables.
+    :param isolate: `write` keeps a copy of its first resumer's context variables, so what it sets
+        stays inside. With False it shares them.
     :param thread: Run `write` on a thread of its own; any thread may then iterate or write.
     """
     codec = check_mode(text, encoding, errors, newline)
@@ -97,6 +98,7 @@ class Chunker:
         self.abandoned = False  # the writer is on its way out, and must not be held up
         self.ending = StreamStop("stream", stop)
         self.lock: AbstractContextManager[object] = threading.RLock() if thread else nullcontext()
+        self._is_shared = thread  # so every write needs the lock
         self._size = size
         self._start = 0  # the position of the first part
         self._join: Callable[[list[Any]], Any] = "".join if text else b"".join
@@ -117,7 +119,7 @@ class Chunker:
                 self.position += len(part)
                 if self.position - self._start >= min(self.least, self._size):
                     self.flush()
-            if data and not self.fiber.own_thread:
+            if data and not self._is_shared:
                 self.direct, self.due = self.fiber, self._start + min(self.least, self._size)
 
     def flush(self) -> None:
@@ -132,7 +134,8 @@ class Chunker:
                 if not self.abandoned:
                     yield_named(self.fiber, chunk)
             except BaseException as thrown:
-                self.ending.remember(None if self.fiber.closing else thrown)
+                if not self.fiber.closing:  # the rest of this write is lost
+                    self.ending.remember(thrown)
                 raise
 
 
@@ -158,12 +161,15 @@ class _Writer(StreamFile):
             self._chunker.flush()
 
     def close(self) -> None:
+        if self._chunker.ending.is_forked:  # what the file holds is the parent's to pass on
+            return
         try:
             super().close()
         finally:
             self._chunker.direct = None
 
     def _check_open(self) -> None:
+        self._chunker.ending.check_process("write")
         if self.closed and not self._chunker.fiber.closing:
             raise ValueError("I/O operation on closed file")
 
@@ -173,8 +179,10 @@ class _Writer(StreamFile):
             self._chunker.ending.remember(self._take_missed_seek())
 
     def _goes_astray(self, offset: int, whence: int) -> bool:
-        self._chunker.direct = None
         return offset != (self._chunker.position if whence == io.SEEK_SET else 0)
+
+    def _leave_fast_path(self) -> None:
+        self._chunker.direct = None
 
 
 class BinaryWriter(_Writer, io.BufferedIOBase):
@@ -257,7 +265,8 @@ class TextWriter(_Writer, io.TextIOBase):
     def close(self) -> None:
         encoder, self._encoder = self._encoder, None
         try:
-            written = self._has_text and not self._chunker.fiber.closing
+            is_live = not (self._chunker.fiber.closing or self._chunker.ending.is_forked)
+            written = self._has_text and is_live
             if encoder and written and (last_shift := encoder.encode("", True)):
                 self._chunker.check(last_shift)
                 self._chunker.put(last_shift)
@@ -270,7 +279,7 @@ def chunks_from(
 ) -> Generator[Any, None, T]:
     """Return the generator whose body is `write`, and whose yields are those of `chunker`."""
     face = Face(yield_override=_refuse_yield, ending=chunker.ending, isolate=isolate, thread=thread)
-    fiber = new_fiber(_produce, (write, chunker, codec), check_body(write), face)
+    fiber = new_fiber(_produce, ([write], chunker, codec), check_body(write), face)
     return make_generator(fiber, write)
 
 
@@ -278,18 +287,22 @@ def _refuse_yield(value: object = None) -> NoReturn:
     raise CoroutineError("cannot yield: a stream gives only what is written; use file.write()")
 
 
-def _produce(write: Callable[[Any], T], chunker: Chunker, codec: Codec | None) -> T:
-    """Call the user's writer with a new file, and close that. This is the generator's body."""
+def _produce(writer: list[Callable[[Any], T]], chunker: Chunker, codec: Codec | None) -> T:
+    """Call the user's writer with a new file, and close that. This is the generator's body.
+
+    The call empties `writer`, so that the function is freed before the file closes. It may be the
+    method of an object that owns a wrapper of the file, which writes its last bytes as it is freed.
+    """
     chunker.fiber = running()
     file = BinaryWriter(chunker) if codec is None else TextWriter(chunker, codec)
 
     def finish() -> None:
         file.close()
-        if not chunker.fiber.closing:
+        if not (chunker.fiber.closing or chunker.ending.is_forked):
             chunker.flush()  # the writer may have closed the file where a flush is refused
 
     try:
-        result = write(file)
+        result = writer.pop()(file)
         warn_if_put_off(result, file, chunker.position > 0)
     except Exception:
         chunker.ending.remember(None if chunker.fiber.closing else file._take_missed_seek())

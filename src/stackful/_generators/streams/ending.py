@@ -5,10 +5,11 @@ import warnings
 from itertools import takewhile
 from typing import Any, Final, NoReturn
 
-from ..._base import NOTHING, CoroutineError
+from ..._base import FORKED, NOTHING, CoroutineError
 from ..._core import Fiber, State, current_collection, running, why_cannot_suspend
 from ..generator import Generator
-from ..pull import Stop
+from ..stop import Stop
+from .file import StreamFile
 
 _FROM_TASKS: Final = (
     "a stream cannot be suspended from a task, or inside an open nursery; use the file outside "
@@ -27,40 +28,47 @@ class StreamStop(Stop):
     a successful second try of the same one.
     """
 
+    advice_for_close = "have it use its file more often"
+
     def __init__(self, noun: str, stop: Any = ...) -> None:
         kind = stop if isinstance(stop, type) else type(stop)
         if stop is not ... and not issubclass(kind, BaseException):
             raise TypeError(f"stop must be an exception or its class, as OSError is, not {stop!r}")
         super().__init__(stop, noun)
-        self._call: object = NOTHING  # the refused call, while a second try would make up for it
-        self._late_calls = 0
+        self.file: StreamFile | None = None  # set while the body runs
+        self._refusal: BaseException | None = None  # while a second try would make up for it ...
+        self._call: object = NOTHING  # ... and the call that it refused
+        self._refusals = 0
 
-    def _used_again(self) -> NoReturn:
-        """Raise for a read or write that comes after the close has been raised in the body."""
-        self._late_calls += 1
-        if self._late_calls % 10 == 0:  # for a library that retries after any `Exception`
+    def refuse(self, /, *args: Any, **kwargs: Any) -> NoReturn:
+        """Raise for the read or write where the close arrives, and for each later one."""
+        self._refusals += 1
+        if self._refusals % 10 == 0:  # for a library that retries after any `Exception`
             raise GeneratorExit
-        if self._stop is not ...:
-            self.refuse()
+        if self._refusals == 1 or self._stop is not ...:
+            super().refuse()
         raise _Closed("I/O operation on closed file")
 
-    def remember(self, error: BaseException | None) -> None:
-        """Keep an error that no second try can make up for."""
-        if error is not None:
-            self._lost, self._call = self._lost or error, NOTHING
+    def on_fork(self) -> None:
+        super().on_fork()
+        if self.file is not None:
+            self.file._leave_fast_path()
+
+    def check_process(self, verb: str) -> None:
+        """Refuse a use of the file in a child that the body has forked."""
+        if self.is_forked:
+            raise CoroutineError(f"cannot {verb}: {FORKED}")
 
     def check_read(self, fiber: Fiber) -> None:
         """Raise unless the reader can be suspended from here to wait for more data."""
-        if fiber.closing:
-            self._used_again()
+        _check_open(fiber)
         if reason := why_cannot_suspend(fiber):
             self._refused(fiber, "wait for more data", reason, call="read")
         self._allowed("read")
 
     def check_write(self, fiber: Fiber, data: Any) -> None:
         """Raise unless the writer can be suspended from here. `data` is None for a flush."""
-        if fiber.closing:
-            self._used_again()
+        _check_open(fiber)
         # `why_cannot_suspend` is slow, and the body itself may always suspend in the usual case.
         in_doubt = running() is not fiber or fiber.no_yields or current_collection()
         if in_doubt and (reason := why_cannot_suspend(fiber)):
@@ -87,20 +95,26 @@ class StreamStop(Stop):
         try:
             raise CoroutineError(f"cannot {verb}: {reason}")
         except CoroutineError as refusal:
-            if costly:
-                self._call = call if self._lost is None or self._call == call else NOTHING
-                self.on_lost_item(fiber, refusal)
+            if costly and (call is NOTHING or call != self._call):  # and not the same loss again
+                self._refusal, self._call = refusal, call
+                self.remember(refusal)
             raise
 
     def _allowed(self, call: object) -> None:
         """Note a call that may go ahead. If it repeats the one just refused, nothing was lost."""
-        if self._call is not NOTHING and self._call == call:
-            self._lost = None
-        self._call = NOTHING
+        if self._refusal is not None and self._call == call:
+            self.forget(self._refusal)
+        self._refusal, self._call = None, NOTHING
 
     def _without_stop(self, error: BaseException | None) -> BaseException | None:
         wrapped = error is not None and isinstance(error.__cause__, _Closed)
         return None if wrapped else super()._without_stop(error)
+
+
+def _check_open(fiber: Fiber) -> None:
+    """Give the stop signal, if the stream has been closed."""
+    if fiber.closing and fiber.yield_override is not None:
+        fiber.yield_override()
 
 
 def warn_if_put_off(result: object, file: object, used: bool) -> None:

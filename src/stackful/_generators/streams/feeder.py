@@ -2,16 +2,17 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any, Generic, cast
+from typing import Any, Final, Generic, cast
 
 from ..._base import CoroutineError, R, check_body, report_unraisable, reraise
-from ..._core import Envelope, Face, Fiber, Handle, State, new_fiber, running, yield_named
+from ..._core import Envelope, Face, Fiber, Handle, new_fiber, running, yield_named
 from .ending import StreamStop, warn_if_put_off
 from .file import ANY_STR, Codec, check_mode, check_size
 from .readers import ALL, Backlog, BinaryReader, Reader, TextReader
 
 _FINISHED = "finish() has ended its file"
 _FAILED = "its reader has failed"
+_CONTINUATIONS: Final = bytes(range(0x80, 0xC0))  # the bytes of UTF-8 that begin no character
 
 
 class Feeder(Handle, Generic[R]):
@@ -21,14 +22,16 @@ class Feeder(Handle, Generic[R]):
 
     :param min_read: Let `file.read(n)` return once it has this much, though `n` is more. gzip
         and tar ask for large blocks; with 512 they keep up with their input.
-    :param limit: The most input that may wait unread, once the reader has taken what it can.
-        More than that closes the reader, and is a `ValueError`.
+    :param limit: The most input that may wait unread, once the reader has taken what it can:
+        1 GiB, or as many characters with `text`. More than that closes the reader, and is a
+        `ValueError`. None is no limit.
     :param text: The file and what is fed are `str`.
     :param encoding: The file is text, and what is fed is bytes in this encoding.
     :param errors: As for `open`.
     :param newline: As for `open`, but the default ends a line only at a line feed, and translates
         nothing.
-    :param isolate: `read` keeps a copy of the context variables of the first feed.
+    :param isolate: `read` keeps a copy of the context variables of the first feed, so what it sets
+        stays inside. With False it shares them.
     :param thread: Run `read` on a thread of its own; any thread may then feed or read.
     """
 
@@ -40,12 +43,12 @@ class Feeder(Handle, Generic[R]):
         /,
         *,
         min_read: int | None = None,
-        limit: int | None = None,
+        limit: int | None = 1 << 30,
         text: bool = False,
         encoding: str | None = None,
         errors: str | None = None,
         newline: str | None = "\n",
-        isolate: bool = False,
+        isolate: bool = True,
         thread: bool = False,
     ) -> None:
         origin = check_body(read, may_yield=True)
@@ -97,7 +100,7 @@ class Feeder(Handle, Generic[R]):
 
     def result(self) -> R:
         """Return what the reader returned, or raise its error if no other call has."""
-        if self._fiber.own_thread and self.done and not self._fiber.dropped:
+        if self.done and not self._fiber.is_spent:
             self._resume(None)  # collect the body's end, which a cancelled feed did not wait for
         self._raise_error()
         return cast(R, self._result())
@@ -105,7 +108,7 @@ class Feeder(Handle, Generic[R]):
     @property
     def unused(self) -> Any:
         """What has been fed and not consumed: `str` with `text=True`, and otherwise `bytes`."""
-        data = self._file._unused()
+        data = b"".join(self._file._unused())
         return data.decode(*ANY_STR) if self._text else data
 
     def close(self) -> None:
@@ -128,14 +131,11 @@ class Feeder(Handle, Generic[R]):
         The data is queued, not sent, as a resume of a thread=True body may be cancelled, or
         may only collect the answer to one that was.
         """
-        fiber, backlog, state = self._fiber, self._backlog, self._fiber.status()
-        # A trial resume, with nothing to read: if it is refused, no data has been queued yet.
-        # A thread=True body refuses only a feed from its own thread, and an unstarted one nothing.
-        if running().root() is fiber if fiber.own_thread else state is not State.CREATED:
-            self._resume(None)
+        backlog, was_done = self._backlog, self.done
+        self._fiber.try_resume(self)  # if that is refused, no data has been queued yet
         with self._lock:
             if not backlog.ended:
-                self._queue(data, state is State.DONE)
+                self._queue(data, was_done)
             elif data is not None:  # another thread has just finished it
                 self._check_open()
         self._resume(None)
@@ -153,7 +153,7 @@ class Feeder(Handle, Generic[R]):
     def _enforce_limit(self) -> None:
         """Count the unread input. If it is over the limit, close the reader and store an error."""
         with self._lock:
-            self._waiting = len(self.unused)
+            self._waiting = sum(map(self._size, self._file._unused()))
             if self._waiting <= self._limit or self._error is not None or self._refusal:
                 return
             self._refusal = _FAILED
@@ -166,6 +166,11 @@ class Feeder(Handle, Generic[R]):
         except Exception as failure:
             error.__context__ = failure
         self._error = error
+
+    def _size(self, data: bytes) -> int:
+        """Return what `data` counts for against the limit."""
+        is_wide = self._text and not data.isascii()
+        return len(data.translate(None, _CONTINUATIONS) if is_wide else data)
 
     def _queue(self, data: bytes | None, done: bool) -> None:
         """Add `data`, or the end, to the backlog. Bytes that will not decode are refused whole."""
@@ -183,17 +188,17 @@ class Feeder(Handle, Generic[R]):
             else:
                 error.add_note(advice)
             raise
-        self._waiting += len(data or b"")
+        self._waiting += self._size(data or b"")
         if data is None:
             self._refusal, self._backlog.ended = _FINISHED, True
 
     def _settle(self, envelope: Envelope) -> None:
         """Hold the reader's error back until the items before it have been returned."""
-        if envelope.is_error:
-            if self._fiber.closing:
-                reraise(envelope.take())
-            self._error = envelope.take()
-            if not isinstance(self._error, Exception):
+        error = envelope.take() if envelope.is_error else self._fiber.take_loss()
+        if error is not None:
+            self._error = error
+            del error  # its traceback will own this frame
+            if self._fiber.closing or not isinstance(self._error, Exception):
                 self._raise_error()
 
     def _raise_error(self) -> None:
@@ -209,11 +214,11 @@ class _FedBacklog(Backlog):
     """Gets each piece by suspending the reader."""
 
     def __init__(self, codec: Codec | None) -> None:
-        super().__init__(codec)
         self.ending = StreamStop("Feeder")
+        super().__init__(codec, self.ending)
         self.fiber: Fiber | None = None  # set while the reader runs
 
-    def wait(self, need: int, may_be_short: bool) -> None:
+    def wait(self, need: int) -> None:
         fiber = self.fiber
         if fiber is None:
             raise CoroutineError(
@@ -224,19 +229,19 @@ class _FedBacklog(Backlog):
         while not (self.ended or self.pieces):
             yield_named(fiber, None)
 
-    def remember(self, error: BaseException | None) -> None:
-        self.ending.remember(error)
+    def check_process(self) -> None:
+        self.ending.check_process("read")
 
 
 def _consume(read: Callable[[Any], R], backlog: _FedBacklog, file: Reader) -> R:
     """Call the user's reader. This is the body of a Feeder's coroutine."""
-    backlog.fiber = running()
+    backlog.fiber, backlog.ending.file = running(), file
     try:
         result = read(file)
         warn_if_put_off(result, file, file._has_begun())
         return result
     except Exception:
-        backlog.remember(None if backlog.fiber.closing else file._take_missed_seek())
+        backlog.ending.remember(None if backlog.fiber.closing else file._take_missed_seek())
         raise
     finally:
-        backlog.fiber = None
+        backlog.fiber = backlog.ending.file = None

@@ -68,6 +68,8 @@ class StreamFile(io.IOBase):
         if whence != io.SEEK_CUR or offset:  # or else it only asks where it is
             caller = sys._getframe().f_back or sys._getframe()
             self._seeker = caller.f_code if self._goes_astray(offset, whence) else None
+            if self._seeker is not None:
+                self._leave_fast_path()  # so that the next read or write notices it
             del caller
         raise io.UnsupportedOperation(_NO_SEEK)
 
@@ -78,10 +80,11 @@ class StreamFile(io.IOBase):
         raise io.UnsupportedOperation(f"a stream has no fileno; use an os.pipe(), or {_REMEDY}")
 
     def _goes_astray(self, offset: int, whence: int) -> bool:
-        """Tell whether a library that ignores the refusal of this seek would get wrong bytes.
+        """Tell whether a library that ignores the refusal of this seek would get wrong bytes."""
+        raise NotImplementedError
 
-        If so, also turn off the fast path, so that the next read or write notices `_seeker`.
-        """
+    def _leave_fast_path(self) -> None:
+        """Send the next read or write through all the checks."""
         raise NotImplementedError
 
     def _take_missed_seek(self) -> BaseException | None:

@@ -12,6 +12,7 @@ from bisect import bisect_left
 from collections import deque
 from typing import Any, Final, NamedTuple
 
+from ..ledger import Ledger
 from .file import ANY_STR, Codec, StreamFile
 
 _BLOCK: Final = 1 << 15  # text is held at 4 bytes a character, so only this much at a time
@@ -30,24 +31,25 @@ class Piece(NamedTuple):
 class Backlog(ABC):
     """The pieces that a reader has yet to take."""
 
-    def __init__(self, codec: Codec | None) -> None:
+    def __init__(self, codec: Codec | None, ledger: Ledger) -> None:
         self.codec = codec
+        self.ledger = ledger
         self.pieces: deque[Piece] = deque()
         self.ended = False  # set after the last piece is added, as another thread may be reading
         self._decoder = codec and _decoder(codec)
 
     @abstractmethod
-    def wait(self, need: int, may_be_short: bool) -> None:
-        """Wait for a piece or the end, for a read that lacks `need` bytes or characters."""
+    def wait(self, need: int) -> None:
+        """Wait for more input or the end, for a read that lacks `need` bytes or characters."""
 
     @abstractmethod
-    def remember(self, error: BaseException | None) -> None:
-        """Record an error that the reader swallowed, so that it now reads the wrong data."""
+    def check_process(self) -> None:
+        """Refuse a read in a forked child, if the input belongs to the parent."""
 
-    def take(self, need: int, may_be_short: bool) -> Piece | None:
-        """Return the next piece, or None if the read must make do with what it has."""
-        if not (self.ended or self.pieces):
-            self.wait(need, may_be_short)
+    def take(self, need: int) -> Piece | None:
+        """Return the next piece, or None at the end."""
+        while not (self.ended or self.pieces):
+            self.wait(need)
         return self.pieces.popleft() if self.pieces else None
 
     def add(self, data: bytes, final: bool = False, decode: bool = True) -> None:
@@ -149,8 +151,7 @@ class Reader(StreamFile):
         raise StopIteration
 
     def close(self) -> None:
-        if not self._buffer.closed:  # the collector may have finalised the buffer first
-            self._load(self._empty)  # so that every later read reaches the check in `_gather`
+        self._leave_fast_path()
         super().close()
 
     def _read_on(self, head: Any, size: int | None, enough: int | None) -> Any:
@@ -180,10 +181,11 @@ class Reader(StreamFile):
         """Take pieces until `least` is unread, or a line. Return True if no more will come."""
         if self.closed:
             raise ValueError("I/O operation on closed file")
+        self._backlog.check_process()
         self._load(self._empty)
         backlog, taken, last = self._backlog, self._taken, self._unread()
         if self._seeker is not None:
-            backlog.remember(self._take_missed_seek())
+            backlog.ledger.remember(self._take_missed_seek())
         count = len(last)
         while count < most:
             if least is None and any(end in last for end in self._ends):
@@ -191,7 +193,7 @@ class Reader(StreamFile):
             if least is not None and count >= least and not backlog.pieces:
                 break
             need = 1 if least is None else least - count
-            if (piece := backlog.take(need, count > 0 and least != ALL)) is None:
+            if (piece := backlog.take(need)) is None:
                 return True
             count += len(piece.text)
             last = last[-1:] + piece.text if least is None else last
@@ -221,14 +223,13 @@ class Reader(StreamFile):
         else:
             self._buffer = io.BytesIO(data)
 
-    def _unused(self) -> bytes:
-        """Return all the input that no read has consumed, as it was before decoding."""
+    def _unused(self) -> list[bytes]:
+        """Return the parts of the input that no read has consumed, as they were before decoding."""
         count, pieces = self._skipped + self._buffer.tell(), self._taken.copy()
         while pieces and count > len(pieces[0].text):
             count -= len(pieces.popleft().text)
         first = _bytes_after(pieces.popleft(), count, self._backlog.codec) if pieces else b""
-        rest = self._backlog.pieces.copy()
-        return first + b"".join(piece.data for piece in pieces + rest)
+        return [first, *(piece.data for piece in pieces + self._backlog.pieces.copy())]
 
     def _has_begun(self) -> bool:
         return bool(self._passed or self._taken or self._backlog.ended)
@@ -236,9 +237,11 @@ class Reader(StreamFile):
     def _goes_astray(self, offset: int, whence: int) -> bool:
         """Only a seek back does harm. A library that cannot seek ahead reads its way there."""
         position = self._passed + self._skipped + self._buffer.tell()
-        if back := offset < (position if whence == io.SEEK_SET else 0):
+        return bool(offset < (position if whence == io.SEEK_SET else 0))
+
+    def _leave_fast_path(self) -> None:
+        if not self._buffer.closed:  # the collector may have finalised the buffer first
             self._load(self._empty)
-        return bool(back)
 
 
 class BinaryReader(Reader, io.BufferedIOBase):

@@ -8,6 +8,7 @@ from typing import Any, Protocol, cast
 from weakref import WeakKeyDictionary
 
 from ..._base import NOTHING, T, call_user, reraise, uninterruptible
+from ..._generators.ledger import Ledger
 from .._kernel import CancelScope, Engine, Group, Task, TaskCancelled
 from .._sync.channel import Channel
 from .anyio import anyio_checkpoint, anyio_shield, is_cancel_of_anyios
@@ -147,12 +148,14 @@ class Job:
 
 
 @uninterruptible
-async def items_of(source: Iterator[T], engine: Callable[[], JobEngine]) -> AsyncGenerator[T, None]:
+async def items_of(
+    source: Iterator[T], engine: Callable[[], JobEngine], ledger: Ledger
+) -> AsyncGenerator[T, None]:
     """Yield the items of `source`. One job takes them all, each when it is asked for."""
     requests: Channel[asyncio.Future[T]] = Channel(1)
     job = Job(engine())
     try:
-        job.start(_pump, (source, requests), f"aio.iterate({source!r})")
+        job.start(_pump, (source, requests, ledger), f"aio.iterate({source!r})")
         while not job.task.done:
             answer: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
             job.note_caller()  # another task may ask for each item
@@ -168,24 +171,25 @@ async def items_of(source: Iterator[T], engine: Callable[[], JobEngine]) -> Asyn
                     raise
             if answer.done():
                 yield answer.result()
-            # An item came although a cancellation closed the source. A plain end would now look
-            # to the consumer as if the source had run out.
-            if stopped:
-                await asyncio.sleep(0)
-                raise TaskCancelled("the generator of aio.iterate() was closed by a cancellation")
+            if stopped:  # an item came, although a cancellation closed the source
+                await asyncio.sleep(0)  # which raises that cancellation, unless it was withdrawn
     finally:
         if (again := await job.stop()) is not None:
             raise again
 
 
 @uninterruptible
-def _pump(iterator: Iterator[T], requests: Channel[asyncio.Future[T]]) -> None:
+def _pump(iterator: Iterator[T], requests: Channel[asyncio.Future[T]], ledger: Ledger) -> None:
     """Take one item for each request. One task does it all, so the body may hold a lock."""
     try:
         for answer in requests:
             if (item := call_user(next, (iterator, NOTHING))) is NOTHING:
                 break
             answer.set_result(item)
+    except BaseException as error:
+        if not isinstance(error, Exception):
+            ledger.cut_off(error)
+        raise
     finally:
         close_shielded(iterator)
 

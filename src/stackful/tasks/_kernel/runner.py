@@ -166,9 +166,9 @@ class Runner(Scheduled):
         if self.cancellation():
             raise cancelled()
 
-    def is_stopped_by(self, error: BaseException) -> bool:
-        """Tell whether `error` is a cancellation that still applies to this running task."""
-        ours = isinstance(error, Cancelled) and self.cancellation() > 0
+    def is_stopped_by(self, error: BaseException, link: Fiber) -> bool:
+        """Tell whether `error` is a cancellation that applies to a link of this task's chain."""
+        ours = isinstance(error, Cancelled) and latest_cancellation(link, link.scope) > 0
         return ours or self.is_foreign_cancel(error)
 
     hear_cancellations = staticmethod(end_epoch)  # only those from now on exceed its result

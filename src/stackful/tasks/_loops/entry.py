@@ -40,7 +40,7 @@ class PlainEntry:
             )
         scope = outermost_scope()
         if scope is None:
-            if running().root().own_thread:
+            if not running().root().is_plain_code:
                 raise CoroutineError(
                     "cannot wait in a thread=True body, which is no part of its resumer's task; "
                     "block there, as with time.sleep(), or give it a loop of its own with "

@@ -1,12 +1,8 @@
 """In a forked child, nothing of the parent's tasks may run, and nothing of theirs be disturbed."""
 
-import os
-import sys
-import traceback
-from contextlib import suppress
 from functools import partial
 
-from ..._base import register_at_fork
+from ..._base import end_forked_child, register_at_fork
 from .._asyncio.private import forget_current
 from .._kernel import Engine, Runner, leave_tasks, open_engines
 from .interrupts import forget_protection
@@ -27,18 +23,7 @@ def _after_fork() -> None:
 
 def _exit_with(runner: Runner) -> None:
     """End the child with the task that forked it. All that lies below it is the parent's."""
-    status, error = 0, runner.task._error
-    try:
-        if isinstance(error, SystemExit) and isinstance(error.code or 0, int):
-            status = int(error.code or 0)
-        elif error is not None:
-            status = 1
-            traceback.print_exception(error)
-        for stream in sys.stdout, sys.stderr:
-            with suppress(Exception):  # it is closed, or None
-                stream.flush()
-    finally:
-        os._exit(status)
+    end_forked_child(runner.task._error)
 
 
 register_at_fork(after_in_child=_after_fork)

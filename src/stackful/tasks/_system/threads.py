@@ -11,8 +11,17 @@ from functools import partial
 from typing import Any, Final, cast
 
 from ..._base import CoroutineError, T, Ts, call_user, check_body, register_at_fork, uninterruptible
-from ..._core import Fiber, NoYield, cooperative_waits, running
-from .._kernel import Engine, Runner, Waiter, cancelled, may_suspend, require_runner
+from ..._core import Fiber, NoYield, running, schedulers
+from .._kernel import (
+    Engine,
+    Runner,
+    Waiter,
+    begin_wait,
+    can_wait,
+    cancelled,
+    may_suspend,
+    require_runner,
+)
 from .._sync.locks import Semaphore
 from . import workers
 from .workers import Outcome
@@ -170,17 +179,27 @@ def works_for(engine: Engine) -> bool:
 
 
 @uninterruptible
-def _wait_for_turn(listen: Callable[[Callable[[], object]], None], shielded: bool) -> bool:
-    """Let other tasks run while a `thread=True` body does. Return False if they cannot."""
-    if not may_suspend():
-        return False
-    runner = require_runner()
-    waiter = Waiter(runner, "the turn of a thread=True body")
-    waiter.shielded = shielded
-    with runner.engine.outside_work:
-        listen(partial(runner.engine.post, waiter.wake))
-        waiter.park_unchecked()
-    return True
+class _Waits:
+    """Lets other tasks run while one waits for a `thread=True` body."""
+
+    def may_wait(self) -> bool:
+        return may_suspend()
+
+    def begin_wait(self) -> None:
+        if not running().no_waits and can_wait():
+            begin_wait()
+
+    def wait(
+        self, listen: Callable[[Callable[[], object]], None], seconds: float | None, shielded: bool
+    ) -> None:
+        runner = require_runner()
+        waiter = Waiter(runner, "the turn of a thread=True body")
+        waiter.shielded = shielded
+        with runner.engine.outside_work:
+            if seconds is not None:
+                waiter.wake_after(seconds)
+            listen(partial(runner.engine.post, waiter.wake))
+            waiter.park_unchecked()
 
 
-cooperative_waits.append(_wait_for_turn)
+schedulers.append(_Waits())
