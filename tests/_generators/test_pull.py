@@ -15,7 +15,7 @@ import pytest
 
 import stackful
 from stackful import CoroutineError, Generator, no_yield, tasks, yield_, yield_from
-from tests.support import in_task, items_before, need, on_thread, started
+from tests.support import HAS_GIL, in_task, items_before, need, on_thread, started
 
 
 @pytest.fixture
@@ -368,7 +368,10 @@ def test_a_time_out_in_item_counts_unless_it_is_the_producers_own(whose):
         assert items_before(CoroutineError, "cut off by Cancelled", g) == []
 
 
-def test_the_finaliser_of_the_producers_object_may_emit_a_last_item(pull):
+def test_the_finaliser_of_the_producers_object_may_emit_a_last_item(pull, thread):
+    if thread and not HAS_GIL:
+        pytest.skip("without the GIL, an object is freed on the thread that made it")
+
     class Batcher:
         def run(self, emit):
             self.emit = emit

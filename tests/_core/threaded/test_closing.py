@@ -12,7 +12,7 @@ import pytest
 from stackful import Generator, chunks, pull, tasks, yield_
 from stackful._core.threaded import closing
 from tests.signalling import send_to_main
-from tests.support import in_task, run_script, started
+from tests.support import HAS_GIL, in_task, run_script, started
 
 GRACE = 0.05
 # Time itself is under test here. A body that pauses this long outlasts the grace on any machine.
@@ -294,6 +294,7 @@ def test_a_collection_does_not_wait_for_ever_for_a_lock_that_its_thread_holds(no
     assert log == ["unwound"]
 
 
+@pytest.mark.skipif(not HAS_GIL, reason="there an object is freed on the thread that made it")
 def test_a_drop_by_the_body_itself_does_not_wait():
     def source(emit):
         emit(threading.current_thread())

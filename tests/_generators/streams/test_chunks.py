@@ -312,3 +312,13 @@ def test_a_wrapper_that_the_writers_object_owns_gives_its_last_bytes(stream, thr
 
     with stream(Export().write, thread=thread) as opened:
         assert b"".join(opened) == b"all of it"
+
+
+@pytest.mark.parametrize("between", [lambda file: file, io.BufferedWriter])
+def test_so_does_one_that_outlives_the_writer(between, thread):
+    def write(file):
+        kept.append(io.TextIOWrapper(between(file), "utf-8"))
+        kept[0].write("all of it")
+
+    kept = []
+    assert b"".join(stackful.chunks(write, thread=thread)) == b"all of it"

@@ -1,8 +1,10 @@
 """`chunks`: iterate over what a function writes to a file. `pipe` is built on the same parts."""
 
 import codecs
+import gc
 import io
 import os
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -140,15 +142,17 @@ class Chunker:
 
 
 class _Writer(StreamFile):
-    __slots__ = ("_chunker",)
+    __slots__ = ("_chunker", "_may_be_wrapped")
 
     def __init__(self, chunker: Chunker) -> None:
         self._chunker = chunker
+        self._may_be_wrapped = False
 
     def __del__(self) -> None:
         """Do nothing: the body closes the file, and a finaliser must not yield."""
 
     def writable(self) -> bool:
+        self._may_be_wrapped = True  # each of io's wrappers asks this as it is made
         return True
 
     def tell(self) -> int:
@@ -287,6 +291,15 @@ def _refuse_yield(value: object = None) -> NoReturn:
     raise CoroutineError("cannot yield: a stream gives only what is written; use file.write()")
 
 
+def _flush_wrappers(file: object) -> None:
+    """Flush each of io's wrappers that outlives the writer. This searches the whole heap."""
+    for owner in gc.get_referrers(file):
+        if isinstance(owner, (io.TextIOWrapper, io.BufferedWriter)):
+            if isinstance(owner, io.BufferedWriter):
+                _flush_wrappers(owner)
+            owner.flush()
+
+
 def _produce(writer: list[Callable[[Any], T]], chunker: Chunker, codec: Codec | None) -> T:
     """Call the user's writer with a new file, and close that. This is the generator's body.
 
@@ -302,7 +315,11 @@ def _produce(writer: list[Callable[[Any], T]], chunker: Chunker, codec: Codec | 
             chunker.flush()  # the writer may have closed the file where a flush is refused
 
     try:
+        references = sys.getrefcount(file)
         result = writer.pop()(file)
+        is_kept = sys.getrefcount(file) > references
+        if is_kept and file._may_be_wrapped and not file.closed:
+            _flush_wrappers(file)
         warn_if_put_off(result, file, chunker.position > 0)
     except Exception:
         chunker.ending.remember(None if chunker.fiber.closing else file._take_missed_seek())

@@ -104,7 +104,8 @@ def accept_future(yielded: Any) -> bool:
 def has_other_work(loop: Any, own_callback: Callable[[object], bool]) -> bool:
     """Tell whether the loop has work besides its `own_callback`s. If in doubt, it has."""
     try:
-        due = [each._callback for each in (*loop._ready, *loop._scheduled) if not each.cancelled()]
+        handles = *loop._ready.copy(), *loop._scheduled  # other threads add to the first
+        due = [each._callback for each in handles if not each.cancelled()]
         # Each kind of loop waits for one thing of its own, by which other threads wake it.
         if hasattr(loop, "_proactor"):
             pending = {each for each, *_ in loop._proactor._cache.values() if not each.done()}
