@@ -2,6 +2,7 @@
 
 import contextvars
 import gc
+import importlib
 import json
 import platform
 import time
@@ -32,6 +33,16 @@ def record(request):
         ROWS.append({"group": group, **row, **figures})
 
     return add
+
+
+@pytest.fixture
+def lua():
+    """A Lua runtime. Importing one turns the guard on for good, so its tests go last."""
+    return importlib.import_module("lupa.lua54").LuaRuntime()
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: "lua" in item.fixturenames)
 
 
 def shallow(work, count):

@@ -5,7 +5,6 @@ import threading
 from functools import partial
 
 import pytest
-from lupa.lua54 import LuaRuntime
 
 from benchmarks.workloads import drain, through_generator
 from stackful import Generator, pull, yield_
@@ -60,21 +59,11 @@ def through_queue(count, size):
         thread.join()
 
 
-def test_threads_and_lua(compare):
-    numbers = LuaRuntime().eval("function(n) for i = 0, n - 1 do coroutine.yield(i) end end")
+def test_threads_and_lua(compare, lua):
+    numbers = lua.eval("function(n) for i = 0, n - 1 do coroutine.yield(i) end end")
     peers = {
         "lupa coroutine": lambda count: drain(numbers.coroutine(count)),
         "thread with Queue(1)": partial(through_queue, size=1),
         "thread with Queue(256)": partial(through_queue, size=256),
     }
     compare("a value through Generator", through_generator, peers, 3000, rounds=10)
-
-
-def test_thread_true(compare):
-    compare(
-        "a value through Generator(thread=True)",
-        lambda count: drain(Generator(emit_from, 1, count, thread=True)),
-        {"thread with Queue(1)": partial(through_queue, size=1)},
-        2000,
-        rounds=10,
-    )

@@ -1,7 +1,5 @@
 """Lua's resume beside a bare greenlet, and a game's scripts beside the same in Lua."""
 
-from lupa.lua54 import LuaRuntime
-
 from benchmarks.workloads import bare_greenlet
 from stackful.lua import coroutine, error, pcall
 
@@ -112,8 +110,8 @@ def play(scripts, frames):
     return resumes
 
 
-def test_game_scripts(compare):
-    in_lua = LuaRuntime().execute(GAME)
+def test_game_scripts(compare, lua):
+    in_lua = lua.execute(GAME)
     peers = {"Lua 5.4": lambda _: in_lua(SCRIPTS, FRAMES)}
     work = "1,000 game scripts for 200 frames"
     compare(work, lambda _: play(SCRIPTS, FRAMES), peers, SCRIPTS * FRAMES, 7, rounds=9)

@@ -37,7 +37,7 @@ def programs():
             lines = re.findall(r"^>>> (?:from (\w+)|import (.*))", text, re.MULTILINE)
             imported = {m.partition(".")[0] for a, b in lines for m in (a or b).split(", ")}
             packages = imported - {"stackful", *sys.stdlib_module_names}
-            marks = [pytest.mark.neighbour] if packages - {"httpx", "uvloop"} else []
+            marks = [pytest.mark.neighbour] if packages - {"httpx", "lupa", "uvloop"} else []
             yield pytest.param(text, packages, id=name, marks=marks)
 
 

@@ -28,6 +28,11 @@ EXPECTED = {
         caught: can only concatenate str (not "int") to str
     """,
     "echo_server": "one two three",
+    "event_simulation": """
+        10 part 1 is made
+        14 part 2 is spoilt by a jam
+        29 part 3 is made
+    """,
     "fan_out": """
         page from a
         b timed out

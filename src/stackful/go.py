@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from functools import partial
 from types import MethodType, TracebackType
 from typing import Any, NoReturn, TypeVar, overload
 
 from ._base import CoroutineError, T, check_body, reraise
-from ._core import Envelope, Face, Fiber, Handle, State, new_fiber, running, speed_up, yield_named
+from ._core import Envelope, Face, Fiber, Handle, State, new_fiber, running, speed_up, yielder
 from ._generators.generator import Generator, make_generator
 from ._generators.pull import pass_emit
 from ._generators.stop import Stop
@@ -105,13 +104,13 @@ class _Pull(_Routine):
         )
 
 
-@speed_up
+@speed_up("resume")
 def _resume_plainly(pull: _Pull, /) -> Any:
     """Run `seq` to its next yield. Bound to a pull, this is its `next_`."""
     return pull._end if pull._fiber.closing else pull._resume(None)
 
 
-@speed_up
+@speed_up("Go item")
 def _one(v: Any = None, /) -> tuple[Any, bool]:
     return v, True
 
@@ -198,11 +197,11 @@ class _Coro(_Routine):
     """The coroutine of `coro_new`."""
 
     def __init__(self, f: Any, thread: bool) -> None:
-        face = Face(lambda fiber: (None, partial(yield_named, fiber)), thread=thread)
+        face = Face(lambda fiber: (None, yielder(fiber)), thread=thread)
         self._fiber = new_fiber(f, (), check_body(f, may_yield=True), face)
 
     def _first_arguments(self, value: Any) -> tuple[Any, ...]:
-        return value, partial(yield_named, self._fiber)
+        return value, yielder(self._fiber)
 
     def _settle(self, envelope: Envelope) -> Envelope:
         """Pass on the envelope of a return, by which `resume` tells it from a yield."""

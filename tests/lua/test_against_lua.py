@@ -1,11 +1,12 @@
 """Random programs, written once in Lua and once in Python, must log the same."""
 
 import random
+import re
 import textwrap
 import types
 
 import pytest
-from lupa.lua54 import LuaRuntime
+from lupa import lua54, lua55
 
 from stackful import lua
 
@@ -21,6 +22,17 @@ local function show(...)
 end
 local function four(a, b, c, d) show(a, b, c, d) end
 local function handler(e, missing) show(e, missing) return "handled", "spare" end
+"""
+
+# As in 5.4, an explicit argument never closes the running coroutine here.
+LUA_5_5_PRELUDE = """
+local close = coroutine.close
+local coroutine = setmetatable({}, {__index = coroutine})
+local function pass_on(ok, ...) if ok then return ... end error(..., 0) end
+function coroutine.close(...)
+    if ... == coroutine.running() then error("cannot close a running coroutine", 0) end
+    return pass_on(pcall(close, ...)) -- called straight from pcall, it adds no position
+end
 """
 
 PYTHON_PRELUDE = """
@@ -50,8 +62,8 @@ class Writer:
     If `exact`, the table T is a tuple, and only the forms that keep the count are used.
     """
 
-    def __init__(self, seed, exact):
-        self.rng, self.exact = random.Random(seed), exact
+    def __init__(self, seed, exact, is_5_5):
+        self.rng, self.exact, self.is_5_5 = random.Random(seed), exact, is_5_5
 
     def arguments(self, scope, *first):
         atoms = ["nil", "nil", "false", "T", "1.5", "'s'", str(self.rng.randrange(100))]
@@ -97,6 +109,7 @@ class Writer:
         ours = in_python(args)
         kinds = ["resume"] * 6 + ["yield_all"] * 4 + ["pcall"] * 3 * (depth > 0)
         kinds += [] if self.exact else ["wrap", "wrap", "yield", "yield", "assert"]
+        kinds += ["close itself"] * self.is_5_5
         match rng.choice([*kinds, "close", "status", "error", "running", "return", "spare"]):
             case "resume":
                 return self.result(f"coroutine.resume({self.arguments(scope, anyone)})")
@@ -108,12 +121,15 @@ class Writer:
                 text = f"four(pcall({self.arguments(scope, f'wrapped[{i}]')}))"
             case "assert":
                 args = self.arguments(scope, rng.choice(["nil", "false", "0"]))
+                args = re.sub(r"nil|\b[ab]\b|\.\.\.", "false", args) if self.is_5_5 else args
                 return (
                     f"four(pcall(assert, {args}))",
                     in_python(f"four(pcall(assert_, Values({args})))"),
                 )
             case "close":
                 return self.result(f"pcall({self.arguments(scope, 'coroutine.close', anyone)})")
+            case "close itself":
+                return self.result("pcall(coroutine.close)")
             case "status":
                 spare = self.arguments(scope, anyone)
                 text = f"show(coroutine.status({spare}), coroutine.isyieldable({spare}))"
@@ -121,7 +137,8 @@ class Writer:
                 args = self.arguments(scope, rng.choice(["nil", "T", "2", anyone]))
                 return f"show(type({args}))", in_python(f"show(type_({args}))")
             case "error":
-                value = rng.choice(["nil", "false", "T", "7", "'e'"])
+                # Lua 5.5 puts a message in place of a nil.
+                value = rng.choice(["nil", "false", "T", "7", "'e'"][self.is_5_5 :])
                 text = f"error({self.arguments(scope, value, '0')})"
             case "running":  # this also hands a wrap's coroutine to resume and close
                 return f"co[{i}] = coroutine.running()", f"co[{i}] = coroutine.running()[0]"
@@ -139,7 +156,7 @@ class Writer:
         return text, in_python(text)
 
     def program(self):
-        pairs = [(LUA_PRELUDE, PYTHON_PRELUDE)]
+        pairs = [(LUA_5_5_PRELUDE * self.is_5_5 + LUA_PRELUDE, PYTHON_PRELUDE)]
         for i in range(1, SLOTS + 1):
             made = f"co[{i}] = coroutine.create(f)\nwrapped[{i}] = coroutine.wrap(f)"
             pairs += [self.function(2), (made, made)]
@@ -172,10 +189,11 @@ def run_in_python(source, table):
     [range(100), pytest.param(range(100, 1200), marks=pytest.mark.stress)],
     ids=["few", "many"],
 )
-def test_no_difference_from_lua_5_4(seeds, exact):
-    runtime, words = LuaRuntime(), set()
+@pytest.mark.parametrize("version", [lua54, lua55], ids=["5.4", "5.5"])
+def test_no_difference_from_lua(seeds, exact, version):
+    runtime, words = version.LuaRuntime(), set()
     for seed in seeds:
-        theirs, ours = Writer(seed, exact).program()
+        theirs, ours = Writer(seed, exact, version is lua55).program()
         log = run_in_python(ours, (3, 4) if exact else [])
         assert log == runtime.execute(theirs).split("\n"), f"seed {seed}"
         words.update(" ".join(log).split())

@@ -1,6 +1,7 @@
 """Tail calls, beside Lua's own."""
 
 import functools
+import inspect
 
 import pytest
 from lupa.lua54 import LuaRuntime
@@ -86,3 +87,23 @@ def test_a_decorator_around_the_callee_is_not_skipped():
 def test_a_function_that_is_not_decorated_is_told_to_be():
     with pytest.raises(CoroutineError, match=r"<lambda>.*@tail_calls"):
         (lambda: tail(int))()
+
+
+@pytest.mark.parametrize("order", [(deep, tail_calls), (tail_calls, deep)])
+def test_deep_may_stand_above_or_below(order):
+    def decorate(fn):
+        return order[0](order[1](fn))
+
+    @decorate
+    def loop(n):
+        return tail(loop, n - 1) if n else len(inspect.stack(0))
+
+    @decorate
+    def down(n):
+        return tail(one_more, n) if n else 0
+
+    def one_more(n):
+        return down(n - 1) + 1
+
+    assert loop(50) == loop(2)
+    assert down(5000) == 5000

@@ -7,7 +7,7 @@ import weakref
 
 import pytest
 
-from stackful import Coroutine, CoroutineError, Generator, State
+from stackful import Coroutine, CoroutineError, Generator, State, tasks
 from stackful.lua import LuaError, coroutine, error, pcall, xpcall
 from stackful.lua.coroutine import close, create, resume, running, status, wrap, yield_
 from tests.support import on_thread, started
@@ -329,3 +329,65 @@ def test_a_wrap_on_a_class_is_a_method():
 
     actor = Actor()
     assert (actor.update(0.25), Actor.update("as is")) == ((actor, 0.25), "as is")
+
+
+@pytest.mark.parametrize("enter", ["resume", "wrap"])
+def test_with_no_argument_close_ends_the_running_one_through_pcall(enter):
+    def body():
+        coroutine.yield_()
+        try:
+            pcall(coroutine.close)
+        finally:
+            log.append(pcall(coroutine.yield_).value)
+        log.append("went on")
+
+    log = []
+    if enter == "wrap":
+        step = coroutine.wrap(body)
+        assert (step(), step(), pcall(step).value) == (None, None, "cannot resume dead coroutine")
+    else:
+        co = coroutine.create(body)
+        coroutine.resume(co)
+        result = coroutine.resume(co)
+        assert (result.ok, result.values, coroutine.status(co)) == (True, (), "dead")
+    assert log == ["attempt to yield across a C-call boundary"]
+
+
+def test_the_error_of_its_clean_up_is_that_of_the_resume():
+    def close_and_fail():
+        try:
+            coroutine.close()
+        finally:
+            error("in the clean-up")
+
+    co = coroutine.create(lambda: pcall(close_and_fail))
+    assert coroutine.resume(co) == (False, "in the clean-up")
+    assert pcall(coroutine.close) == (False, "cannot close main thread")
+
+
+def test_any_coroutine_takes_attributes():
+    def body():
+        coroutine.running()[0].close = "its own"
+        coroutine.yield_(coroutine.running()[0])
+
+    for co in coroutine.wrap(body)(), coroutine.resume(coroutine.create(body)).value:
+        assert (co.close, coroutine.close(co).ok) == ("its own", True)
+    co = coroutine.create(lambda: coroutine.running()[0].tag)
+    co.tag = "iterator"
+    assert (coroutine.resume(co).value, repr(co).split()[0]) == ("iterator", "<Coroutine")
+
+
+def test_each_task_and_each_thread_has_a_main_one_of_its_own():
+    def script():
+        me, is_main = coroutine.running()
+        mains.append(me)
+        tasks.checkpoint()
+        assert next(Generator(lambda: yield_(running()))) == (me, is_main) == (me, True)
+        return [coroutine.status(each) for each in mains]
+
+    mains = [coroutine.running()[0]]
+    assert tasks.gather(script, script) == [
+        ["normal", "running", "normal"],
+        ["normal", "dead", "running"],
+    ]
+    assert len({*mains, on_thread(coroutine.running)[0], coroutine.running()[0]}) == 4

@@ -136,3 +136,11 @@ def test_other_kinds_of_resumer_get_and_give_one_packed_value():
     assert (next(items), items.send((3, 4))) == ((1, 2), ((3, 4),))
     co = create(lambda: yield_all(yield_all(1, 2)))
     assert (co.resume(), co.resume(5), co.resume()) == ((1, 2), (5,), (None,))
+
+
+@pytest.mark.parametrize(
+    ("values", "truth"),
+    [((), False), ((None, "why"), False), ((False,), False), ((0,), True), (("", None), True)],
+)
+def test_values_are_as_true_as_the_first_is_in_lua(values, truth):
+    assert bool(Values(*values)) is truth

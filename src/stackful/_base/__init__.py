@@ -17,3 +17,4 @@ from .private import (
 )
 from .signatures import arity, with_parameters_of
 from .typevars import F, P, R, S, T, Ts, Y
+from .unbound import unbound

@@ -1,10 +1,11 @@
 """The core: coroutines and the switch between them. Code outside imports only what is here."""
 
 from .c import accelerated
-from .c.twins import emitter, running, speed_up, yield_, yield_named
+from .c.faces import speed_up, speed_up_unpack
+from .c.twins import emitter, running, yield_, yield_named, yielder
 from .chain import SENT_AHEAD, NoYield, why_cannot_suspend
 from .coroutine import Coroutine, current, no_yield, transfer
-from .deep.decorator import deep
+from .deep.decorator import deep, is_deep
 from .delegation import GeneratorHandle, yield_from
 from .fiber import Fiber, State
 from .frames import frames_of
@@ -19,7 +20,7 @@ from .yields import resume_values, yield_values
 __all__ = [
     "SENT_AHEAD", "Coroutine", "Envelope", "Face", "Fiber", "GeneratorHandle", "Handle", "NoYield",
     "Scheduled", "State", "accelerated", "current", "current_collection", "deep", "emitter",
-    "frames_of", "live_fibers", "new_fiber", "no_yield", "resume_values", "root_fibers", "running",
-    "schedulers", "speed_up", "trace_switches", "transfer", "why_cannot_suspend", "yield_",
-    "yield_from", "yield_named", "yield_values",
+    "frames_of", "is_deep", "live_fibers", "new_fiber", "no_yield", "resume_values", "root_fibers",
+    "running", "schedulers", "speed_up", "speed_up_unpack", "trace_switches", "transfer",
+    "why_cannot_suspend", "yield_", "yield_from", "yield_named", "yield_values", "yielder",
 ]  # fmt: skip

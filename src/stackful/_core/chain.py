@@ -6,13 +6,20 @@ from typing import Any, Final, cast
 from weakref import ref
 
 from .._base import NOTHING, CoroutineError
-from .c.guard import note_libraries, why_cannot_unwind, why_out_of_turn, why_runs_clash, why_spoilt
+from .c.guard import (
+    note_libraries,
+    why_caller_goes_on,
+    why_cannot_unwind,
+    why_out_of_turn,
+    why_runs_clash,
+    why_spoilt,
+)
 from .fiber import CREATED, DONE, RUNNING, SUSPENDED, Fiber, HandleLike, Stack, name_apart
 from .lifetime.body import claim
 from .lifetime.collector import after_collection, current_collection
 from .lifetime.pool import Pool
 from .lifetime.threads import next_order, outlive_collection, running
-from .message import CLOSE, RAISE, STOP_FORWARDING, VALUES, Envelope
+from .message import CLOSE, RAISE, VALUES, Envelope, is_unwinding
 
 MAX_DEPTH: Final = 10_000
 
@@ -32,7 +39,7 @@ def why_cannot_suspend(target: Fiber, waiting: bool = False) -> str | None:
     link, refusal = running(), None
     note_libraries(link)
     if link.thread.native_runs and target.thread is link.thread:
-        refusal = why_runs_clash(target, waiting)
+        refusal = why_runs_clash(target, waiting) or why_caller_goes_on(link, target)
     while True:
         reasons = link.no_waits if waiting else link.no_yields
         # A task on a `thread=True` body's thread may yield for the body. That blocks the whole
@@ -180,9 +187,9 @@ def _rejoin(handle: HandleLike, parent: Fiber, context: Context, message: Any) -
     if (token := current_collection()) and fiber.collection is not token:
         raise CoroutineError(f"cannot resume {fiber!r}: {COLLECTING}")
     kind = message.kind if type(message) is Envelope else None
-    unwinds = message is STOP_FORWARDING or kind is CLOSE
+    unwinds = is_unwinding(message)
     if parent.thread.native_runs:
-        if reason := why_out_of_turn(fiber):
+        if reason := why_out_of_turn(fiber, running(), parent):
             raise CoroutineError(f"cannot resume or close {fiber!r}: {reason}")
         if kind in (CLOSE, RAISE) and (reason := why_cannot_unwind(fiber)):
             raise CoroutineError(f"cannot close or throw into {fiber!r}: {reason}")

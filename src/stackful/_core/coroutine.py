@@ -12,6 +12,7 @@ from .fiber import Fiber, State
 from .handle import Handle
 from .lifetime.threads import running
 from .message import RAISE, Envelope
+from .peers import group_of
 
 
 class _Yield(Protocol[S, Y]):
@@ -84,6 +85,16 @@ class Coroutine(Handle, Generic[Y, S, R]):
         return self._fiber.status()
 
     @property
+    def last_peer(self) -> "Coroutine[Any, Any, Any]":
+        """The peer that ran last: resume that one to go on where the peers stopped.
+
+        It is this one if it has no peers, or if that one has been dropped.
+        """
+        group = group_of(self._fiber)
+        last = None if group is None else group.last()
+        return self if last is None else cast("Coroutine[Any, Any, Any]", last)
+
+    @property
     def yield_(self) -> _Yield[Y, S]:
         """`co.yield_(value=None)` suspends this coroutine, through any that it has resumed.
 
@@ -94,7 +105,13 @@ class Coroutine(Handle, Generic[Y, S, R]):
 
 if TYPE_CHECKING:
 
-    def transfer(co: Coroutine[Any, T, Any], value: T | None = None) -> Any: ...
+    def transfer(
+        co: Coroutine[Any, T, Any],
+        value: T | None = None,
+        *,
+        throw: BaseException | type[BaseException] | None = None,
+        leaving: Coroutine[Any, Any, Any] | None = None,
+    ) -> Any: ...
 
 else:
     transfer = twins.transfer

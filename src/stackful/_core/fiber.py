@@ -153,6 +153,7 @@ class Record:
         "depth", "dropped", "drops", "ending", "failure", "fn", "forward_to", "forwarder",
         "handle_ref", "handle_type", "inbox", "item", "launcher", "levels", "libraries",
         "make_args", "names", "no_waits", "no_yields", "order", "origin", "outer", "parent",
+        "peer",
         "reply", "result", "resumer_stack", "runner", "scheduled", "scope", "stack", "state",
         "switch_to", "symmetric", "thread", "yield_override",
     )  # fmt: skip
@@ -188,7 +189,8 @@ class Record:
 
         self.context: Context | Unset = None  # its latest resumer's, or NOTHING if it is isolated
         self.scheduled = False  # its handle is a `Scheduled`
-        self.symmetric = False  # a Coroutine: it may transfer
+        self.symmetric = False  # a Coroutine: it may transfer ...
+        self.peer: Any = None  # ... and once it has, this is its `Peer`
         self.no_yields: tuple[str, ...] = ()  # reasons why no yield may suspend it
         self.no_waits: tuple[str, ...] = ()  # likewise, for the wait of a scheduled fiber
         self.libraries = 0  # a bit for each of guard.LIBRARIES that is on its C stack

@@ -15,7 +15,7 @@ from .chain import forget_unstarted, refuse_item, why_cannot_suspend
 from .fiber import Fiber, HandleLike
 from .lifetime.threads import running
 from .message import RETURN, STOP_FORWARDING, Envelope
-from .switch import yield_named
+from .switch import suspend
 
 
 def resume_forwarding(handle: HandleLike, value: Any, /) -> Any:
@@ -52,7 +52,7 @@ def forward(me: Fiber, forward_to: Fiber, value: Any) -> Any:
     """Yield from the running fiber by suspending its `forward_to`."""
     try:
         forward_to.forwarder = me
-        value = yield_named(forward_to, value)
+        value = suspend(forward_to, value, False)
     finally:
         forward_to.forwarder = None
     return stop_forwarding(me) if value is STOP_FORWARDING else value
@@ -64,4 +64,4 @@ def stop_forwarding(me: Fiber) -> Any:
     while link.forward_to is not None:
         link.forward_to = None
         link = link.parent
-    return yield_named(me)
+    return suspend(me, None, False)

@@ -50,6 +50,11 @@ def is_error(message: object) -> bool:
     return type(message) is Envelope and message.kind is RAISE
 
 
+def is_unwinding(message: object) -> bool:
+    """Tell whether a message closes its receiver, or only readies it for a close or a throw."""
+    return message is STOP_FORWARDING or (type(message) is Envelope and message.kind is CLOSE)
+
+
 def receive(fiber: Fiber, envelope: Envelope) -> Any:
     """Return or raise for an envelope of values, a throw or a close, at the yield it wakes."""
     if envelope.kind is VALUES:

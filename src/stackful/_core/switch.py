@@ -1,4 +1,4 @@
-"""The switch: resume, yield and transfer, complete with every rule.
+"""The switch: resume and yield, complete with every rule. `transfers.py` has the third kind.
 
 The C twin takes the common path of each and calls these for the rest.
 
@@ -22,12 +22,13 @@ from typing import Any
 
 from .._base import NOTHING, CoroutineError, reraise
 from .c import accelerated
-from .c.guard import note_libraries, warn_of_libraries
+from .c.guard import WHICH_LIBRARIES, libraries_under_plain_code, note_libraries, warn_of_libraries
 from .chain import MAX_DEPTH, prepare, why_cannot_suspend
 from .fiber import DONE, RUNNING, SUSPENDED, Fiber, HandleLike, getcurrent
 from .lifetime.collector import WATCH, collecting, current_collection
 from .lifetime.threads import running
-from .message import CLOSE, RAISE, SPENT, STOP_FORWARDING, VALUES, Envelope, receive
+from .message import CLOSE, RAISE, SPENT, STOP_FORWARDING, VALUES, Envelope, is_unwinding, receive
+from .peers import note_running
 from .stack import LEAVE_JIT, safe_to_switch, switch_stacks
 
 
@@ -65,10 +66,12 @@ def resume(handle: HandleLike, /, value: Any = None) -> Any:
                 note_libraries(me)
             if me.drops and not fiber.dropped and not current_collection():
                 me.thread.close_drops()
-            if (answer := _answer_without_switch(me, handle, value)) is not NOTHING:
+            if (answer := answer_without_switch(me, handle, value)) is not NOTHING:
                 return handle._settle(answer) if type(answer) is Envelope else answer
             me.inbox = NOTHING
             top = prepare(handle, me, resumer_stack, value)
+        if fiber.peer is not None and not is_unwinding(value):
+            note_running(fiber)
         if LEAVE_JIT:
             try:
                 raise LookupError
@@ -89,13 +92,18 @@ def resume(handle: HandleLike, /, value: Any = None) -> Any:
     finally:
         me.inbox = saved
         del resumer_stack  # or a traceback would keep this stack from being reused
+    if me.peer is not None and not me.closing:
+        note_running(me)
     # Only `resume_values` sends VALUES, and it wants the envelope, to count the values in that.
     if type(answer) is not Envelope or (type(value) is Envelope and value.kind is VALUES):
         return answer
     return handle._settle(answer)
 
 
-def _answer_without_switch(me: Fiber, handle: HandleLike, message: Any) -> Any:
+vars(resume)["__text_signature__"] = "($self, /, value=None)"  # as `Coroutine.resume`
+
+
+def answer_without_switch(me: Fiber, handle: HandleLike, message: Any) -> Any:
     """Handle the resume of a fiber that is done or has its own thread, and return the outcome.
 
     For any other fiber return NOTHING, and the caller must switch to it. If a forwarded yield holds
@@ -143,23 +151,28 @@ def _resume_in_mid_switch(me: Fiber, handle: HandleLike, value: Any) -> Any:
         me.child = child
 
 
-def yield_named(fiber: Fiber, /, value: Any = None, _waiting: bool = False) -> Any:
-    """Suspend `fiber` with all that it has resumed, and return what the next resume sends."""
+def yield_named(fiber: Fiber, /, value: Any = None) -> Any:
+    """Suspend the coroutine with all that it has resumed, and return what the next resume sends."""
+    return suspend(fiber, value, False)
+
+
+def suspend(fiber: Fiber, value: Any, waiting: bool) -> Any:
+    """Make a named yield or, with `waiting`, the wait of a scheduled fiber."""
     resumer_stack, parent = fiber.resumer_stack, fiber.parent
     me = fiber
     # Does this yield need any check? The usual one, by the fiber's own code, needs none.
     if (
         fiber.stack is not getcurrent()  # the yield crosses other fibers, or is misplaced
         or resumer_stack is None  # it is plain code, or has a thread of its own
-        or (fiber.no_waits if _waiting else fiber.no_yields)  # a `NoYield` block is open
+        or (fiber.no_waits if waiting else fiber.no_yields)  # a `NoYield` block is open
         or collecting  # the cycle collector is running ...
         or WATCH not in callbacks  # ... or may be, as someone has removed our callback
         or accelerated  # the C twin calls this only for an unusual yield
     ):
         if (reply := fiber.hand_over(value)) is not NOTHING:
             return reply
-        if reason := why_cannot_suspend(fiber, _waiting):
-            raise CoroutineError(f"cannot {'wait' if _waiting else 'yield'}: {reason}")
+        if reason := why_cannot_suspend(fiber, waiting):
+            raise CoroutineError(f"cannot {'wait' if waiting else 'yield'}: {reason}")
         me = running()
         if me.thread.native_runs:
             warn_of_libraries(me, fiber)
@@ -193,60 +206,7 @@ def wait(handle: HandleLike, ready: deque[Any] | None, /) -> Any:
     `ready` holds the handles that its scheduler would resume next. The C twin may take the first
     and switch straight to it.
     """
-    return yield_named(handle._fiber, None, True)
-
-
-def transfer(co: Any, value: Any = None) -> Any:
-    """Suspend the calling `Coroutine`, and run `co` in its place under the same resumer.
-
-    Returns what next resumes the caller, by `resume` or by `transfer`. Where `current()` is
-    None this is `co.resume(value)`.
-    """
-    fiber = getattr(co, "_fiber", None)
-    if not (isinstance(fiber, Fiber) and fiber.symmetric):
-        raise TypeError(
-            f"transfer() takes a Coroutine, not {type(co).__name__}; make one with Coroutine(fn)"
-        )
-    me = running()
-    if not me.symmetric:
-        return co.resume(value)
-    if fiber is me:
-        return value
-    if me.drops and not current_collection():
-        me.thread.close_drops()
-    reason = "it is being closed; let it finish first" if me.closing else why_cannot_suspend(me)
-    if reason:
-        raise CoroutineError(f"cannot transfer from {me!r}: {reason}")
-    if me.libraries:
-        warn_of_libraries(me, me)
-    resumer_stack, parent, saved = me.resumer_stack, me.parent, me.inbox
-    try:
-        me.inbox = NOTHING
-        if fiber.state == DONE:
-            return co._settle(_answer_without_switch(me, co, value))
-        top = prepare(co, parent, resumer_stack, value)
-        if LEAVE_JIT:
-            try:
-                raise LookupError
-            except LookupError:
-                pass
-        me.state = SUSPENDED
-        me.parent = me.resumer_stack = None
-        parent.child = fiber
-        fiber.state = RUNNING
-        fiber.parent = parent
-        fiber.resumer_stack = resumer_stack
-        fiber.depth = me.depth
-        top.inbox = value
-        value = parent = resumer_stack = None
-        try:
-            value = switch_stacks(top.switch_to, me, fiber) if accelerated else top.switch_to()
-            value = me.inbox if me.inbox is not NOTHING else on_stray_wakeup(me, value, None)
-        except BaseException as error:
-            value = on_stray_wakeup(me, None, error)
-    finally:
-        me.inbox = saved
-    return receive(me, value) if type(value) is Envelope else value
+    return suspend(handle._fiber, None, True)
 
 
 def on_stray_wakeup(me: Fiber, value: Any, error: BaseException | None) -> Any:
@@ -263,6 +223,8 @@ def on_stray_wakeup(me: Fiber, value: Any, error: BaseException | None) -> Any:
                 _unlink_dead_child(me)
                 break
             try:
+                if value is WHICH_LIBRARIES:
+                    value = libraries_under_plain_code()
                 if error is None:
                     value = safe_to_switch(target.switch)(value)
                 else:

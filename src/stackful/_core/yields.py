@@ -1,16 +1,16 @@
-"""The yields that bodies call. Each makes one value, and suspends through `yield_named`."""
+"""The yields that bodies call. Each makes one value, and passes it to `suspend`."""
 
 from collections.abc import Callable
 from types import MethodType
 from typing import Any
 
-from .._base import NOTHING, F, pack, positional
+from .._base import NOTHING, pack, positional
 from .chain import on_lost_item, refuse_item, why_cannot_suspend
 from .fiber import Fiber, HandleLike
 from .forward import forward
 from .lifetime.threads import running
 from .message import RETURN, VALUES, Envelope
-from .switch import resume, yield_named
+from .switch import resume, suspend, yield_named
 
 
 def yield_(value: Any = None) -> Any:
@@ -23,7 +23,7 @@ def yield_(value: Any = None) -> Any:
     if fiber.forward_to is not None:
         return forward(fiber, fiber.forward_to, value)
     if fiber.yield_override is None and fiber.item is None and fiber.batch is None:
-        return yield_named(fiber, value)
+        return suspend(fiber, value, False)
     return emit(fiber, value)
 
 
@@ -49,10 +49,10 @@ def offer(fiber: Fiber, value: Any) -> Any:
     if reason := why_cannot_suspend(fiber):
         return refuse_item(fiber, reason)
     if fiber.batch is None:
-        return yield_named(fiber, value)
+        return suspend(fiber, value, False)
     fiber.batch.append(value)
     del value
-    return fiber.reply if len(fiber.batch) < fiber.batch_size else yield_named(fiber)
+    return fiber.reply if len(fiber.batch) < fiber.batch_size else suspend(fiber, None, False)
 
 
 class Emit(staticmethod):  # type: ignore[type-arg]
@@ -83,10 +83,10 @@ def yield_values(values: tuple[Any, ...], exact: bool, /) -> Any:
     if not fiber.symmetric:
         return (yield_(pack(values)),) if exact else yield_(pack(values))
     if not exact:
-        return yield_named(fiber, Envelope(VALUES, values))
+        return suspend(fiber, Envelope(VALUES, values), False)
     try:
         box = fiber.reply = Envelope(VALUES, (None,))  # `receive` fills this in place of packing
-        sent = yield_named(fiber, Envelope(VALUES, values))
+        sent = suspend(fiber, Envelope(VALUES, values), False)
     finally:
         fiber.reply = None
     return box.take() if sent is box else (sent,)
@@ -104,22 +104,3 @@ def resume_values(handle: HandleLike, values: tuple[Any, ...], /) -> tuple[Any, 
         return answer
     yielded: tuple[Any, ...] = answer.take() if answer.kind is VALUES else handle._settle(answer)
     return yielded
-
-
-def speed_up(fn: F, /, *rules: Any) -> F:
-    """Return a function of the Lua face or of Go's, which the C twin wraps with a fast path.
-
-    The C twin picks the fast path by the name of `fn`, and calls `fn` for all other cases. `rules`
-    are the further objects that a fast path needs:
-
-    - `yield_` and `yield_all`, where they come to a plain `yield_values`.
-    - `_resume_plainly(handle, *values)`, where the handle itself settles the answer.
-    - `_one(v)`, which makes the item `(v, True)`.
-    - `status`, of a suspended coroutine. The one rule is the word for that.
-    - `resume`, where it comes to a plain `resume_values`. The rules are `finish` and `pair`. It
-      gives `pair(True, packed values)` if that tells how many were yielded. Otherwise it gives
-      `finish(handle, outcome)`, where the outcome may also be a return or an `Exception`.
-    - `unpack`, a method of that pair. The rules are its class, and the name of an attribute that is
-      None where the packed values are all that there is to know.
-    """
-    return fn

@@ -10,6 +10,7 @@ from typing import Any, Final, TypeAlias, cast
 from weakref import WeakSet
 
 from .._base import CoroutineError, F, T, arity, check_body, with_parameters_of
+from .._core import deep, is_deep
 from ._types import LuaError, type_
 
 Caller: TypeAlias = Callable[[Callable[..., Any], tuple[Any, ...]], Any]
@@ -55,9 +56,7 @@ def _caller(count: int) -> Caller:
 
 _WRAPPER: Final = """
     $result = $fn({arguments})
-    while $type($result) is $Tail:
-        $result = $result.make()
-    return $result
+    return $finish($result) if $type($result) is $Tail else $result
 """
 
 _wrappers: WeakSet[object] = WeakSet()  # all that `tail_calls` has made
@@ -65,22 +64,39 @@ _decorated: dict[int, CodeType | str] = {}  # by id, the code that may call `tai
 
 
 class _Tail:
-    """A call that is yet to be made."""
+    """A call that is yet to be made. A `@tail_calls` wrapper is bypassed, so loops do not nest."""
 
     def __init__(self, fn: Any, args: tuple[Any, ...]) -> None:
-        self.fn, self.args = fn, args
-
-    def make(self) -> Any:
-        """Make the call. A `@tail_calls` wrapper is bypassed, so that loops do not nest."""
-        fn, args = self.fn, self.args
         if type(fn) is functools.partial and not fn.keywords:
             args, fn = (*fn.args, *args), fn.func
-        if type(method := type(fn).__call__) is FunctionType and method in _wrappers:
+        if _is_decorated(type(fn).__call__):
             fn = fn.__call__
         if type(fn) is MethodType:
             args, fn = (fn.__self__, *args), fn.__func__
-        is_decorated = type(fn) is FunctionType and fn in _wrappers
-        return call(fn.__wrapped__ if is_decorated else fn, args)
+        self.is_deep = False
+        if _is_decorated(fn):
+            self.is_deep = is_deep(fn)
+            fn = fn.__wrapped__.__wrapped__ if self.is_deep else fn.__wrapped__
+        self.fn, self.args = fn, args
+
+
+def _is_decorated(fn: Any) -> bool:
+    """Tell whether `fn` is a `@tail_calls` function, with or without `@deep` around that."""
+    if is_deep(fn):
+        fn = fn.__wrapped__
+    return type(fn) is FunctionType and fn in _wrappers
+
+
+def _finish(result: Any, under_deep: bool = False) -> Any:
+    """Make one tail call after another, and return the value of the last."""
+    while type(result) is _Tail:
+        if result.is_deep and not under_deep:  # one level stands for each `@deep` that is bypassed
+            return _finish_under_deep(result, True)
+        result = call(result.fn, result.args)
+    return result
+
+
+_finish_under_deep: Final = deep(_finish)
 
 
 def tail(fn: Callable[..., T], /, *args: Any) -> T:
@@ -105,8 +121,10 @@ def tail_calls(fn: F, /) -> F:
     """
     if isinstance(fn, (staticmethod, classmethod)):
         return cast(F, type(fn)(tail_calls(fn.__func__)))
+    if is_deep(fn):  # which goes outside, so that it covers the tail calls too
+        return cast(F, deep(tail_calls(cast(Any, fn).__wrapped__)))
     code = check_body(inspect.unwrap(fn))
     _decorated[id(code)] = code
-    wrapper = with_parameters_of(fn, _WRAPPER, fn=fn, type=type, Tail=_Tail)
+    wrapper = with_parameters_of(fn, _WRAPPER, fn=fn, type=type, Tail=_Tail, finish=_finish)
     _wrappers.add(wrapper)
     return cast(F, functools.wraps(fn)(wrapper))

@@ -7,7 +7,8 @@ from typing import Any, Final, NoReturn
 from .._base import NOTHING, is_users
 from .._core import Coroutine, Fiber, NoYield, State, frames_of, running
 from ._calls import call
-from ._types import LuaError, Main, Place, bad_argument, check_given, tostring, type_
+from ._main import Main
+from ._types import LuaError, Place, bad_argument, check_given, tostring, type_
 from ._values import Result, Values, bare, returned, unpack
 
 BOUNDARY: Final = "attempt to yield across a C-call boundary"
@@ -53,7 +54,7 @@ def assert_(r: Any = NOTHING, message: Any = _ASSERTION_FAILED, *_: Any) -> Any:
         return r.value if r.ok else _raise_again(r)
     first = r
     if type(r) is tuple or isinstance(r, Values):
-        first = r[0] if r else NOTHING
+        first = r[0] if len(r) else NOTHING
         if len(r) > 1 and message is _ASSERTION_FAILED:
             message = r[1]
     check_given(first, "assert")
@@ -124,9 +125,10 @@ def traceback(*args: Any, message: Any = None, level: int | None = 1) -> Any:
     readable until it is closed. A message that is no string, number or exception is returned as it
     is.
     """
-    fiber, skipped = running(), 0
+    fiber: Fiber | None = running()
+    skipped = 0
     if args and isinstance(args[0], (Coroutine, Main)):
-        fiber = fiber.root() if isinstance(args[0], Main) else args[0]._fiber
+        fiber = args[0]._find_fiber() if isinstance(args[0], Main) else args[0]._fiber
         skipped = 1
     given = args[skipped:]
     message, level = (*given, *(message, level)[len(given) :])[:2]
@@ -146,8 +148,10 @@ def _is_shown(frame: Any) -> bool:
     return is_users(frame) or frame.f_code is _handle.__code__
 
 
-def _places(fiber: Fiber) -> list[Place]:
+def _places(fiber: Fiber | None) -> list[Place]:
     """Return each of the user's calls and its line, outermost first."""
+    if fiber is None:
+        return []
     if fiber.failure is not None:
         return _places_of(fiber.failure)
     # It may have been suspended from inside coroutines that it resumed. Show their calls too.

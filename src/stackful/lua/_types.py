@@ -1,10 +1,11 @@
 """Python values as Lua sees them: their types, their text, and the errors that name them."""
 
 from collections.abc import Callable
-from typing import Any, Final, TypeAlias
+from typing import Any, TypeAlias
 
 from .._base import NOTHING
 from .._core import Coroutine
+from ._main import Main
 
 Place: TypeAlias = tuple[str, int, str, None]  # file, line and function, as `traceback` takes them
 
@@ -17,17 +18,6 @@ class LuaError(Exception):
     def __init__(self, value: Any = None) -> None:
         self.args, self.value = (value,), value
 
-
-class Main:
-    """What `coroutine.running()` gives outside all coroutines."""
-
-    __slots__ = ("__weakref__",)
-
-    def __repr__(self) -> str:
-        return "<main coroutine>"
-
-
-MAIN: Final = Main()
 
 _TYPE_NAMES: tuple[tuple[Any, str], ...] = (
     (type(None), "nil"),

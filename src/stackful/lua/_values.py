@@ -3,12 +3,15 @@
 from typing import Any, NamedTuple, Self
 
 from .._base import pack
-from .._core import speed_up
+from .._core import speed_up_unpack
 from ._types import Place
 
 
 class Values(tuple[Any, ...]):
-    """Exactly these values, for a body or a protected call to return."""
+    """Exactly these values, for a body or a protected call to return.
+
+    As in Lua, it is false if its first value is None or False, or it has none.
+    """
 
     __slots__ = ()
 
@@ -17,6 +20,9 @@ class Values(tuple[Any, ...]):
 
     def __getnewargs__(self) -> tuple[Any, ...]:
         return tuple(self)
+
+    def __bool__(self) -> bool:
+        return len(self) > 0 and self[0] is not None and self[0] is not False
 
     def __repr__(self) -> str:
         return f"Values({', '.join(map(repr, self))})"
@@ -53,7 +59,7 @@ class Result(_Pair):
         return unpack(self, n)
 
 
-Result.unpack = speed_up(Result.unpack, Result, "_exact")  # type: ignore[method-assign]
+Result.unpack = speed_up_unpack(Result.unpack, Result, "_exact")  # type: ignore[method-assign]
 
 
 def unpack(v: Any, n: int, *_: Any) -> tuple[Any, ...]:

@@ -7,14 +7,15 @@ and `Values` keep their exact number.
 import functools
 from collections.abc import Callable, Iterator
 from types import MethodType
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 from .. import _core
-from .._base import NOTHING, CoroutineError, pack, reraise, user_traceback
+from .._base import NOTHING, CoroutineError, pack, reraise, unbound, user_traceback
 from .._core import Coroutine, Envelope, State
 from ._calls import fit
 from ._errors import BOUNDARY, failed, traceback
-from ._types import MAIN, LuaError, Main, bad_argument
+from ._main import Main, running_main
+from ._types import LuaError, bad_argument
 from ._values import Result, bare, returned, yielded
 
 __all__ = [
@@ -25,23 +26,32 @@ __all__ = [
 _STATUS = {State.RUNNING: "running", State.WAITING: "normal", State.DONE: "dead"}
 
 
+class _Created(Coroutine[Any, Any, Any]):
+    """A coroutine that takes attributes, where Lua code would keep a weak table."""
+
+
+_Created.__name__ = "Coroutine"  # for messages
+
+
 def create(f: Callable[..., Any] = NOTHING, /, *_: Any) -> Coroutine[Any, Any, Any]:
     """Make a suspended coroutine. The first resume's arguments go to `f`."""
-    return Coroutine(_check_function(f, "create"))
+    return _Created(_check_function(f, "create"))
 
 
 def _result(co: Coroutine, outcome: tuple[Any, ...] | Envelope | Exception) -> Result:
     """Make the result of a resume from the values yielded, the return or the error."""
     if isinstance(outcome, tuple):
-        return yielded(outcome)
+        return returned(None) if co.done else yielded(outcome)  # it may have closed itself
     if isinstance(outcome, Envelope):
         return returned(outcome.take())
-    if co.done:
+    if co.done and co._fiber.thread is _core.running().thread:
         # The fiber keeps the error, so its traceback must not keep `co` through our frames.
         co._keep_failure(outcome.with_traceback(user_traceback(outcome)))
     return failed(outcome)
 
 
+@unbound
+@_core.speed_up("Lua resume", _result, Result)
 def resume(co: Any = NOTHING, /, *values: Any) -> Result:
     """Run `co`, and return `(True, what it yields or returns)` or `(False, error value)`."""
     if refusal := _refusal(_check(co, "resume")):
@@ -57,16 +67,15 @@ def resume(co: Any = NOTHING, /, *values: Any) -> Result:
         return _result(co, exc)
 
 
-resume = _core.speed_up(resume, _result, Result)
-
-
-@_core.speed_up
+@unbound
+@_core.speed_up("Lua yield")
 def yield_(*values: Any) -> Any:
     """Suspend the running coroutine, and return the arguments of the next resume."""
     return _yield(values, False)
 
 
-@_core.speed_up
+@unbound
+@_core.speed_up("Lua yield_all")
 def yield_all(*values: Any) -> tuple[Any, ...]:
     """Like `yield_`, but return the tuple of the next resume's arguments, however many."""
     return cast("tuple[Any, ...]", _yield(values, True))
@@ -77,18 +86,16 @@ def _yield(values: tuple[Any, ...], exact: bool) -> Any:
         return _core.yield_values(values, exact)
     except CoroutineError as refusal:
         fiber = _core.running()
-        if _core.why_cannot_suspend(fiber) is None:
-            raise
+        if fiber.libraries or _core.why_cannot_suspend(fiber) is None:
+            raise  # Lua has no word for it
         # Is this plain code or a task? If not, something like `no_yield` is in the way.
         if (fiber.is_plain_code and not fiber.no_yields) or fiber.scheduled:
             raise LuaError("attempt to yield from outside a coroutine") from None
         raise LuaError(BOUNDARY) from refusal
 
 
-class _Wrapped(Coroutine[Any, Any, Any]):
+class _Wrapped(_Created):
     """The coroutine of a `wrap`, which gives the body's return in the form of a yield."""
-
-    __slots__ = ()
 
     def _settle(self, envelope: Envelope) -> Any:
         return bare(super()._settle(envelope))
@@ -97,7 +104,7 @@ class _Wrapped(Coroutine[Any, Any, Any]):
 _Wrapped.__name__ = "Coroutine"  # for messages
 
 
-@_core.speed_up
+@_core.speed_up("resume")
 def _resume_plainly(co: Coroutine[Any, Any, Any], /, *values: Any) -> Any:
     """Resume `co`, and let its errors through. This is what calling a `wrap` does."""
     if co._fiber.failure is not None:  # it failed under `resume`
@@ -134,27 +141,33 @@ def wrap(f: Callable[..., Any] = NOTHING, /, *_: Any) -> _Wrap:
     return _Wrap(_resume_plainly, _Wrapped(_check_function(f, "wrap")))
 
 
+@unbound
+@_core.speed_up("Lua status", "suspended")
 def status(co: Any = NOTHING, /, *_: Any) -> str:
     """Return `"suspended"`, `"running"`, `"normal"` or `"dead"`."""
-    if _check(co, "status") is MAIN:
-        return "running" if _core.current() is None else "normal"
+    if isinstance(_check(co, "status"), Main):
+        if co._find_fiber() is None:
+            return "dead"
+        return "running" if running()[0] is co else "normal"
     return _STATUS.get(co.state, "suspended")
 
 
-status = _core.speed_up(status, "suspended")
-
-
 def running(*_: Any) -> tuple[Any, bool]:
-    """Return the running coroutine, and whether that is the main one."""
+    """Return the running coroutine, and whether that is a main one.
+
+    Each task has a main one of its own, and so has each thread.
+    """
     co = _core.current()
-    return (MAIN, True) if co is None else (co, False)
+    return (running_main(), True) if co is None else (co, False)
 
 
 def isyieldable(co: Any = NOTHING, /, *_: Any) -> bool:
     """Tell whether `co`, or else the running code, is in a place where it could yield."""
     if co is NOTHING:
         return _core.why_cannot_suspend(_core.running()) is None
-    return _check(co, "isyieldable") is not MAIN and not co._fiber.no_yields
+    if isinstance(_check(co, "isyieldable"), Main):
+        return False
+    return co.done or not co._fiber.no_yields
 
 
 def close(co: Any = NOTHING, /, *_: Any) -> Result:
@@ -162,20 +175,35 @@ def close(co: Any = NOTHING, /, *_: Any) -> Result:
 
     Returns `(True, None)`, or `(False, error value)` if a clean-up fails or, once, if the
     coroutine had died of an error.
+
+    With no argument, as in Lua 5.5, unwind the running coroutine, through any `pcall`. Its resume
+    then succeeds with no values.
     """
+    if co is NOTHING:
+        _close_running()
     if (state := status(_check(co, "close"))) in ("running", "normal"):
         raise LuaError(f"cannot close a {state} coroutine")
+    if isinstance(co, Main):  # of a task that has ended
+        return Result(True)
     fiber = co._fiber
     if fiber.failure is not None:
         return failed(_take_failure(co))
     try:
         with _core.NoYield(BOUNDARY, waits=False, fiber=fiber):
-            co.close()
+            Coroutine.close(co)  # which an attribute of that name cannot hide
     except Exception as exc:
         if not co.done:
             raise
         return failed(exc)
     return Result(True)
+
+
+def _close_running() -> NoReturn:
+    if _core.current() is None:
+        raise LuaError("cannot close main thread")
+    _core.running().begin_closing()
+    _core.NoYield(BOUNDARY, waits=False).__enter__()  # for the rest of its life
+    raise GeneratorExit
 
 
 def _check_function(f: Callable[..., Any], caller: str) -> Callable[..., Any]:
@@ -200,8 +228,9 @@ def _refusal(co: Any) -> str | None:
 
 def _enter(co: Coroutine[Any, Any, Any], values: tuple[Any, ...]) -> tuple[Any, ...] | Envelope:
     """Resume `co`. Return the values that it yields, or the envelope of its return."""
-    if co.state is State.CREATED:
-        values = fit(co._fiber.fn, co._fiber.args + values, unwrap=True)
+    fn, args = co._fiber.fn, co._fiber.args  # read once, as a close from another thread clears them
+    if co.state is State.CREATED and fn is not None and args is not None:
+        values = fit(fn, args + values, unwrap=True)
     return _core.resume_values(co, values)
 
 

@@ -1,10 +1,16 @@
-/* The common case of each call that a Lua script or a Go iterator makes in its inner loop.
+/* The twin of faces.py: the common case of each call that a Lua script or a Go iterator makes in its
+   inner loop. The table at the end lists them. */
 
-   speed_up(), in yields.py, describes them. Each gets `rules`, the arguments of speed_up(). The
-   first of those is the function as it is written in Python, which takes all the other cases. */
+/* The base of FastPath. */
+typedef struct {
+    PyObject_HEAD
+    vectorcallfunc call;
+    PyObject *rules; /* a tuple: the function as it is written in Python, and what the path needs */
+} FastPath;
 
-#define RULE(place) PyTuple_GET_ITEM(rules, place)
-#define IN_PYTHON() PyObject_Vectorcall(RULE(0), args, nargs, kwnames)
+#define PATH_ARGS PyObject *self, PyObject *const *args, size_t count, PyObject *kwnames
+#define RULE(place) PyTuple_GET_ITEM(((FastPath *)self)->rules, place)
+#define IN_PYTHON() PyObject_Vectorcall(RULE(0), args, count, kwnames)
 
 static inline int
 is_suspended_coroutine(Record *fiber)
@@ -13,8 +19,9 @@ is_suspended_coroutine(Record *fiber)
 }
 
 static PyObject *
-lua_status(PyObject *rules, FAST_ARGS)
+lua_status(PATH_ARGS)
 {
+    Py_ssize_t nargs = PyVectorcall_NARGS(count);
     Record *fiber = nargs && !kwnames ? fiber_of(args[0]) : NULL;
     return is_suspended_coroutine(fiber) ? Py_NewRef(RULE(1)) : IN_PYTHON();
 }
@@ -60,8 +67,9 @@ resume_values(Record *me, PyObject *here, Record *fiber, FAST_ARGS)
 }
 
 static PyObject *
-face_resume(PyObject *rules, FAST_ARGS)
+face_resume(PATH_ARGS)
 {
+    Py_ssize_t nargs = PyVectorcall_NARGS(count);
     PyObject *here = NULL, *answer = NULL;
     Record *me = running(&here), *fiber = nargs && !kwnames ? fiber_of(args[0]) : NULL;
     if (fiber && fiber->state == py.SUSPENDED && (nargs == 1 || fiber->symmetric == Py_True))
@@ -70,8 +78,9 @@ face_resume(PyObject *rules, FAST_ARGS)
 }
 
 static PyObject *
-lua_resume(PyObject *rules, FAST_ARGS)
+lua_resume(PATH_ARGS)
 {
+    Py_ssize_t nargs = PyVectorcall_NARGS(count);
     PyObject *here = NULL, *answer = NULL;
     Record *me = running(&here), *fiber = nargs && !kwnames ? fiber_of(args[0]) : NULL;
     if (me && me->closing == Py_False && is_suspended_coroutine(fiber))
@@ -90,17 +99,19 @@ lua_resume(PyObject *rules, FAST_ARGS)
 }
 
 static PyObject *
-go_item(PyObject *rules, FAST_ARGS)
+go_item(PATH_ARGS)
 {
+    Py_ssize_t nargs = PyVectorcall_NARGS(count);
     return nargs == 1 && !kwnames ? PyTuple_Pack(2, args[0], Py_True) : IN_PYTHON();
 }
 
-static PyObject *unpack_rules; /* kept here, as a method's first argument is its instance */
+/* The arguments of fast_unpack(). They are kept here, as a method's first is its instance. */
+static PyObject *unpack_in_python, *name_of_exact;
 
 static PyObject *
 lua_unpack(PyObject *result, FAST_ARGS)
 {
-    PyObject *rules = unpack_rules, *exact = PyObject_GetAttr(result, RULE(2));
+    PyObject *exact = PyObject_GetAttr(result, name_of_exact);
     if (exact == NULL)
         return NULL;
     Py_DECREF(exact);
@@ -109,7 +120,7 @@ lua_unpack(PyObject *result, FAST_ARGS)
     PyObject **values = &PyTuple_GET_ITEM(result, 1);
     if (wanted < 1 || exact != Py_None || Py_SIZE(result) != 2 || values[-1] != Py_True ||
         (PyTuple_Check(*values) && !PyTuple_CheckExact(*values)))
-        return call_python(RULE(0), result, args, nargs, kwnames);
+        return call_python(unpack_in_python, result, args, nargs, kwnames);
     Py_ssize_t count = PyTuple_Check(*values) ? Py_SIZE(*values) : 1;
     values = PyTuple_Check(*values) ? &PyTuple_GET_ITEM(*values, 0) : values;
     PyObject *all = PyTuple_New(wanted);
@@ -118,12 +129,30 @@ lua_unpack(PyObject *result, FAST_ARGS)
     return all;
 }
 
+static PyMethodDef unpack_def = FAST(
+    "unpack", lua_unpack,
+    "unpack($self, /, n)\n--\n\n"
+    "Return `n` values as a Lua assignment would: `ok` first, padded with None.\n\n"
+    "A tuple that was yielded counts as several values here, as it does in `value`.");
+
+static PyObject *
+speedups_fast_unpack(PyObject *module, PyObject *args)
+{
+    PyObject *in_python, *name;
+    PyTypeObject *pair;
+    if (!PyArg_ParseTuple(args, "OO!U", &in_python, &PyType_Type, &pair, &name))
+        return NULL;
+    Py_XSETREF(unpack_in_python, Py_NewRef(in_python));
+    Py_XSETREF(name_of_exact, Py_NewRef(name));
+    return PyDescr_NewMethod(pair, &unpack_def);
+}
+
 /* The twin of yield_values(), in a Coroutine. */
 static inline Py_ALWAYS_INLINE PyObject *
-yield_values(Record *me, PyObject *rules, int exact, FAST_ARGS)
+yield_values(Record *me, int exact, PATH_ARGS)
 {
     if (me && !kwnames && me->symmetric == Py_True) {
-        PyObject *message = values_message(args, nargs);
+        PyObject *message = values_message(args, PyVectorcall_NARGS(count));
         if (message == NULL)
             return NULL;
         if (may_suspend(me, me->no_yields))
@@ -134,58 +163,84 @@ yield_values(Record *me, PyObject *rules, int exact, FAST_ARGS)
 }
 
 static PyObject *
-lua_yield(PyObject *rules, FAST_ARGS)
+lua_yield(PATH_ARGS)
 {
+    Py_ssize_t nargs = PyVectorcall_NARGS(count);
     Record *me = running(NULL);
-    RETURN_PARKING(me, yield_values(me, rules, 0, args, nargs, kwnames));
+    RETURN_PARKING(me, yield_values(me, 0, self, args, count, kwnames));
 }
 
 static PyObject *
-lua_yield_all(PyObject *rules, FAST_ARGS)
+lua_yield_all(PATH_ARGS)
 {
+    Py_ssize_t nargs = PyVectorcall_NARGS(count);
     Record *me = running(NULL);
-    RETURN_PARKING(me, yield_values(me, rules, 1, args, nargs, kwnames));
+    RETURN_PARKING(me, yield_values(me, 1, self, args, count, kwnames));
 }
+
+static const struct {
+    const char *name;
+    vectorcallfunc call;
+} fast_paths[] = {
+    /* fn(handle, *values), where the handle itself settles the answer. */
+    {"resume", face_resume},
+    /* fn(v), which makes the item (v, True). */
+    {"Go item", go_item},
+    /* fn(co), of a suspended coroutine. Its one rule is the word for that. */
+    {"Lua status", lua_status},
+    /* fn(co, *values), with the rules `finish` and `pair`. It gives pair(True, packed values) if
+       that tells how many were yielded. Otherwise it gives finish(co, outcome), where the outcome
+       may also be a return or an Exception. */
+    {"Lua resume", lua_resume},
+    /* fn(*values), where that comes to a plain yield_values(), packed or exact. */
+    {"Lua yield", lua_yield},
+    {"Lua yield_all", lua_yield_all},
+};
+
+/* FastPath(name, rules). Each is made at import, and is never freed. */
+static PyObject *
+fast_path_new(PyTypeObject *type, PyObject *args, PyObject *kwargs)
+{
+    const char *name;
+    PyObject *rules;
+    if (!PyArg_ParseTuple(args, "sO!", &name, &PyTuple_Type, &rules))
+        return NULL;
+    type->tp_flags |= Py_TPFLAGS_HAVE_VECTORCALL; /* not inherited on 3.11 */
+    for (size_t i = 0; i < Py_ARRAY_LENGTH(fast_paths); i++) {
+        if (strcmp(name, fast_paths[i].name) != 0)
+            continue;
+        FastPath *self = (FastPath *)type->tp_alloc(type, 0);
+        if (self) {
+            self->call = fast_paths[i].call;
+            self->rules = Py_NewRef(rules);
+        }
+        return (PyObject *)self;
+    }
+    PyErr_SetObject(PyExc_KeyError, PyTuple_GET_ITEM(args, 0));
+    return NULL;
+}
+
+static PyTypeObject fast_path_type = {
+    PyVarObject_HEAD_INIT(NULL, 0)
+    .tp_name = "stackful._core.c._speedups.FastPathBase",
+    .tp_basicsize = sizeof(FastPath),
+    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE | Py_TPFLAGS_HAVE_VECTORCALL,
+    .tp_new = fast_path_new,
+    .tp_vectorcall_offset = offsetof(FastPath, call),
+    .tp_call = PyVectorcall_Call,
+};
 
 /* Whether `callable` is one of the twin's functions that use RETURN_PARKING. */
 static inline int
 stackful_is_parking_call(PyObject *callable)
 {
+    if (PyObject_TypeCheck(callable, &fast_path_type)) {
+        vectorcallfunc call = ((FastPath *)callable)->call;
+        return call == lua_yield || call == lua_yield_all;
+    }
     if (!PyCFunction_CheckExact(callable))
         return (PyObject *)Py_TYPE(callable) == py.Emit;
     PyObject *(*function)(PyObject *, FAST_ARGS) =
         (PyObject *(*)(PyObject *, FAST_ARGS))(void (*)(void))PyCFunction_GET_FUNCTION(callable);
-    return function == speedups_yield || function == bound_yield || function == lua_yield ||
-           function == lua_yield_all || function == speedups_transfer;
-}
-
-static PyMethodDef sped_up[] = {
-    FAST("status", lua_status, "status($self, co=None, /, *_)\n--\n\n"),
-    FAST("resume", lua_resume, "resume($self, co=None, /, *values)\n--\n\n"),
-    FAST("_resume_plainly", face_resume, "_resume_plainly($self, co, /, *values)\n--\n\n"),
-    FAST("_one", go_item, "_one($self, v=None, /)\n--\n\n"),
-    FAST("unpack", lua_unpack, "unpack($self, /, n)\n--\n\n"),
-    FAST("yield_", lua_yield, "yield_($self, /, *values)\n--\n\n"),
-    FAST("yield_all", lua_yield_all, "yield_all($self, /, *values)\n--\n\n"),
-};
-
-/* Return the C function that has the name of a Python one, or else the Python one itself. This is
-   called once for each, and the docstring that it copies is never freed. */
-static PyObject *
-speedups_speed_up(PyObject *module, PyObject *rules)
-{
-    PyFunctionObject *twin = (PyFunctionObject *)RULE(0);
-    PyMethodDef *def = sped_up;
-    while (PyUnicode_CompareWithASCIIString(twin->func_name, def->ml_name) != 0)
-        if (++def == sped_up + Py_ARRAY_LENGTH(sped_up))
-            return Py_NewRef(twin);
-    if (PyUnicode_Check(twin->func_doc) && strstr(def->ml_doc, "--\n\n")[4] == '\0') {
-        PyObject *doc = PyUnicode_FromFormat("%s%U", def->ml_doc, twin->func_doc);
-        if (doc == NULL || (def->ml_doc = PyUnicode_AsUTF8(doc)) == NULL)
-            return NULL;
-    }
-    if (strcmp(def->ml_name, "unpack") != 0)
-        return PyCFunction_NewEx(def, rules, twin->func_module);
-    unpack_rules = Py_NewRef(rules);
-    return PyDescr_NewMethod((PyTypeObject *)RULE(1), def);
+    return function == speedups_yield || function == bound_yield || function == speedups_transfer;
 }

@@ -105,16 +105,18 @@ top_of(Walk *walk, Rule rule, char *base)
     return is_on_stack ? (char *)WORD(top) : NULL;
 }
 
+/* Return a bit for each library on the running stack, up to `base`; or -1. If that is not where the
+   stack begins, `greenlet` is the shared object whose frame begins any stack but a thread's own. */
 static Py_NO_INLINE long
-walk_stack(Record *me, PyObject *classify)
+walk_stack(char *base, void *greenlet, PyObject *classify)
 {
     Walk walk = START_OF_WALK(classify);
     void *frame = NULL;
-    char *base = job_of(me)->base;
-    /* On a further stack of `@deep`, what is on the earlier ones is known already. */
-    for (long libraries = job_of(me) == me ? 0 : job_of(me)->libraries; walk.caller;) {
+    for (long libraries = 0; walk.caller;) {
         libraries |= walk.caller->libraries;
         Rule rule = walk.caller->rule;
+        if (greenlet && walk.caller->object && (walk.caller->object == greenlet || !rule.from))
+            return libraries;
         char *top = top_of(&walk, rule, base);
         if (!walk.caller->object && interpreter.from) {
             rule = interpreter;
@@ -142,9 +144,26 @@ stackful_libraries_under(Record *me, PyObject *classify)
 {
     long libraries;
     Py_BEGIN_CRITICAL_SECTION(py.collecting); /* any one object would do, to guard the caches */
-    libraries = walk_stack(me, classify);
+    libraries = walk_stack(job_of(me)->base, NULL, classify);
     Py_END_CRITICAL_SECTION();
-    return libraries;
+    /* On a further stack of `@deep`, what is on the earlier ones is known already. */
+    return job_of(me) == me ? libraries : libraries | job_of(me)->libraries;
+}
+
+/* The same for plain code, whose stack is not from the pool. */
+static PyObject *
+speedups_libraries_under_plain_code(PyObject *module, PyObject *classify)
+{
+    Dl_info greenlet = {NULL};
+    long libraries = 0;
+    Py_BEGIN_ALLOW_THREADS
+    dladdr(_PyGreenlet_API[PyGreenlet_Switch_NUM], &greenlet);
+    Py_END_ALLOW_THREADS
+    Py_BEGIN_CRITICAL_SECTION(py.collecting);
+    if (greenlet.dli_fbase && thread_stack().start)
+        libraries = walk_stack((char *)thread_stack().start, greenlet.dli_fbase, classify);
+    Py_END_CRITICAL_SECTION();
+    return libraries < 0 ? NULL : PyLong_FromLong(libraries);
 }
 
 /* Fill in `interpreter`. The caller is Python code that the JIT has not compiled. */
@@ -172,6 +191,12 @@ static long
 stackful_libraries_under(Record *me, PyObject *classify)
 {
     return 0;
+}
+
+static PyObject *
+speedups_libraries_under_plain_code(PyObject *module, PyObject *classify)
+{
+    return PyLong_FromLong(0);
 }
 
 static PyObject *

@@ -15,6 +15,7 @@ from typing import Final, NamedTuple
 
 from ..._base import users_stacklevel
 from ..fiber import SUSPENDED, Fiber
+from ..stack import safe_to_switch
 from . import JIT, speedups
 
 
@@ -30,9 +31,15 @@ class Library(NamedTuple):
     nests: bool = True  # an older run can go on once a newer one has ended
     unwinds_nested: bool = True  # a newer run can take an error while an older one is suspended
     may_crash: bool = False  # even one suspended run can, as the library points into its stack
+    under_itself: bool = True  # a run may be suspended by, or go on under, a callback of its own
 
 
 _SEND: Final = "have the callback send_nowait to a Channel"  # a lock would still let one wait
+_OWN_YIELD: Final = (
+    "have each Lua script wait by Lua's own coroutine.yield, and step it through lupa's "
+    "fn.coroutine()"
+)
+_LUAS: Final = "lua51", "lua52", "lua53", "lua54", "lua55", "luajit20", "luajit21"
 
 LIBRARIES: Final = (
     Library("pybind11", "", "", mark=b"__pybind11_internals_v"),
@@ -48,12 +55,23 @@ LIBRARIES: Final = (
     Library(
         "Qt", "PySide2 PySide6 PyQt5 PyQt6", r"/libQt\dCore[^/]*$", _SEND, _SEND, may_crash=True
     ),
+    # Each call from Python goes on top of the runtime's one Lua stack, which a lock keeps to one
+    # thread. Nothing here tells two runtimes of the same Lua apart.
+    *(
+        Library("lupa", "lupa", rf"/lupa/{lua}\.", _OWN_YIELD, _OWN_YIELD, under_itself=False)
+        for lua in _LUAS
+    ),
 )
+_NOT_UNDER_ITSELF: Final = sum(1 << i for i, each in enumerate(LIBRARIES) if not each.under_itself)
+
+# Plain code answers this with its libraries, if it is woken by a bare switch that carries it.
+WHICH_LIBRARIES: Final = object()
 
 _unwarned = {place for place, library in enumerate(LIBRARIES) if library.may_crash}
 # An extra bit of `Fiber.libraries`. The C twin's own search never sets it, so the twin sees a
 # change and leaves the fiber's suspension to Python, which gives the warning.
 _WARNING_DUE: Final = 1 << len(LIBRARIES)
+_ASK_ALWAYS: Final = _WARNING_DUE << 1
 
 
 class Run(NamedTuple):
@@ -75,6 +93,8 @@ def note_libraries(me: Fiber) -> None:
     found = libraries_here()
     if found and any(found >> place & 1 for place in _unwarned.copy()):
         found |= _WARNING_DUE
+    if found & _NOT_UNDER_ITSELF and me.parent is not None:
+        found |= _ASK_ALWAYS
     if found != me.libraries:
         set_libraries(me, found)
 
@@ -97,19 +117,59 @@ def warn_of_libraries(me: Fiber, target: Fiber) -> None:
 
 
 def set_libraries(fiber: Fiber, found: int) -> None:
-    """Begin and end the fiber's runs, and queue again the drops that waited for one to end."""
+    """Begin and end the fiber's runs."""
     runs, new = fiber.thread.native_runs, found & ~fiber.libraries
     begun = [Run(fiber, i, tuple(fiber.chain())) for i in range(len(LIBRARIES)) if new >> i & 1]
     kept = [run for run in runs if run.fiber is not fiber or found >> run.library & 1]
     spoils = {run.library for run in begun if not LIBRARIES[run.library].nests}
     runs[:] = [run._replace(spoilt=True) if run.library in spoils else run for run in kept] + begun
-    if fiber.libraries & ~found:
-        fiber.thread.drops += [root for run in runs if (root := run.fiber.root()).dropped]
     fiber.libraries = found
 
 
-def why_out_of_turn(fiber: Fiber) -> str | None:
-    """Say why a suspended fiber must wait for a newer run, or return None if it need not."""
+def libraries_under_plain_code() -> int:
+    """Like `libraries_here`, for plain code. That is slow, so it is asked only at need."""
+    found: int = speedups.libraries_under_plain_code(_classify)
+    return found
+
+
+def _shared_with_resumers(libraries: int, me: Fiber, resumer: Fiber) -> Library | None:
+    """Return one of `libraries` that must not run under itself, and that `resumer`'s chain is in.
+
+    `resumer` is the running `me`, or is on its chain.
+    """
+    libraries &= _NOT_UNDER_ITSELF
+    if not libraries:
+        return None
+    *resumers, root = resumer.chain()
+    if root is me:
+        found = libraries_under_plain_code()
+    else:  # only the root can look at its own stack, and each link passes the answer inwards
+        found = safe_to_switch(root.child.resumer_stack.switch)(WHICH_LIBRARIES)
+    for link in resumers:
+        found |= link.libraries
+    shared = found & libraries
+    return LIBRARIES[shared.bit_length() - 1] if shared else None
+
+
+def why_caller_goes_on(me: Fiber, target: Fiber) -> str | None:
+    """Say why suspending `target` would let an outer call go on over an open run, if it would."""
+    held = 0
+    for link in me.chain():
+        held |= link.libraries
+        if link is target:
+            break
+    if link is not target or target.parent is None:
+        return None
+    if library := _shared_with_resumers(held, me, target.parent):
+        return (
+            f"it is inside {library.name}, and so is the code that has resumed it, which would go "
+            f"on over the same stack; {library.remedy}"
+        )
+    return None
+
+
+def why_out_of_turn(fiber: Fiber, me: Fiber, resumer: Fiber) -> str | None:
+    """Say why a suspended fiber cannot go on under `resumer` until a newer run has ended."""
     if fiber.scheduled:  # never refuse a scheduler: `why_runs_clash` has prevented any clash
         return None
     for older, newer, library in _pairs(fiber.thread.native_runs):
@@ -119,6 +179,12 @@ def why_out_of_turn(fiber: Fiber) -> str | None:
                 f"{newer.fiber!r} has entered that since; finish or close the newer one first, "
                 f"or {library.remedy}"
             )
+    held = sum({1 << run.library for run in fiber.thread.native_runs if run.fiber.root() is fiber})
+    if shared := _shared_with_resumers(held, me, resumer):
+        return (
+            f"it is suspended inside {shared.name}, and this is a callback of a newer call of "
+            f"that; resume it from Python, or {shared.remedy}"
+        )
     return None
 
 

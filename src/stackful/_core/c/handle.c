@@ -24,9 +24,14 @@ resume(Record *fiber, Record *top, Record *me, PyObject *here, PyObject *message
     RELINK(fiber, parent, me);
     RELINK(fiber, resumer_stack, here);
     lend_exception(me, fiber);
+    if (fiber->peer != Py_None && !is_envelope_of(py.CLOSE, message) &&
+        message != py.STOP_FORWARDING)
+        note_running(fiber, group_of(fiber));
     Py_INCREF(here); /* `resumer_stack` is cleared before this greenlet runs again */
     message = send_and_park(me, top, top->stack, message);
     Py_DECREF(here);
+    if (me->peer != Py_None && me->closing == Py_False)
+        note_running(me, group_of(me));
     return message;
 }
 

@@ -7,6 +7,7 @@
 #include "speedups.h"
 #include "switch.h"
 #include "cpython.c"
+#include "thread_stack.c"
 #include "guard.c"
 #include "headroom.c"
 #include "record.c"
@@ -63,16 +64,21 @@ static PyMethodDef speedups_methods[] = {
          "Its resumer gets `value`. The call returns what the next resume sends, or raises\n"
          "what is thrown in."),
     FAST("transfer", speedups_transfer,
-         "transfer($module, /, co, value=None)\n--\n\n"
-         "Suspend the calling `Coroutine`, and run `co` in its place under the same resumer.\n\n"
-         "Returns what next resumes the caller, by `resume` or by `transfer`. Where `current()`\n"
-         "is None this is `co.resume(value)`."),
+         "transfer($module, /, co, value=None, *, throw=None, leaving=None)\n--\n\n"
+         "Suspend the innermost peer of `co`, with all that it has resumed, and run `co` in its "
+         "place.\n\n"
+         "Returns what next resumes the suspended one, by `resume` or by `transfer`. If no peer of "
+         "`co` is\nrunning, the calling `Coroutine` is suspended, and becomes one; where "
+         "`current()` is None, this\nis then `co.resume(value)`.\n\n"
+         ":param throw: Raise this where `co` is suspended, in place of passing a value.\n"
+         ":param leaving: The running `Coroutine` to suspend, peer or not."),
     FAST("yield_named", speedups_yield_named, NULL),
     FAST("resume_forwarding", speedups_resume_forwarding, NULL),
     {"running", speedups_running, METH_NOARGS},
     {"emitter", speedups_emitter, METH_O},
     {"yielder", speedups_yielder, METH_O},
-    {"speed_up", speedups_speed_up, METH_VARARGS},
+    /* For faces.py. */
+    {"fast_unpack", speedups_fast_unpack, METH_VARARGS},
     /* For stack.py. */
     FAST("switch_stacks", speedups_switch_stacks, NULL),
     FAST("safe_to_switch", speedups_safe_to_switch, NULL),
@@ -87,6 +93,7 @@ static PyMethodDef speedups_methods[] = {
     {"recursion_depth", speedups_recursion_depth, METH_NOARGS},
     /* For guard.py. */
     FAST("libraries_under", speedups_libraries_under, NULL),
+    {"libraries_under_plain_code", speedups_libraries_under_plain_code, METH_O},
     {"measure_interpreter", speedups_measure_interpreter, METH_O},
     /* For frames.py. */
     {"parked_frame", speedups_parked_frame, METH_O},
@@ -113,7 +120,7 @@ PyInit__speedups(void)
         Py_CLEAR(module);
 #endif
     if (module ADD_TYPE(stackful_record_type) ADD_TYPE(stackful_resumable_type)
-        ADD_TYPE(iterating_type) ADD_TYPE(emit_base_type)
+        ADD_TYPE(iterating_type) ADD_TYPE(emit_base_type) ADD_TYPE(fast_path_type)
         ADD_NUMBER("sees_stacks", SEES_STACKS) ADD_NUMBER("built_for", PY_VERSION_HEX)
         ADD_NUMBER("knows_layout", stackful_knows_cpython()))
         return module;

@@ -31,7 +31,7 @@
     X(scheduled) X(no_yields) X(forward_to) X(forwarder) X(symmetric) X(closing) X(no_waits) \
     X(handle_ref) X(names) X(origin) X(result) X(failure) X(dropped) X(handle_type)         \
     X(thread) X(order) X(launcher) X(collection) X(make_args) X(runner) X(scope) X(drops) \
-    X(levels) X(outer)
+    X(levels) X(outer) X(peer)
 
 /* A stack is *parked* from when it switches away until it is woken. stackful_switch fills this in
    for that time. At other times both fields are NULL. */
@@ -101,13 +101,14 @@ typedef struct {
     X(yield_) X(yield_named) X(emit) X(offer) X(on_lost_item) X(receive) X(on_stray_wakeup)    \
     X(stay_idle) X(running) X(next_order) X(close_drops_soon) X(init_record)      \
     X(call_body) X(unwrap_partial) X(make_decoy) X(settle) X(refill) X(Fiber) X(Envelope)      \
-    X(take_turn) X(hand_over)                                                                  \
+    X(take_turn) X(hand_over) X(CLOSE)                                                         \
     X(partial) X(CREATED) X(SUSPENDED) X(RUNNING) X(DONE) X(MAX_DEPTH) X(MAX_IDLE) X(NOTHING)  \
     X(STOP_FORWARDING) X(RETURNED_NONE) X(RETURN) X(VALUES) X(WATCH) X(collecting)             \
     X(callbacks) X(modules) X(READS_TARGET) X(greenlet_tracer) X(LEVELS_PER_STACK) X(Emit)
 #define SLOTS(X)                                                                          \
     X(envelope_kind) X(envelope_payload) X(thread_pool) X(thread_live) X(thread_native_runs) \
-    X(thread_main) X(pool_idle) X(pool_idle_fiber) X(pool_launcher) X(pool_depth) X(emit_fiber)
+    X(thread_main) X(pool_idle) X(pool_idle_fiber) X(pool_launcher) X(pool_depth) X(emit_fiber) \
+    X(peer_handle_ref) X(peer_leader) X(peer_last)
 /* Attributes of a greenlet. */
 #define NAMES(X) X(_stackful_fiber) X(gr_context)
 

@@ -182,9 +182,35 @@ link_to_wake(Record *fiber, Record *me, PyObject *context, Py_ssize_t depth, PyO
     return fiber;
 }
 
+/* Peers */
+
+/* The twin of group_of(), in peers.py. It gives NULL for a fiber that has no peers. */
+static inline PyObject *
+group_of(Record *fiber)
+{
+    PyObject *peer = fiber->peer;
+    if (peer == Py_None)
+        return NULL;
+    while (SLOT(peer, peer_leader) != Py_None)
+        peer = SLOT(peer, peer_leader);
+    return peer;
+}
+
+/* The twin of note_running(), for a fiber of this group. */
+static inline void
+note_running(Record *fiber, PyObject *group)
+{
+    PyObject *earlier = SLOT(group, peer_last);
+    Py_BEGIN_CRITICAL_SECTION(group); /* another thread may be reading `last_peer` */
+    SLOT(group, peer_last) = Py_NewRef(SLOT(fiber->peer, peer_handle_ref));
+    Py_END_CRITICAL_SECTION();
+    Py_DECREF(earlier);
+}
+
 /* Handled exceptions */
 
-/* Update `fiber->handled`, now that the running `me` has put `fiber` on the chain or taken it off.
+/* Update `fiber->handled`, now that `fiber` has been put on the chain or taken off it. `me` is the
+   running fiber or, in a transfer, the one whose place `fiber` has taken.
    A fiber sees the exception that its resumer is handling, unless it is scheduled. The fibers that
    it holds need no update, as their entries link to this one. */
 static inline Py_ALWAYS_INLINE void

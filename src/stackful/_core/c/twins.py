@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import greenlet
 
 from ... import _base
-from .. import chain, fiber, forward, message, stack, switch, yields
+from .. import chain, fiber, forward, message, peers, stack, switch, transfers, yields
 from ..fiber import Fiber, HandleLike, Stack
 from ..lifetime import body, collector, pool, threads
 from . import guard, speedups
@@ -47,13 +47,17 @@ class Iterating(Resumable):
         def __next__(self) -> Any: ...
 
     else:
-        __next__ = switch.resume
+
+        def __next__(self, /):
+            return switch.resume(self)
 
     def send(self, /, *args: Any) -> Any:
         """Resume, making the pending yield return the argument."""
         if len(args) != 1:
             raise TypeError(f"generator.send() takes exactly one argument ({len(args)} given)")
         return self._resume(args[0])
+
+    vars(send)["__text_signature__"] = "($self, value, /)"  # it counts them only for the message
 
     def _refill(self) -> Any:
         """Return the next item, now that `_prefetched` is empty."""
@@ -84,7 +88,7 @@ class Table:
     resume: Callable[[HandleLike, Any], Any] = switch.resume
     resume_forwarding: Callable[[HandleLike, Any], Any] = forward.resume_forwarding
     stop_forwarding: Callable[[Fiber], Any] = forward.stop_forwarding
-    transfer: Callable[[Any, Any], Any] = switch.transfer
+    transfer: Callable[[Any, Any], Any] = transfers.transfer
     wait: Callable[[HandleLike, deque[Any] | None], Any] = switch.wait
     yield_: Callable[[Any], Any] = yields.yield_
     yield_named: Callable[[Fiber, Any], Any] = switch.yield_named
@@ -125,6 +129,7 @@ class Table:
     NOTHING: object = _base.NOTHING
     STOP_FORWARDING: object = message.STOP_FORWARDING
     RETURNED_NONE: message.Envelope = message.RETURNED_NONE
+    CLOSE: str = message.CLOSE
     RETURN: str = message.RETURN
     VALUES: str = message.VALUES
     WATCH: object = collector.WATCH
@@ -143,6 +148,9 @@ class Table:
     thread_main: Stack = threads.ThreadRecord.main  # type: ignore[misc]
     thread_live: dict[fiber.Fiber, None] = threads.ThreadRecord.live  # type: ignore[misc]
     thread_native_runs: list[Any] = threads.ThreadRecord.native_runs  # type: ignore[misc]
+    peer_handle_ref: object = peers.Peer.handle_ref  # type: ignore[misc]
+    peer_leader: peers.Peer | None = peers.Peer.leader  # type: ignore[misc]
+    peer_last: object = peers.Peer.last  # type: ignore[misc]
     pool_idle: list[fiber.Switch] = pool.Pool.idle  # type: ignore[misc]
     pool_idle_fiber: fiber.Fiber = pool.Pool.idle_fiber  # type: ignore[misc]
     pool_launcher: Stack | None = pool.Pool.launcher  # type: ignore[misc]
@@ -150,14 +158,15 @@ class Table:
 
 
 if TYPE_CHECKING or speedups is None:
-    running, transfer = threads.running, switch.transfer
-    yield_, yield_named = yields.yield_, switch.yield_named
+    running, transfer = threads.running, _base.unbound(transfers.transfer)
+    yield_, yield_named = _base.unbound(yields.yield_), switch.yield_named
+    yield_.__module__ = transfer.__module__ = __name__  # where pickle will look for them
     emitter, yielder = yields.emitter, yields.yielder
-    resume_forwarding, speed_up = forward.resume_forwarding, yields.speed_up
+    resume_forwarding = forward.resume_forwarding
 else:
     speedups.configure(Table)
     Resumable, Iterating = speedups.Resumable, speedups.Iterating
     running, transfer = speedups.running, speedups.transfer
     yield_, yield_named = speedups.yield_, speedups.yield_named
     emitter, yielder = speedups.emitter, speedups.yielder
-    resume_forwarding, speed_up = speedups.resume_forwarding, speedups.speed_up
+    resume_forwarding = speedups.resume_forwarding

@@ -142,33 +142,50 @@ speedups_yield_named(PyObject *module, FAST_ARGS)
     return bound_yield(args[0], args + 1, nargs - 1, kwnames);
 }
 
-/* Put `fiber` in the place of `me`, and wake `top`. */
+/* Put `fiber` in the place of `link`, which is on the chain of the running `me`, and wake `top`. */
 static inline Py_ALWAYS_INLINE PyObject *
-transfer(Record *me, Record *fiber, Record *top, PyObject *value)
+transfer(Record *me, Record *link, Record *fiber, Record *top, PyObject *value)
 {
-    RELINK(LINK(me->parent), child, fiber);
-    SET(me->state, py.SUSPENDED);
+    RELINK(LINK(link->parent), child, fiber);
+    SET(link->state, py.SUSPENDED);
     SET(fiber->state, py.RUNNING);
-    fiber->depth = me->depth;
-    RELINK(fiber, parent, me->parent);
-    RELINK(fiber, resumer_stack, me->resumer_stack);
-    RELINK(me, parent, Py_None);
-    RELINK(me, resumer_stack, Py_None);
-    lend_exception(me, fiber);
-    return open_message(send_and_park(me, top, top->stack, Py_NewRef(value)), me, py.receive);
+    fiber->depth = link->depth;
+    RELINK(fiber, parent, link->parent);
+    RELINK(fiber, resumer_stack, link->resumer_stack);
+    RELINK(link, parent, Py_None);
+    RELINK(link, resumer_stack, Py_None);
+    lend_exception(link, fiber);
+    return open_message(send_and_park(me, top, top->stack, Py_NewRef(value)), link, py.receive);
 }
 
+/* The twin of innermost_peer(). It gives NULL too unless a yield may plainly suspend that link. */
+static inline Record *
+innermost_peer(Record *me, PyObject *group)
+{
+    Record *link = me;
+    while (group_of(link) != group) {
+        link = LINK(link->parent);
+        if (link->parent == Py_None || !IS_EMPTY(link->no_yields) || link->libraries)
+            return NULL;
+    }
+    return link;
+}
+
+/* The plain case is between two that are peers already. */
 static PyObject *
 speedups_transfer(PyObject *module, FAST_ARGS)
 {
-    Record *me = running(NULL), *fiber = NULL, *top = NULL;
-    PyObject *value = nargs == 2 ? args[1] : Py_None;
-    if (me && !kwnames && (nargs == 1 || nargs == 2))
-        fiber = fiber_of(args[0]);
-    if (fiber && fiber->symmetric == Py_True && me->symmetric == Py_True &&
-        me->closing == Py_False && may_suspend(me, me->no_yields) && may_resume(me))
-        top = link_to_wake(fiber, me, me->context, me->depth, value);
-    RETURN_PARKING(me, top ? transfer(me, fiber, top, value)
+    Record *me = running(NULL), *fiber = NULL, *link = NULL, *top = NULL;
+    PyObject *value = nargs == 2 ? args[1] : Py_None, *group = NULL;
+    if (me && !kwnames && (nargs == 1 || nargs == 2) && (fiber = fiber_of(args[0])))
+        group = group_of(fiber);
+    if (group && may_suspend(me, me->no_yields) && may_resume(me))
+        link = innermost_peer(me, group);
+    if (link && link->closing == Py_False)
+        top = link_to_wake(fiber, me, link->context, link->depth, value);
+    if (top)
+        note_running(fiber, group);
+    RETURN_PARKING(me, top ? transfer(me, link, fiber, top, value)
                            : PyObject_Vectorcall(py.transfer, args, nargs, kwnames));
 }
 
@@ -191,7 +208,7 @@ stackful_wait(PyObject *handle, PyObject *ready)
         top = link_to_wake(fiber, me, NULL, me->depth, Py_None);
     if (top == NULL)
         return reply_to(me, suspend(me, me, Py_NewRef(Py_None)));
-    return PySequence_DelItem(ready, 0) < 0 ? NULL : transfer(me, fiber, top, Py_None);
+    return PySequence_DelItem(ready, 0) < 0 ? NULL : transfer(me, me, fiber, top, Py_None);
 }
 
 static PyMethodDef yield_def = FAST(

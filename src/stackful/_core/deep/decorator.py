@@ -1,7 +1,9 @@
 """The decorator, which counts a fiber's levels and decides at each one where it is to run."""
 
 import functools
+from types import FunctionType
 from typing import Final, cast
+from weakref import WeakSet
 
 from ..._base import F, with_parameters_of
 from ..._base.body import NOT_PLAIN
@@ -25,6 +27,13 @@ _WRAPPER: Final = """
         $me.levels = $before
 """
 
+_wrappers: WeakSet[object] = WeakSet()  # all that `deep` has made
+
+
+def is_deep(fn: object) -> bool:
+    """Tell whether `fn` is itself what `@deep` has made, and not another wrapper around that."""
+    return type(fn) is FunctionType and fn in _wrappers
+
 
 def deep(fn: F, /) -> F:
     """Let a function or method recurse past the recursion limit, and past the end of the C stack.
@@ -47,4 +56,5 @@ def deep(fn: F, /) -> F:
         )
     names = {"running": running, "has_room": has_room, "call_further": call_further}
     wrapper = with_parameters_of(fn, _WRAPPER, fn=fn, BaseException=BaseException, **names)
+    _wrappers.add(wrapper)
     return cast(F, functools.wraps(fn)(wrapper))

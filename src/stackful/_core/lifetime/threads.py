@@ -12,7 +12,7 @@ from typing import Final, cast
 
 from ..._base import NOTHING, CoroutineError, private, report_unraisable, uninterruptible
 from ..._base.native import thread_ident, thread_local
-from ..c.guard import Run, why_cannot_unwind, why_out_of_turn
+from ..c.guard import Run, note_libraries, why_cannot_unwind, why_out_of_turn
 from ..fiber import DONE, RUNNING, SUSPENDED, Fiber, Stack, State, ThreadLike, getcurrent
 from ..message import CLOSE, Envelope
 from .collector import after_collection, current_collection, in_deep_deallocation
@@ -68,7 +68,7 @@ class ThreadRecord:
     def close_drops(self) -> None:
         """Close what was dropped, oldest first, since an older one may still use the newer."""
         taken: list[Fiber] = []
-        later = []
+        later: list[Fiber] = []
         try:
             with suppress(IndexError):  # a collection may empty the list between any two lines
                 while self.drops:
@@ -79,9 +79,12 @@ class ThreadRecord:
                 if fiber.dropped and fiber in self.live:
                     if fiber.awaits_close():
                         close_unattended(fiber)
-                    else:
+                    if fiber in self.live:  # it is running, or a native library forbids it
                         later.append(fiber)
                 del taken[-1]
+                if later and fiber.state == DONE:  # it may have been what was in their way
+                    taken += reversed(later)
+                    later.clear()
         finally:
             self.drops += taken + later
 
@@ -118,9 +121,11 @@ def close_unattended(fiber: Fiber) -> None:
     fiber.dropped = True
     if fiber.abandon():
         return
-    if why_out_of_turn(fiber.root()) or why_cannot_unwind(fiber.root()):
-        return  # a native library forbids it for now, and `set_libraries` will queue it again
     me, handle = running(), fiber.handle()
+    if me.thread.native_runs:
+        note_libraries(me)
+        if why_out_of_turn(fiber.root(), me, me) or why_cannot_unwind(fiber.root()):
+            return  # a native library forbids it for now
     before = me.no_yields, me.no_waits
     try:
         me.no_yields += (UNATTENDED,)
