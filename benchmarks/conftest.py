@@ -27,10 +27,10 @@ def record(request):
     """Add a row to the table."""
     group = request.path.stem.removeprefix("test_")
 
-    def add(work, peer, ours, theirs, limit=None, unit="ns"):
+    def add(work, peer, ours, theirs, limit=None, unit="ns", shown=True):
         row = {"work": work, "peer": peer, "ratio": ours / theirs, "limit": limit}
         figures = {"ours": round(ours, 1), "theirs": round(theirs, 1), "unit": unit}
-        ROWS.append({"group": group, **row, **figures})
+        ROWS.append({"group": group, "shown": shown, **row, **figures})
 
     return add
 
@@ -59,7 +59,8 @@ def compare(benchmark, record):
     """Time `ours` beside each peer. Every one does `count` operations, and returns that count.
 
     The peers run before each of our rounds, so that a change in the machine's speed hits all
-    alike, and the best round of each is kept. `limit` applies to the fastest peer.
+    alike, and the best round of each is kept. `limit` applies to the fastest peer, or is a dict by
+    peer. With a limit, the manual leaves out the peers that are neither fastest nor named.
     """
 
     def run(work, ours, peers, count, limit=None, rounds=25):
@@ -79,7 +80,9 @@ def compare(benchmark, record):
         if benchmark.stats is not None:
             for place, name in enumerate(sorted(peers, key=lambda name: min(times[name]))):
                 best = benchmark.stats.stats.min, min(times[name])
-                record(work, name, *(t / count * 1e9 for t in best), None if place else limit)
+                limits = limit if isinstance(limit, dict) else {name: None if place else limit}
+                shown = limit is None or place == 0 or limits.get(name) is not None
+                record(work, name, *(t / count * 1e9 for t in best), limits.get(name), shown=shown)
 
     return run
 

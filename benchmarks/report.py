@@ -3,6 +3,8 @@
 import json
 import re
 import sys
+from collections import defaultdict
+from operator import itemgetter
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -21,19 +23,19 @@ def cell(row):
 
 
 def table(runs, groups):
-    """The rows of some benchmark files. Where a work has a target, only its fastest peer counts."""
-    newest = next(iter(runs.values()))
-    targeted = {(row["group"], row["work"]) for row in newest if row["limit"]}
+    """The rows of some benchmark files. Where the fastest peer differs by Python, name both."""
+    by_work = defaultdict(lambda: defaultdict(list))
+    for group in groups:
+        for version, rows in runs.items():
+            for row in rows:
+                if row["group"] == group and row["shown"]:
+                    by_work[group, row["work"]][version].append(row)
     lines = [["Work", "Beside", *runs], ["---"] * (2 + len(runs))]
-    for row in (row for group in groups for row in newest if row["group"] == group):
-        if row["limit"] or (row["group"], row["work"]) not in targeted:
-            key = "limit" if row["limit"] else "peer"
-            same = [
-                next(r for r in rows if all(r[k] == row[k] for k in ("group", "work", key)))
-                for rows in runs.values()
-            ]
-            peers = " or ".join(dict.fromkeys(r["peer"] for r in same))
-            lines.append([row["work"], peers, *map(cell, same)])
+    for (_, work), versions in by_work.items():
+        in_order = [sorted(rows, key=itemgetter("peer")) for rows in versions.values()]
+        for same in zip(*in_order, strict=True):
+            peers = " or ".join(dict.fromkeys(row["peer"] for row in same))
+            lines.append([work, peers, *map(cell, same)])
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import socket
 import ssl
 
 import gevent.server
@@ -10,7 +11,7 @@ import pytest
 import trio
 import trustme
 
-from benchmarks.workloads import in_new_process, resident_bytes
+from benchmarks.workloads import after_an_await, in_new_process, resident_bytes
 from stackful import net, tasks
 
 HOST = "127.0.0.1"
@@ -99,6 +100,34 @@ def test_beside_asyncio_streams(compare):
 def test_beside_trio_and_gevent(compare):
     peers = {"Trio": lambda count: trio.run(with_trio, count), "gevent": with_gevent}
     compare("an echo round trip", ours, peers, 1000, rounds=15)
+
+
+@pytest.mark.parametrize("pairs", [1, 100])
+def test_a_pair_of_sockets_beside_gevents(compare, pairs):
+    def answer(sock):
+        with sock:
+            echo(sock.recv, sock.sendall)
+
+    def question(sock, count):
+        with sock:
+            return ask(count // pairs, sock.recv, sock.sendall)
+
+    def jobs(kind, count):
+        for _ in range(pairs):
+            one, other = (kind(fileno=end.detach()) for end in socket.socketpair())
+            yield functools.partial(question, one, count)
+            yield functools.partial(answer, other)
+
+    @after_an_await
+    def with_ours(count):
+        return sum(tasks.gather(*jobs(net.Socket, count))[::2])
+
+    def with_gevents(count):
+        results = [job.get() for job in list(map(gevent.spawn, jobs(gevent.socket.socket, count)))]
+        return sum(results[::2])
+
+    work = "an echo over a pair of Sockets" + f", among {pairs}" * (pairs > 1)
+    compare(work, with_ours, {"gevent": with_gevents}, 2000 * min(pairs, 5), 1.5, rounds=10)
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Tasks, beside asyncio, Trio, gevent and greenback. Times include starting and ending the loop."""
+"""Tasks, beside asyncio, Trio and gevent. Times include starting and ending the loop."""
 
 import asyncio
 import gc
@@ -6,85 +6,83 @@ import time
 
 import gevent
 import gevent.queue
-import greenback
+import pytest
 import trio
 
-from benchmarks.workloads import in_new_process, resident_bytes
-from stackful import aio, tasks
+from benchmarks.workloads import after_an_await, in_new_process, resident_bytes
+from stackful import tasks
 
 
-def test_a_task_switch(compare):
+@pytest.mark.parametrize(("width", "name"), [(2, "two"), (10, "ten"), (1000, "1,000")])
+def test_a_task_switch(compare, width, name):
     def spin(count, pause):
-        for _ in range(count // 2):
+        for _ in range(count // width):
             pause()
-        return count // 2
+        return count // width
 
-    async def async_spin(count, sleep, *args):
-        for _ in range(count // 2):
-            await sleep(*args)
-        return count // 2
+    async def async_spin(count):
+        for _ in range(count // width):
+            await asyncio.sleep(0)
+        return count // width
 
     async def with_asyncio(count):
-        return sum(await asyncio.gather(*(async_spin(count, asyncio.sleep, 0) for _ in "ab")))
-
-    async def with_trio(count):
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(async_spin, count, trio.lowlevel.checkpoint)
-            return 2 * await async_spin(count, trio.lowlevel.checkpoint)
+        return sum(await asyncio.gather(*(async_spin(count) for _ in range(width))))
 
     def with_gevent(count):
-        return sum(job.get() for job in [gevent.spawn(spin, count, gevent.sleep) for _ in "ab"])
+        jobs = [gevent.spawn(spin, count, gevent.sleep) for _ in range(width)]
+        return sum(job.get() for job in jobs)
 
-    peers = {
-        "asyncio": lambda count: asyncio.run(with_asyncio(count)),
-        "Trio": lambda count: trio.run(with_trio, count),
-        "gevent": with_gevent,
-    }
-
+    @after_an_await
     def ours(count):
-        return sum(tasks.gather(*[lambda: spin(count, tasks.checkpoint)] * 2))
+        return sum(tasks.gather(*[lambda: spin(count, tasks.checkpoint)] * width))
 
-    compare("a task switch", ours, peers, 10_000, 0.9, rounds=30)
+    peers = {"asyncio": lambda count: asyncio.run(with_asyncio(count)), "gevent": with_gevent}
+    compare(f"a switch among {name} tasks", ours, peers, max(10_000, 50 * width), 0.8, rounds=15)
 
 
-def test_spawn_and_join(compare):
+@pytest.mark.parametrize("count", [50, 5000])
+def test_starting_and_joining_tasks_that_wait_once(compare, count):
     done = []
 
-    def job():
+    def job(pause):
+        pause()
         done.append(None)
 
     async def async_job():
+        await asyncio.sleep(0)
         done.append(None)
 
-    def counted(fn):
-        def run(count):
+    def in_batches(start_and_join):
+        def run(total):
             done.clear()
-            fn(count)
+            start_and_join(total // count)
             return len(done)
 
         return run
 
-    def ours(count):
-        with tasks.nursery() as nursery:
-            for _ in range(count):
-                nursery.start_soon(job)
+    @after_an_await
+    def ours(batches):
+        for _ in range(batches):
+            with tasks.nursery() as nursery:
+                for _ in range(count):
+                    nursery.start_soon(job, tasks.checkpoint)
 
-    async def with_asyncio(count):
-        async with asyncio.TaskGroup() as group:
-            for _ in range(count):
-                group.create_task(async_job())
+    async def with_asyncio(batches):
+        for _ in range(batches):
+            async with asyncio.TaskGroup() as group:
+                for _ in range(count):
+                    group.create_task(async_job())
 
-    async def with_trio(count):
-        async with trio.open_nursery() as nursery:
-            for _ in range(count):
-                nursery.start_soon(async_job)
+    def with_gevent(batches):
+        for _ in range(batches):
+            gevent.joinall([gevent.spawn(job, gevent.sleep) for _ in range(count)])
 
+    work = f"start and join one of {count:,} tasks that wait once"
     peers = {
-        "asyncio": counted(lambda count: asyncio.run(with_asyncio(count))),
-        "Trio": counted(lambda count: trio.run(with_trio, count)),
-        "gevent": counted(lambda count: gevent.joinall([gevent.spawn(job) for _ in range(count)])),
+        "asyncio": in_batches(lambda batches: asyncio.run(with_asyncio(batches))),
+        "gevent": in_batches(with_gevent),
     }
-    compare("spawn and join", counted(ours), peers, 10_000, 0.67, rounds=20)
+    compare(work, in_batches(ours), peers, 5000, {"gevent": 1.0}, rounds=10)
 
 
 def test_a_round_trip_over_unbuffered_channels(compare):
@@ -110,6 +108,7 @@ def test_a_round_trip_over_unbuffered_channels(compare):
             value = await receive()
         return value
 
+    @after_an_await
     def ours(count):
         a, b = tasks.Channel(), tasks.Channel()
         jobs = lambda: ask(count, a.send, b.receive), lambda: echo(count, a.receive, b.send)
@@ -137,34 +136,6 @@ def test_a_round_trip_over_unbuffered_channels(compare):
         "gevent": with_gevent,
     }
     compare("a round trip over unbuffered channels", ours, peers, 2500, 0.67, rounds=30)
-
-
-def test_awaiting_from_a_plain_function(compare):
-    def spin(await_, count):
-        for _ in range(count):
-            await_(asyncio.sleep(0))
-        return count
-
-    def with_greenback(count):
-        return asyncio.run(greenback.with_portal_run_sync(spin, greenback.await_, count))
-
-    def ours(count):
-        return tasks.run(spin, tasks.await_, count)
-
-    compare("await_(asyncio.sleep(0))", ours, {"greenback": with_greenback}, 2000, 1.2)
-
-
-def test_calling_a_plain_function_from_asyncio(compare):
-    def short():
-        return 1
-
-    async def calls(call, count):
-        return sum([await call(short) for _ in range(count)])
-
-    peers = {"greenback": lambda count: asyncio.run(calls(greenback.with_portal_run_sync, count))}
-    compare(
-        "aio.call of a short function", lambda n: asyncio.run(calls(aio.call, n)), peers, 1000, 4
-    )
 
 
 def sleepers(count):

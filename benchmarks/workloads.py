@@ -1,5 +1,6 @@
 """Work that several benchmarks share. Each function does `count` operations and returns that."""
 
+import asyncio
 import json
 import os
 import subprocess
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import greenlet
 
-from stackful import Generator, yield_
+from stackful import Generator, tasks, yield_
 
 
 def bare_greenlet(count):
@@ -38,6 +39,16 @@ def drain(values):
 
 def through_generator(count):
     return drain(Generator(counting, count))
+
+
+def after_an_await(work):
+    """Make `work(count)` run as the main task of a program that uses asyncio."""
+
+    def main(count):
+        tasks.await_(asyncio.sleep(0))
+        return work(count)
+
+    return lambda count: tasks.run(main, count)
 
 
 def resident_bytes(field="VmRSS"):

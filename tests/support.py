@@ -144,6 +144,11 @@ def items_before(kind, match, items):
     return taken
 
 
+def assert_asyncio_is_left_alone():
+    """Check that the thread has no running loop, and no loop's hooks for async generators."""
+    assert (asyncio._get_running_loop(), *sys.get_asyncgen_hooks()) == (None, None, None)
+
+
 def in_task(test):
     """Run a test as the main task, in virtual time."""
 

@@ -93,3 +93,11 @@ def test_a_task_that_has_been_woken_is_shown_as_ready():
         tasks.checkpoint()
         event.set()
         assert "Task woken: ready to run" in debug.dump()
+
+
+@in_task
+def test_a_listener_that_waits_is_refused_and_the_task_is_unharmed(unraisable):
+    channel, never = tasks.Channel(), tasks.Event()
+    with debug.listen(lambda *event: never.wait()):
+        assert tasks.gather(channel.receive, lambda: channel.send("item")) == ["item", None]
+    assert {"send_nowait" in str(report.exc_value) for report in unraisable} == {True}

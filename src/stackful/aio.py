@@ -1,69 +1,16 @@
 """Use plain functions and generators from an asyncio program."""
 
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
-from functools import partial
-from time import monotonic
-from typing import Final
 
-from ._base import CoroutineError, T, Ts, check_body, uninterruptible
+from ._base import T, Ts, check_body, uninterruptible
 from ._generators.ledger import Ledger
-from .tasks._asyncio.jobs import Job, close_shielded, items_of
-from .tasks._asyncio.private import Loop, running_loop
-from .tasks._asyncio.proxy import show_to_asyncio
-from .tasks._kernel import Engine, TaskCancelled
-from .tasks._loops.engines import Guest
+from .tasks._asyncio.caller import Caller, owed_cancellation
+from .tasks._asyncio.items import close_shielded, items_of
+from .tasks._asyncio.jobs import Job
+from .tasks._kernel import TaskCancelled
+from .tasks._loops.guests import running_engine
 
 __all__ = ["call", "iterate"]
-
-
-_PATIENCE: Final = 0.001  # seconds for which calls that never wait may keep the loop from its turn
-
-
-@uninterruptible
-class _Engine(Guest):
-    """Runs all the jobs of one loop, so that they share its limits and order."""
-
-    loop: Loop
-
-    def __init__(self, loop: Loop) -> None:
-        super().__init__(loop)
-        self.before_task = show_to_asyncio
-        self._idle_since: float | None = None  # from the end of a job until the loop's next turn
-        for other in list(_engines.values()):  # a loop may close before `_close_if_idle` runs
-            if other.loop.is_closed() and not other.tasks:
-                _engines.pop(other.loop, None)
-
-    def start_job(self, spawn: Callable[[Engine], None]) -> None:
-        """Call `spawn`, and run its task at once, unless jobs have kept the loop for a while."""
-        if self._idle_since is not None and monotonic() > self._idle_since + _PATIENCE:
-            spawn(self)
-        else:
-            self.run_now(partial(spawn, self))
-
-    def job_ended(self) -> None:
-        """Close, unless there is a job by the loop's next turn."""
-        if self._idle_since is None:
-            self._idle_since = monotonic()
-            self.loop.call_soon(self._close_if_idle)
-
-    def _close_if_idle(self) -> None:
-        self._idle_since = None
-        if not self.tasks:
-            self.close()
-            del _engines[self.loop]
-
-
-_engines: dict[Loop, _Engine] = {}
-
-
-def _running_engine() -> _Engine:
-    if (loop := running_loop()) is None:
-        raise CoroutineError(
-            "stackful.aio needs a running asyncio loop; under Trio, use "
-            "`await trio.to_thread.run_sync(tasks.run, fn)`, or pass `next` of a generator that "
-            "has thread=True to trio.to_thread.run_sync"
-        )
-    return _engines.get(loop) or _engines.setdefault(loop, _Engine(loop))
 
 
 @uninterruptible
@@ -74,9 +21,10 @@ async def call(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
     the same, so does this, and the caller's next wait is cancelled instead.
     """
     check_body(fn)
-    job = Job(_running_engine())
-    await job.raise_put_off()
-    return await job.run(fn, args)
+    if (owed := owed_cancellation()) is not None:
+        await owed
+    engine = running_engine()
+    return await Job(engine).run(Caller(engine.loop), fn, args)
 
 
 @uninterruptible
@@ -87,7 +35,7 @@ class _Iterator(AsyncIterator[T]):
         self._iterator = iterator
         self._ledger: Ledger | None = Ledger("source of aio.iterate()")  # None after `aclose`
         # A native async generator, because asyncio closes those on a drop and at shutdown.
-        self._items = items_of(iterator, _running_engine, self._ledger)
+        self._items = items_of(iterator, running_engine, self._ledger)
         self._begun = False
 
     async def __anext__(self) -> T:
@@ -105,7 +53,8 @@ class _Iterator(AsyncIterator[T]):
         self._ledger = None
         if not self._begun:
             # Not through `call`, which would first raise a cancellation that has been put off.
-            await Job(_running_engine()).run(close_shielded, (self._iterator,))
+            engine = running_engine()
+            await Job(engine).run(Caller(engine.loop), close_shielded, (self._iterator,))
 
 
 @uninterruptible

@@ -85,7 +85,7 @@ def _describe(fiber: Fiber | Task[Any]) -> Iterator[str]:
         state = f"waits for {waiter}"
     elif runner is not None and state == "suspended":
         state = "ready to run"
-    if runner is not None and not runner.plain:
+    if runner is not None and fiber.scheduled:
         yield f"Task {runner.task.name}: {state}"
     elif fiber.handle_type is None:
         yield f"Plain code on thread {fiber.thread.name!r}: {state}"
@@ -93,7 +93,7 @@ def _describe(fiber: Fiber | Task[Any]) -> Iterator[str]:
         yield f"{fiber.handle_type.__name__} {fiber.name}: {state}"
     frames = list(frames_of(fiber))
     # Plain code that waits runs the event loop on top of its own stack. Hide the loop's frames.
-    while runner is not None and runner.plain and frames and is_the_loops(frames[-1]):
+    while runner is not None and fiber.is_plain_code and frames and is_the_loops(frames[-1]):
         frames.pop()
     for frame in frames:
         code, line = frame.f_code, frame.f_lineno

@@ -2,7 +2,16 @@
 
 from .body import NOTHING, MakesGenerators, check_body, make_exception, pack, positional
 from .closing import Closing
-from .errors import CoroutineError, error_chain, publish, put_at_root, report_unraisable, reraise
+from .errors import (
+    CoroutineError,
+    error_chain,
+    keep_context,
+    publish,
+    put_at_root,
+    report_unraisable,
+    reraise,
+    set_cause,
+)
 from .fork import FORKED, end_forked_child
 from .frames import is_users, user_traceback, users_stacklevel
 from .marks import call_user, interruptible, mark_of, uninterruptible

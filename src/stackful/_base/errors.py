@@ -56,4 +56,15 @@ def put_at_root(failure: BaseException, cause: BaseException) -> None:
     # Both chains may end in an error that some caller is handling, which must not change.
     shared = error_chain(cause)
     own = [error for key, error in shown.items() if key not in shared]
-    object.__setattr__(own[-1] if own else failure, "__cause__", cause)  # its class may be frozen
+    set_cause(own[-1] if own else failure, cause)
+
+
+def set_cause(error: BaseException, cause: BaseException | None) -> None:
+    """Set `error.__cause__`, even if its class is a frozen dataclass."""
+    object.__setattr__(error, "__cause__", cause)
+
+
+def keep_context(error: BaseException, earlier: BaseException | None) -> None:
+    """Make `earlier` the `__context__` of an error that has none. Its class may be frozen."""
+    if error.__context__ is None and earlier is not error:
+        object.__setattr__(error, "__context__", earlier)

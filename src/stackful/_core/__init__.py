@@ -3,7 +3,7 @@
 from .c import accelerated
 from .c.faces import speed_up, speed_up_unpack
 from .c.twins import emitter, running, yield_, yield_named, yielder
-from .chain import SENT_AHEAD, NoYield, why_cannot_suspend
+from .chain import SENT_AHEAD, NoYield, why_cannot_suspend, without_reason
 from .coroutine import Coroutine, current, no_yield, transfer
 from .deep.decorator import deep, is_deep
 from .delegation import GeneratorHandle, yield_from
@@ -22,5 +22,6 @@ __all__ = [
     "Scheduled", "State", "accelerated", "current", "current_collection", "deep", "emitter",
     "frames_of", "is_deep", "live_fibers", "new_fiber", "no_yield", "resume_values", "root_fibers",
     "running", "schedulers", "speed_up", "speed_up_unpack", "trace_switches", "transfer",
-    "why_cannot_suspend", "yield_", "yield_from", "yield_named", "yield_values", "yielder",
+    "why_cannot_suspend", "without_reason", "yield_", "yield_from", "yield_named", "yield_values",
+    "yielder",
 ]  # fmt: skip

@@ -97,11 +97,11 @@ class NoYield:
         here = running()
         fiber = here if here in self._entered else self._entered[-1]
         self._entered.remove(fiber)
-        fiber.no_yields = _without(fiber.no_yields, self._reason)
-        fiber.no_waits = _without(fiber.no_waits, self._reason)
+        fiber.no_yields = without_reason(fiber.no_yields, self._reason)
+        fiber.no_waits = without_reason(fiber.no_waits, self._reason)
 
 
-def _without(reasons: tuple[str, ...], reason: str) -> tuple[str, ...]:
+def without_reason(reasons: tuple[str, ...], reason: str) -> tuple[str, ...]:
     """Return `reasons` without the first occurrence of `reason`."""
     if reason not in reasons:
         return reasons

@@ -9,13 +9,19 @@ from contextvars import Context
 from types import CodeType, GenericAlias
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
-from .._base import NOTHING, CoroutineError, error_chain, pack, reraise, uninterruptible
-from .c.guard import set_libraries
+from .._base import (
+    NOTHING,
+    CoroutineError,
+    error_chain,
+    keep_context,
+    pack,
+    reraise,
+    uninterruptible,
+)
 from .c.twins import Resumable, running
 from .fiber import Ending, Fiber, State
 from .lifetime.body import discard
 from .lifetime.collector import current_collection
-from .lifetime.pool import is_clean
 from .message import CLOSE, RAISE, RETURN, VALUES, Envelope
 from .threaded.resumer import ThreadedFiber
 
@@ -206,8 +212,8 @@ def _keep_in_context(error: BaseException, handled: BaseException | None) -> Non
     """Put `handled` back at the end of the error's chain of contexts, if C code has lost it."""
     chain, earlier = error_chain(error), error_chain(handled)
     *_, oldest = chain.values()
-    if earlier and oldest.__context__ is None and chain.keys().isdisjoint(earlier):
-        object.__setattr__(oldest, "__context__", handled)  # its class may be frozen
+    if earlier and chain.keys().isdisjoint(earlier):
+        keep_context(oldest, handled)
 
 
 @uninterruptible
@@ -215,8 +221,7 @@ class Scheduled(Handle):
     """The handle of a coroutine that a scheduler owns and resumes.
 
     Such a coroutine belongs to no one resumer. So it keeps a context of its own, does not see what
-    its resumer is handling, is never collected, and is suspended only by `_wait`. Its body may do
-    one job after another, so that short jobs need no switch.
+    its resumer is handling, is never collected, and is suspended only by `_wait`.
     """
 
     __slots__ = ()
@@ -229,17 +234,6 @@ class Scheduled(Handle):
         fiber = Fiber(fn, (), origin)
         fiber.context, fiber.scheduled, fiber.no_yields = context, True, (no_yield,)
         return fiber
-
-    def _renew(self, origin: CodeType | str, context: Context) -> bool:
-        """Ready the running body for another job. Return False if the last has left state."""
-        fiber = self._fiber
-        if fiber.closing or fiber.yield_override or fiber.no_waits or not is_clean(fiber):
-            return False
-        if fiber.libraries:
-            set_libraries(fiber, 0)
-        fiber.origin = origin
-        fiber.context = fiber.stack.gr_context = context
-        return True
 
     def _disown(self) -> None:
         """Let this handle be freed without that closing the body, which is about to return."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Final, NoReturn
 
-from .._base import pack, reraise
+from .._base import keep_context, pack, reraise
 from .fiber import Fiber
 from .stack import own_exception
 
@@ -70,9 +70,7 @@ def receive(fiber: Fiber, envelope: Envelope) -> Any:
             raise GeneratorExit
         return fiber.ending.refuse()
     except BaseException as error:
-        handled = envelope.take()
-        if error.__context__ is None and handled is not error:
-            object.__setattr__(error, "__context__", handled)  # its class may be frozen
+        keep_context(error, envelope.take())
         raise
 
 

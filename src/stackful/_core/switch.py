@@ -20,7 +20,7 @@ from collections import deque
 from gc import callbacks
 from typing import Any
 
-from .._base import NOTHING, CoroutineError, reraise
+from .._base import NOTHING, CoroutineError, keep_context, reraise
 from .c import accelerated
 from .c.guard import WHICH_LIBRARIES, libraries_under_plain_code, note_libraries, warn_of_libraries
 from .chain import MAX_DEPTH, prepare, why_cannot_suspend
@@ -235,7 +235,7 @@ def on_stray_wakeup(me: Fiber, value: Any, error: BaseException | None) -> Any:
         if error is None:
             return me.inbox
         if type(me.inbox) is Envelope and me.inbox.kind is RAISE and error.__context__ is None:
-            error.__context__ = me.inbox.take()
+            keep_context(error, me.inbox.take())
         reraise(error)
     finally:
         error = None

@@ -12,6 +12,7 @@ from typing import Protocol
 from weakref import WeakValueDictionary
 
 from .._base import register_at_fork, thread_ident, uninterruptible
+from ..tasks._asyncio.private import is_asyncios_own
 from ..tasks._kernel import Queue, Runner, Waiter, begin_wait
 from ._selector import watcher_of
 from ._system import CLOSED, READ, WRITE, keeping_mode, os_error, poll
@@ -41,7 +42,7 @@ class Watch:
         self.callback: Callable[[], object] | None = None  # called whenever it is ready
         self.keep: object = None  # holds the descriptor open until the loop has let go of it
         # After it has reported an error, uvloop reports nothing more on that registration.
-        self.reliable = isinstance(loop, asyncio.BaseEventLoop)
+        self.reliable = is_asyncios_own(loop)
         self._target: object = None  # what the loop calls
 
     def register(self) -> None:
@@ -99,7 +100,7 @@ def wake_from_poll(waiters: Queue, loop: asyncio.AbstractEventLoop) -> None:
     That is safe only on asyncio's own loops. While libuv calls back it has a pointer into the C
     stack, which a switch replaces, and it follows that pointer at any change of a registration.
     """
-    if len(waiters) == 1 and isinstance(loop, asyncio.BaseEventLoop):
+    if len(waiters) == 1 and is_asyncios_own(loop):
         waiter = waiters.popitem()[0]
         waiter.runner.engine.run_now(waiter.wake)
     else:

@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable
 
 from .._base import T, call_user, check_body, uninterruptible
-from ._kernel import Cancelled, TaskCancelled, begin_wait, inner_nursery
+from ._kernel import Cancelled, Nursery, TaskCancelled, begin_wait, cancelled, inner_nursery
 from ._sync.locks import Semaphore
 
 
@@ -22,18 +22,16 @@ def gather(*fns: Callable[[], T], limit: int | None = None) -> list[T]:
 
     def then_release(fn: Callable[[], T]) -> T:
         try:
-            return call_user(fn)
-        except Exception:
-            block.cancel()  # first, or the free slot would start one more
-            raise
+            return _call_unless_exiting(block, fn)
         finally:
             slots.release()
 
     tasks = []
     with inner_nursery(then_release) as block:
-        begin_wait()
+        runner = begin_wait()
         for fn in fns:
             slots.acquire()
+            runner.check()  # the slot may be that of one which failed
             tasks.append(block.start_soon(fn))
     return [task._returned() for task in tasks]
 
@@ -51,7 +49,7 @@ def race(*fns: Callable[[], T]) -> T:
     results: list[T] = []
 
     def then_cancel(fn: Callable[[], T]) -> None:
-        results.append(call_user(fn))
+        results.append(_call_unless_exiting(block, fn))
         block.cancel()
 
     try:
@@ -65,3 +63,11 @@ def race(*fns: Callable[[], T]) -> T:
     if not results:
         raise TaskCancelled("every task of the race was cancelled")
     return results[0]
+
+
+@uninterruptible
+def _call_unless_exiting(block: Nursery, fn: Callable[[], T]) -> T:
+    """Call `fn`, unless `SystemExit`, control-C or the like has already reached the block."""
+    if block._is_exiting:
+        raise cancelled()
+    return call_user(fn)

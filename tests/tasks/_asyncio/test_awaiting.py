@@ -5,9 +5,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import pytest
 
-from stackful import CoroutineError, tasks
+from stackful import CoroutineError, no_yield, pull, tasks
 from stackful.tasks import await_, move_on_after
-from tests.support import in_task
+from tests.support import assert_asyncio_is_left_alone, in_task
+
+
+def in_a_scope(fn):
+    with tasks.CancelScope():
+        return fn()
 
 
 class Awaitable:
@@ -56,13 +61,80 @@ def test_one_that_finishes_despite_the_cancellation_keeps_its_value():
         except asyncio.CancelledError:
             return "value"
 
-    running = Future()
-    running.set_running_or_notify_cancel()
     with move_on_after(0.01) as scope:
-        values = [await_(stubborn())]
-        running.set_result("late")
-        values.append(await_(running))
-    assert (values, scope.cancelled_caught) == (["value", "late"], False)
+        value = await_(stubborn())
+    assert (value, scope.cancelled_caught) == ("value", False)
+
+
+@pytest.mark.parametrize("kind", [asyncio.Future, Future], ids=["asyncio", "concurrent"])
+@in_task
+def test_a_finished_future_is_no_way_past_a_cancellation_and_keeps_its_result(kind):
+    future = kind()
+    future.set_result("kept")
+    with move_on_after(0) as scope:
+        await_(future)
+    asyncio.current_task().cancel()
+    with pytest.raises(asyncio.CancelledError):
+        await_(future)
+    assert (scope.cancelled_caught, await_(future)) == (True, "kept")
+
+
+@pytest.mark.parametrize("kind", [asyncio.Future, Future], ids=["asyncio", "concurrent"])
+@in_task
+def test_a_loop_over_a_finished_future_lets_the_other_tasks_run(kind):
+    future = kind()
+    future.set_result(None)
+    with tasks.nursery() as n:
+        n.start_soon(n.cancel)
+        while True:
+            await_(future)
+    assert n.cancel_scope.cancelled_caught
+
+
+@in_task
+def test_asyncios_cancellation_ends_a_loop_of_coroutines_that_never_suspend_and_loses_no_item():
+    queue, taken = asyncio.Queue(), []
+    for item in range(5):
+        queue.put_nowait(item)
+    asyncio.current_task().cancel()
+    with pytest.raises(asyncio.CancelledError):
+        while True:
+            taken.append(await_(queue.get()))
+    assert (taken, queue.qsize()) == ([0], 4)
+
+
+@pytest.mark.parametrize("start", [tasks.run, tasks.gather, in_a_scope])
+def test_no_yield_holds_inside_an_awaited_coroutine_and_ends_with_its_block(start):
+    async def update():
+        await asyncio.sleep(0)
+        with pytest.raises(CoroutineError, match="no_yield"), no_yield():
+            await asyncio.sleep(0)
+        log.append(await asyncio.sleep(0, "went on"))
+
+    def main():
+        await_(update())
+        tasks.sleep(0.001)
+
+    log = []
+    start(main)
+    assert log == ["went on"]
+
+
+@pytest.mark.parametrize("waits", [False, True])
+def test_a_task_may_finish_a_pull_that_plain_code_began_inside_a_coroutine(waits):
+    async def download(on_progress):
+        for percent in 50, 100:
+            on_progress(percent)
+            if waits:
+                await asyncio.sleep(0.001)
+
+    with tasks.nursery() as n:
+        progress = pull(lambda emit: await_(download(emit)))
+        first = next(progress)
+        rest = n.start_soon(list, progress)
+    assert (first, rest.result()) == (50, [100])
+    assert_asyncio_is_left_alone()
+    assert asyncio.run(asyncio.sleep(0, in_a_scope(lambda: tasks.sleep(0)))) is None
 
 
 @in_task

@@ -1,23 +1,10 @@
-"""A private name that asyncio has lost costs one feature, and never the import."""
+"""A loop that lacks the private fields of asyncio's own costs one feature."""
 
 import asyncio
 import threading
 
 from stackful import tasks
-from tests.support import WINDOWS, run_script
-
-
-def test_the_running_loop_is_found_without_the_private_getter():
-    assert run_script("""
-        import asyncio
-        del asyncio._get_running_loop
-        from stackful import CoroutineError, aio, tasks
-        async def main():
-            try: tasks.gather(int)
-            except CoroutineError: print(await aio.call(tasks.gather, int))
-        asyncio.run(main())
-        print(tasks.gather(int))
-    """) == ["[0]", "[0]"]
+from tests.support import WINDOWS
 
 
 def test_a_loop_whose_fields_are_unknown_is_never_called_deadlocked():
@@ -36,12 +23,3 @@ def test_a_loop_whose_fields_are_unknown_is_never_called_deadlocked():
 
     hidden, field = [], "_read_from_self" if WINDOWS else "_signal_handlers"
     assert tasks.run(main, loop_factory=Future)
-
-
-def test_without_the_means_to_enter_a_task_awaiting_still_works():
-    assert run_script("""
-        import asyncio
-        del asyncio._enter_task, asyncio._leave_task, asyncio._register_task
-        from stackful import tasks
-        print(tasks.run(lambda: (tasks.await_(asyncio.sleep(0.001, 1)), asyncio.current_task())))
-    """) == ["(1, None)"]

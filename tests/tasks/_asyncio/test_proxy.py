@@ -4,6 +4,7 @@ import asyncio
 import concurrent.futures
 import contextvars
 import weakref
+from functools import partial
 
 import pytest
 
@@ -17,8 +18,26 @@ async def whoami():
     return asyncio.current_task()
 
 
-def test_a_program_that_never_awaits_has_no_asyncio_tasks():
-    assert tasks.run(tasks.gather, asyncio.current_task, asyncio.all_tasks) == [None, set()]
+def test_a_task_is_one_from_its_first_line_though_nothing_awaits():
+    def worker():
+        seen = {asyncio.current_task()}
+        for wait in tasks.checkpoint, partial(tasks.sleep, 0.001), partial(tasks.gather, int):
+            wait()
+            seen.add(asyncio.current_task())
+        [mine] = seen
+        return mine
+
+    found = tasks.run(tasks.gather, worker, worker, asyncio.current_task, asyncio.current_task)
+    assert (len(set(found)), all(isinstance(each, asyncio.Task) for each in found)) == (4, True)
+
+
+def test_asyncio_lists_a_task_only_once_it_has_awaited():
+    assert tasks.run(tasks.gather, asyncio.all_tasks) == [set()]
+
+
+def test_a_deadlock_is_reported_though_a_task_has_looked_at_itself():
+    with pytest.raises(tasks.Deadlock):
+        tasks.run(lambda: asyncio.current_task() and tasks.Event().wait())
 
 
 @in_task
@@ -36,10 +55,11 @@ def test_a_task_keeps_one_for_life_and_sees_it_in_its_plain_code():
 
 
 @in_task
-def test_once_one_task_has_awaited_all_are_told_apart_even_those_that_began_before():
+def test_the_first_await_changes_no_tasks_identity():
     def early():
+        before = asyncio.current_task()
         go.wait()
-        return asyncio.current_task()
+        return asyncio.current_task() if asyncio.current_task() is before else None
 
     go = tasks.Event()
     with tasks.nursery() as n:
@@ -231,19 +251,18 @@ def test_exit_unwinds_a_coroutine_that_a_task_is_awaiting():
     """) == ["unwound"]
 
 
-def test_a_loop_that_was_awaited_on_tells_apart_the_tasks_of_later_blocks():
-    tasks.gather(lambda: await_(asyncio.sleep(0)))
+def test_the_tasks_of_a_block_of_plain_code_are_told_apart():
     assert len({*tasks.gather(asyncio.current_task, asyncio.current_task)} - {None}) == 2
 
 
-def test_a_loop_that_was_awaited_on_tells_apart_the_tasks_of_all_its_schedulers():
+def test_the_tasks_of_a_scheduler_on_asyncios_loop_are_told_apart():
     async def main():
         loop = asyncio.get_running_loop()
         with tasks.Scheduler(loop) as one, tasks.Scheduler(loop) as other:
-            await asyncio.wrap_future(one.submit(await_, asyncio.sleep(0)))
-            return await asyncio.wrap_future(other.submit(asyncio.current_task))
+            futures = [each.submit(asyncio.current_task) for each in (one, one, other)]
+            return {await asyncio.wrap_future(future) for future in futures}
 
-    assert asyncio.run(main()) is not None
+    assert len(asyncio.run(main()) - {None}) == 3
 
 
 def test_a_submitted_call_that_asyncio_cancels_has_a_cancelled_future():

@@ -1,4 +1,4 @@
-"""A task that a socket wakes gets its turn directly, unless someone is watching the turns."""
+"""A task that a socket wakes gets its turn directly, and is seen like any other."""
 
 import asyncio
 import socket
@@ -22,16 +22,9 @@ def exchange(after_each):
     return seen
 
 
-def test_asyncio_sees_the_task_even_if_the_first_await_comes_in_such_a_turn():
-    def whoami():
-        reads.append(None)
-        if len(reads) == 100:
-            tasks.await_(asyncio.sleep(0))
-        return asyncio.current_task()
-
-    reads = []
-    seen = tasks.run(exchange, whoami)
-    assert (None in seen[100:], len({*seen} - {None})) == (False, 2)
+def test_asyncio_sees_the_task_in_each_such_turn():
+    seen = tasks.run(exchange, lambda: (asyncio.current_task(), tasks.current_task()))
+    assert (len(set(seen)), len({theirs for theirs, _ in seen} - {None})) == (2, 2)
 
 
 def test_a_listener_hears_of_each_such_turn():

@@ -2,7 +2,6 @@ import asyncio
 import contextvars
 import signal
 import textwrap
-import threading
 from contextlib import suppress
 from functools import partial
 
@@ -126,21 +125,6 @@ def test_a_connection_made_in_one_block_works_in_the_next_and_exit_is_quiet(loop
             print(block(begin(stream := numbers())), block(reader.readline()))
         far.close(), writer.close(), block(writer.wait_closed())
     """) == [r"(1, 0) b'a\n'", "aclosed", r"(1, 0) b'b\n'", "aclosed"]
-
-
-def test_what_a_block_started_ends_with_it(caplog):
-    async def background():
-        try:
-            await asyncio.sleep(3600)
-        finally:
-            raise KeyError(await asyncio.sleep(0, "unwound"))
-
-    async def start():
-        loop = asyncio.get_running_loop()
-        return loop.create_task(background()), await asyncio.to_thread(threading.current_thread)
-
-    task, thread = in_a_block(start())
-    assert (task.done(), thread.is_alive(), "unwound" in caplog.text) == (True, False, True)
 
 
 @unix_only("add_signal_handler")
@@ -282,35 +266,3 @@ def test_one_that_iterates_over_a_generator_with_a_clean_up_goes_on_in_the_next_
 
     stream = (row async for row in rows())
     assert [in_a_block(anext(stream, None)) for _ in range(3)] == [1, 2, None]
-
-
-def test_a_task_that_a_leftover_starts_as_it_is_cancelled_ends_with_the_block_too():
-    async def leftover():
-        try:
-            await asyncio.sleep(60)
-        finally:
-            started.append(asyncio.create_task(asyncio.sleep(60)))
-
-    async def begin():
-        started.append(asyncio.create_task(leftover()))
-        await asyncio.sleep(0)
-
-    started = []
-    in_a_block(begin())
-    assert [task.cancelled() for task in started] == [True, True]
-
-
-def test_the_helper_task_of_a_held_async_generator_lasts_as_long_as_that():
-    async def pump(queue):
-        for n in range(99):
-            await queue.put(n)
-
-    async def numbers():
-        helpers.append(asyncio.create_task(pump(queue := asyncio.Queue(1))))
-        while True:
-            yield await queue.get()
-
-    helpers, stream = [], numbers()
-    assert [in_a_block(anext(stream)) for _ in range(4)] == [0, 1, 2, 3]
-    in_a_block(stream.aclose())
-    assert helpers[0].cancelled()

@@ -17,7 +17,7 @@ def test_scripts_wait_for_time_the_next_frame_and_an_event():
     door = tasks.Event()
     with Scheduler() as game:
         timed = game.start_soon(after_sleep, 1, "rang")
-        framed = game.start_soon(lambda: [next_step(), game.next_step()])
+        framed = game.start_soon(lambda: [next_step(), next_step()])
         opened = game.start_soon(lambda: door.wait() or current_time())
         game.step(0)
         for frame in range(10):

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Final
 
-from ..._base import NOTHING, reraise, user_traceback
+from ..._base import NOTHING, keep_context, reraise, user_traceback
 from ..c import accelerated, speedups
 from ..c.guard import libraries_here
 from ..fiber import LEVELS_PER_STACK, RUNNING, Fiber, getcurrent
@@ -96,7 +96,7 @@ def _move_to_further_stack(me: Fiber, outer: OuterStack) -> None:
         if outer.inbox is NOTHING:
             on_stray_wakeup(outer, woke, None)
     except BaseException as error:
-        error.__context__ = error.__context__ or outer.failure
+        keep_context(error, outer.failure)
         on_stray_wakeup(outer, None, error)
 
 

@@ -11,7 +11,7 @@ from sys import getrefcount
 from typing import Any, Final, cast
 from weakref import getweakrefcount
 
-from ..._base import NOTHING, uninterruptible
+from ..._base import NOTHING, keep_context, uninterruptible
 from ..c import accelerated, speedups
 from ..fiber import DONE, Fiber, Stack, Switch, Unset, getcurrent
 from ..stack import LEAVE_JIT, further_down, safe_to_switch, switch_stacks
@@ -138,7 +138,7 @@ def serve(retire: Callable[[Pool], bool], pool: Pool) -> None:
             attempts += 1
             if getcurrent()._stackful_fiber is pool.idle_fiber or attempts == _ATTEMPTS:
                 raise
-            interrupt.__context__ = interrupt.__context__ or _job().failure
+            keep_context(interrupt, _job().failure)
             _job().failure = interrupt
 
 

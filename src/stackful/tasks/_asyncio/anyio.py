@@ -1,28 +1,8 @@
 """What anyio needs to be told, if the program uses it."""
 
 import sys
-from contextlib import AbstractContextManager, nullcontext, suppress
-from functools import cache
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
-from typing import Any
-
-
-def name_library(name: str | None) -> str | None:
-    """Tell anyio which async library is running, and return the earlier name.
-
-    anyio asks sniffio, which recognises asyncio only while one of asyncio's tasks is current.
-    """
-    if "anyio" not in sys.modules or (thread := _sniffios_state()) is None:
-        return None
-    earlier: str | None = thread.name
-    thread.name = name
-    return earlier
-
-
-@cache
-def _sniffios_state() -> Any:
-    with suppress(ImportError, AttributeError):  # without it, anyio asks for the running loop
-        return import_module("sniffio").thread_local
 
 
 def uses_anyio() -> bool:

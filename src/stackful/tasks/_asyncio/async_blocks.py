@@ -36,13 +36,13 @@ class _Entered:
             if cancelled := runner.cancellation():
                 scope._hide_earlier()
             stop, runner.interrupt = runner.interrupt, None  # control-C, or asyncio's cancellation
-            if (cancelled or stop) and error is None:
+            if (cancelled or stop is not None) and error is None:
                 scope.deadline = runner.engine.clock.now() + _GRACE
             awaiting = Awaiting(runner, self._cancels)
             if isinstance(error, Cancelled):
                 error = asyncio.CancelledError()  # which is what asynchronous code looks out for
             if cancelled and isinstance(error, asyncio.CancelledError):
-                awaiting.count_cancel()
+                awaiting.count_cancel(0)
                 clean_up = partial(_reraising, clean_up, error)
             try:
                 return awaiting.run(_call(clean_up, error))
@@ -51,9 +51,10 @@ class _Entered:
                     raise
             finally:
                 # Put the interrupt back, unless it is a cancellation that asyncio has withdrawn.
-                withdrawn = join_asyncio(runner).cancelling() <= self._cancels
-                if not (withdrawn and isinstance(stop, asyncio.CancelledError)):
-                    runner.interrupt = stop or runner.interrupt
+                is_cancel = isinstance(stop, asyncio.CancelledError)
+                is_withdrawn = is_cancel and join_asyncio(runner).cancelling() <= self._cancels
+                if stop is not None and not is_withdrawn:
+                    runner.interrupt = stop
         runner.check()
         return None
 

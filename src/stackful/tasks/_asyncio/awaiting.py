@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Generator
 from contextlib import suppress
 from functools import partial
 from types import CoroutineType, coroutine
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..._base import CoroutineError, T, reraise, uninterruptible
 from ..._core import running
@@ -26,18 +26,21 @@ def await_(x: Awaitable[T] | concurrent.futures.Future[T], /) -> T:
     reaches it, and its clean-up is awaited. If someone else cancels it, this raises
     `TaskCancelled`.
     """
-    if type(x) is not CoroutineType:
-        if isinstance(x, concurrent.futures.Future):
-            return wait_for_future(x)
-        if not inspect.isawaitable(x):
-            raise _not_awaitable(x)
-        keep_async_generator(require_runner().engine, x)
-    try:
-        awaiting = Awaiting(_begin(type(x) is not CoroutineType and asyncio.isfuture(x)))
-    except BaseException:
-        if type(x) is CoroutineType:
+    if type(x) is CoroutineType:
+        try:
+            awaiting = Awaiting(_begin_coroutine())
+        except BaseException:
             x.close()  # or it would warn that it was never awaited
-        raise
+            raise
+    elif isinstance(x, concurrent.futures.Future):
+        return wait_for_future(x)
+    elif asyncio.isfuture(x):
+        awaiting = Awaiting(_begin_future(x.done()))
+    elif inspect.isawaitable(x):
+        keep_async_generator(require_runner().engine, x)
+        awaiting = Awaiting(_begin_coroutine())
+    else:
+        raise _not_awaitable(x)
     try:
         result: T = awaiting.run(x)
         return result
@@ -45,26 +48,54 @@ def await_(x: Awaitable[T] | concurrent.futures.Future[T], /) -> T:
         del x  # a future owns its error, whose traceback owns this frame
 
 
-def _begin(under_way: bool) -> Runner:
-    """Like `begin_wait`, but leave a cancellation pending if the awaitable must receive it.
+def _begin_coroutine() -> Runner:
+    """Like `begin_wait`, but let one awaitable begin after a cancellation by asyncio.
 
-    A future that is already `under_way` has to be cancelled, and then waited for.
+    asyncio raises that only where an awaitable suspends, and its code may rely on getting so far.
     """
     try:
         runner = begin_wait()
-    except (asyncio.CancelledError, Cancelled) as stop:
-        if isinstance(stop, Cancelled) and not under_way:
-            raise
+    except asyncio.CancelledError as stop:
         runner = require_runner()
-        runner.raise_later(stop)  # asyncio raises its own only where an awaitable suspends
+        proxy = join_asyncio(runner)
+        if proxy.is_cancel_overdue:
+            raise
+        proxy.is_cancel_overdue = True
+        runner.raise_later(stop)
     # Any rarer refusal is thrown into the awaitable, where it first suspends.
-    if runner.plain or (here := running()).runner is not runner or here.no_waits:
+    here = running()
+    if not here.scheduled or here.no_waits:
         runner.check_may_wait()
     return runner
 
 
+def _begin_future(is_done: bool) -> Runner:
+    """Like `begin_wait`, but a future that is under way has to be cancelled, and waited for."""
+    try:
+        runner = begin_wait()
+    except (asyncio.CancelledError, Cancelled) as stop:
+        if is_done:
+            raise
+        runner = require_runner()
+        runner.raise_later(stop)
+    runner.check_may_wait()
+    return runner
+
+
+class _Counted(NamedTuple):
+    """A cancellation of ours that has been added to a proxy's `cancelling()`."""
+
+    epoch: int
+    heard_before: int  # what `Awaiting._heard` goes back to if it is taken back
+
+
 class Awaiting(Waiter):
     """Does for one awaitable what an `asyncio.Task` does for its coroutine."""
+
+    __slots__ = (
+        "_counted", "_counted_on", "_heard", "_in_flight", "_interrupted", "_others", "_proxy",
+        "steps",
+    )  # fmt: skip
 
     runner: Runner
     steps: Any  # the coroutine, for asyncio's call graph
@@ -76,10 +107,8 @@ class Awaiting(Waiter):
         self._heard = 0  # the latest epoch whose cancellations have been passed to the awaitable
         self._interrupted = False  # control-C or the like has been passed to the awaitable
         self._in_flight = False  # the awaitable has been cancelled during the present wait
-        # For each cancellation that we have added to a proxy's `cancelling()`, the values of
-        # `_heard` after and before it; and that proxy.
-        self._counted: tuple[tuple[int, int], ...] = ()
-        self._counted_on: Proxy | None = None
+        self._counted: list[_Counted] = []
+        self._counted_on: Proxy | None = None  # the proxy that counts them, while there are any
         # How many cancellations by asyncio had been raised before this began.
         self._others = proxy.cancels_raised() if others is None else others
 
@@ -105,26 +134,31 @@ class Awaiting(Waiter):
         self.count_cancel(self.runner.hear_cancellations())
         return True
 
-    def count_cancel(self, heard: int = 0) -> None:
-        """Tell asyncio's own time-outs that the `CancelledError` on its way is not theirs."""
-        self._counted_on = self._counted_on or self._proxy
+    def count_cancel(self, epoch: int) -> None:
+        """Tell asyncio's own time-outs that the `CancelledError` on its way is not theirs.
+
+        It stands for our cancellations up to `epoch`.
+        """
+        if self._counted_on is None:
+            self._counted_on = self._proxy
         self._counted_on.count_cancel(self._take_back)
-        self._counted += ((heard or self._heard, self._heard),)
-        self._heard = heard or self._heard
+        self._counted.append(_Counted(epoch, self._heard))
+        self._heard = epoch
 
     def _take_back(self, since: int = 0) -> bool:
         """Undo each `count_cancel` from epoch `since` on.
 
         Return True if there were any, and asyncio has not cancelled the task as well.
         """
-        proxy, before = self._counted_on, len(self._counted)
+        proxy, counted, any_taken = self._counted_on, self._counted, False
         assert proxy is not None
-        while self._counted and self._counted[-1][0] >= since:
-            self._heard, self._counted = self._counted[-1][1], self._counted[:-1]
+        while counted and counted[-1].epoch >= since:
+            self._heard = counted.pop().heard_before
             proxy.uncancel()
-        if not (left := len(self._counted)):
+            any_taken = True
+        if not counted:
             self._counted_on = proxy.take_back = None
-        return left < before and proxy.cancelling() <= self._others + left
+        return any_taken and proxy.cancelling() <= self._others + len(counted)
 
     def run(self, awaitable: Any) -> Any:
         """Step the awaitable, and return its value. Our own cancellation leaves as `Cancelled`."""
@@ -174,7 +208,8 @@ class Awaiting(Waiter):
 
     def _wait(self, yielded: Any) -> BaseException | None:
         """Wait as the awaitable asks, and return what to throw into it, if anything."""
-        if running().runner is not self.runner or self.runner.plain:
+        here = running()
+        if here.runner is not self.runner or not here.scheduled:
             # A generator may have yielded from a callback, and been resumed by another task.
             self.runner = require_runner()
             self._proxy = join_asyncio(self.runner)
@@ -212,12 +247,13 @@ class Awaiting(Waiter):
             in_flight, self._in_flight = self._in_flight, False
             if in_flight and yielded is None:
                 error = asyncio.CancelledError()
-            error = proxy.take_cancel() or error
+            if (cancel := proxy.take_cancel()) is not None:
+                error = cancel
             if in_flight and isinstance(error, asyncio.CancelledError):
                 self._heard = runner.hear_cancellations()  # one error stands for all so far
             return error
         finally:
-            del error
+            error = cancel = None
 
     def _on_done(self, future: object) -> None:
         if future is self.subject:

@@ -36,7 +36,7 @@ class Calls(Coroutine[Any, Any, Any]):
         while link is not None and (link.runner is None or link.runner is self._runner):
             frames += frames_of(link)
             link = link.child
-        if self._runner and self._runner.plain:  # it waits by running the loop
+        if self._runner and self._runner._fiber.is_plain_code:  # it waits by running the loop
             frames = list(takewhile(lambda frame: not is_the_loops(frame), frames))
         return frames
 

@@ -3,10 +3,18 @@
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 from ..._base import T, call_user, reraise, thread_ident, uninterruptible
-from .._kernel import CancelScope, Engine, TaskCancelled, Waiter, require_runner, without_cancelled
+from .._kernel import (
+    CancelScope,
+    Engine,
+    TaskCancelled,
+    Waiter,
+    begin_wait,
+    require_runner,
+    without_cancelled,
+)
 
 
 class TaskFuture(Future[T]):
@@ -16,6 +24,12 @@ class TaskFuture(Future[T]):
         super().__init__()
         self.engine: Engine | None = None  # set as its task begins
         self.unwound: Future[None] = Future()
+
+    def result(self, timeout: float | None = None) -> T:
+        try:
+            return _result_of(self, timeout)
+        finally:
+            del self  # the traceback of its error owns this frame
 
 
 @uninterruptible
@@ -49,18 +63,31 @@ def wait_for_future(future: Future[T]) -> T:
     runner.check_may_wait()
     runner.engine.uses_asyncio = True
     try:
-        _wait_until_done(future)
+        if future.done():
+            begin_wait()
+        else:
+            _wait_until_done(future)
     except BaseException:
         if future.cancel():  # one that is running goes on, and keeps its result
             _wait_until_unwound(future)
         raise
     if not future.cancelled():
         try:
-            return future.result()
+            return _result_of(future)
         finally:
             del future  # the traceback of its error owns this frame
     _wait_until_unwound(future)
     raise_cancelled(repr(future))
+
+
+def _result_of(future: Future[T], timeout: float | None = None) -> T:
+    """Do as `Future.result` does, which on some Pythons overlooks an error that is false."""
+    try:
+        if future.exception(timeout) is not None:
+            reraise(cast(BaseException, future.exception()))
+        return Future.result(future)
+    finally:
+        del future  # the traceback of its error owns this frame
 
 
 def raise_cancelled(awaited: str) -> NoReturn:

@@ -1,17 +1,17 @@
 """What code leaves on an asyncio loop, such as a dropped generator's clean-up, and how it ends."""
 
 import asyncio
-import concurrent.futures
 import gc
 import sys
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
 from types import AsyncGeneratorType
 from typing import Any, Final, Self
 from weakref import WeakSet
 
 from ..._base import CoroutineError
 from .._kernel import Engine
-from .private import Loop, handled_signals, hook_async_generators, running_loop, take_executor
+from .executor import end_executor, keep_executor_working
+from .private import Loop, handled_signals, hook_async_generators, running_loop
 
 _ROUNDS: Final = 10  # of cancelling tasks, since their clean-up may start others, even for ever
 
@@ -67,6 +67,11 @@ class AsyncGenerators:
             del earlier[-1]
         self._sweep_at = 2 * len(self.kept)
 
+    def take_any_dropped(self) -> bool:
+        """Tell whether one has been dropped since the last call."""
+        any_dropped, self.any_dropped = self.any_dropped, False
+        return any_dropped
+
     def take_unfinished(self) -> list[AsyncGenerator[Any, Any]]:
         """Forget them all, and return those that have not finished."""
         found = [each for each in self.begun if getattr(each, "ag_frame", None) is not None]
@@ -101,36 +106,63 @@ def check_not_cut_short(iterator: object) -> None:
         )
 
 
-async def end_leftovers(generators: AsyncGenerators, *, closing: bool) -> None:
-    """End the loop's tasks, async generators, threads and signal handlers, as `asyncio.run` does.
+async def end_block(generators: AsyncGenerators) -> None:
+    """Finish the clean-ups that are due, as a block of plain code ends and its loop stays open.
 
-    Its connections and timers stay, since they may be a client's. So do the async generators
-    that someone holds, unless the loop is `closing`; and while plain code is stepping one, so do
-    the tasks, which may be its helpers.
+    Tasks, connections, timers and async generators stay, since they may be a client's. So do the
+    executor's threads while there is a task, which may be waiting for one.
     """
     loop = asyncio.get_running_loop()
+    for _ in range(_ROUNDS):
+        generators.sweep()
+        await finish_clean_ups(loop)
+        generators.sweep()
+        if not generators.take_any_dropped():
+            break
+    if not _other_tasks():
+        await end_executor(loop)
+    _remove_signal_handlers(loop)
+
+
+async def end_loop(generators: AsyncGenerators) -> None:
+    """End the tasks, async generators, threads and signal handlers, as `asyncio.run` does."""
+    loop = asyncio.get_running_loop()
+    keep_executor_working(loop)
     await finish_clean_ups(loop)
     for _ in range(_ROUNDS):
         generators.sweep()
-        spared = generators.kept and not closing
-        if others := set() if spared else asyncio.all_tasks() - {asyncio.current_task()}:
+        if others := _other_tasks():
             for task in others:
                 task.cancel()
-            for task in (await asyncio.wait(others))[0]:
-                report_failure(task, "an asyncio task failed as its block ended")
+            await _wait_and_report(others, "an asyncio task failed as its loop ended")
+        unfinished = generators.take_unfinished()
+        _cut_short.update(unfinished)
         # Side by side, since one may be waiting for another.
-        _cut_short.update(unfinished := generators.take_unfinished() if closing else [])
         if closings := [asyncio.ensure_future(each.aclose()) for each in unfinished]:
-            for task in (await asyncio.wait(closings))[0]:
-                report_failure(task, "an async generator failed as its loop ended")
+            await _wait_and_report(closings, "an async generator failed as its loop ended")
         await finish_clean_ups(loop)
-        dropped, generators.any_dropped = generators.any_dropped, False
-        if not (dropped or others or closings):
+        if not (generators.take_any_dropped() or others or closings):
             break
-    if (executor := take_executor(loop)) is not None:
-        # The loop runs on, as those threads may need it.
-        with concurrent.futures.ThreadPoolExecutor(1) as joiner:
-            await loop.run_in_executor(joiner, executor.shutdown)
+    await end_executor(loop)
+    _remove_signal_handlers(loop)
+
+
+def has_tasks(loop: Loop) -> bool:
+    """Tell whether any of asyncio's tasks stands on the loop."""
+    return bool(asyncio.all_tasks(loop))
+
+
+def _other_tasks() -> set[asyncio.Task[Any]]:
+    return asyncio.all_tasks() - {asyncio.current_task()}
+
+
+async def _wait_and_report(tasks: Iterable[asyncio.Future[Any]], message: str) -> None:
+    done, _ = await asyncio.wait(tasks)
+    for task in done:
+        report_failure(task, message)
+
+
+def _remove_signal_handlers(loop: Loop) -> None:
     for number in handled_signals(loop):
         loop.remove_signal_handler(number)
 

@@ -1,67 +1,73 @@
-"""Every private name of asyncio that tasks use, with what happens if it is missing."""
+"""Every private name of asyncio that tasks use."""
 
 import asyncio
+import operator
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from functools import partial
 from typing import Any, TypeAlias
 
 Loop: TypeAlias = asyncio.AbstractEventLoop
 Current: TypeAlias = "tuple[Loop | None, asyncio.Task[Any] | None]"  # as asyncio sees the thread
 
+_tasks: Any = asyncio.tasks
 
-def _ask_for_running_loop() -> Loop | None:
-    with suppress(RuntimeError):
-        return asyncio.get_running_loop()
-    return None
-
-
-def _do_without(*args: object, **options: object) -> None:
-    pass
-
-
-running_loop: Callable[[], Loop | None]
-running_loop = getattr(asyncio, "_get_running_loop", _ask_for_running_loop)
-# Without this, only a task can await, and no loop of ours runs under another.
-_set_running_loop = getattr(asyncio, "_set_running_loop", _do_without)
-# Without these, `asyncio.current_task` and `asyncio.all_tasks` do not see our tasks.
-_enter_task = getattr(asyncio, "_enter_task", _do_without)
-_leave_task = getattr(asyncio, "_leave_task", _do_without)
-register_task = getattr(asyncio, "_register_task", _do_without)
-unregister_task = getattr(asyncio, "_unregister_task", _do_without)
-# Without this, each turn is slower: the public one is written in Python.
-current_task: Callable[[Loop], asyncio.Task[Any] | None] = asyncio.current_task
-if sys.version_info < (3, 12) and hasattr(asyncio.tasks, "_current_tasks"):
-    current_task = asyncio.tasks._current_tasks.get
+running_loop: Callable[[], Loop | None] = asyncio._get_running_loop
+register_task, unregister_task = asyncio._register_task, asyncio._unregister_task
+current_task: Callable[[Loop], asyncio.Task[Any] | None]
+make_current: Callable[[Loop, asyncio.Task[Any]], object]  # in place of any that is current
+if sys.version_info >= (3, 12):
+    current_task, make_current = asyncio.current_task, _tasks._swap_current_task
+else:
+    current_task = _tasks._current_tasks.get  # the public one is written in Python
+    make_current = partial(operator.setitem, _tasks._current_tasks)
 
 
 def swap_current(loop: Loop | None, task: asyncio.Task[Any] | None) -> Current:
     """Make these the running loop and the current task, and return the ones that were."""
     old_loop, old_task = running_loop(), None
     if old_loop is not None and (old_task := current_task(old_loop)) is not None:
-        _leave_task(old_loop, old_task)
+        asyncio._leave_task(old_loop, old_task)
     if loop is not old_loop:
-        _set_running_loop(loop)
-    if task is not None:
-        _enter_task(loop, task)
+        asyncio._set_running_loop(loop)
+    if loop is not None and task is not None:
+        make_current(loop, task)
     return old_loop, old_task
 
 
-@contextmanager
-def as_current(loop: Loop | None, task: asyncio.Task[Any] | None) -> Iterator[None]:
-    """Make these the running loop and the current task. Two Nones let another loop run."""
-    outer = swap_current(loop, task)
-    try:
-        yield
-    finally:
-        swap_current(*outer)
+class AsCurrent:
+    """A block with this running loop and current task. Two Nones let another loop run."""
+
+    def __init__(self, loop: Loop | None, task: asyncio.Task[Any] | None) -> None:
+        self._inner = loop, task
+
+    def __enter__(self) -> None:
+        self._outer = swap_current(*self._inner)
+
+    def __exit__(self, *exc_info: object) -> None:
+        swap_current(*self._outer)
+
+
+def is_asyncios_own(loop: Loop) -> bool:
+    """Tell a loop that is written in Python, in whose every callback it is safe to switch stacks.
+
+    While uvloop calls back for a timer or a descriptor, libuv has pointers into the C stack, which
+    a switch replaces. It has none in a callback of `call_soon`.
+    """
+    return isinstance(loop, asyncio.BaseEventLoop)
+
+
+def may_switch_here(loop: Loop) -> bool:
+    """Tell whether the running code is outside any callback of `loop` that may be unsafe."""
+    return is_asyncios_own(loop) or running_loop() is not loop or current_task(loop) is not None
 
 
 def forget_current(loop: Loop | None) -> None:
     """Leave no running loop and no current task, in a child that forked on `loop`."""
     if loop is not None:
-        _set_running_loop(loop)  # asyncio has forgotten the loop, but may still know the task
+        asyncio._set_running_loop(loop)  # asyncio forgets the loop, but may still know the task
         swap_current(None, None)
 
 
@@ -70,6 +76,7 @@ def abandon_loop(loop: Any) -> None:
 
     If this cannot be done, the child must not close the loop.
     """
+    loop.set_exception_handler(lambda loop, context: None)  # its pending tasks are the parent's
     with suppress(AttributeError):
         for descriptor in loop._selector, loop._ssock, loop._csock:
             descriptor.close()
@@ -89,8 +96,9 @@ def handled_signals(loop: Loop) -> list[int]:
 
 
 def stop_checking_thread(loop: Loop) -> None:
-    """Turn off debug mode's check of the calling thread. If this does nothing, that mode fails."""
-    getattr(loop, "__dict__", {}).update(_check_thread=_do_without)
+    """Turn off debug mode's check of the calling thread."""
+    if is_asyncios_own(loop):
+        vars(loop)["_check_thread"] = lambda: None
 
 
 def accept_future(yielded: Any) -> bool:

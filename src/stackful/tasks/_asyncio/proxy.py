@@ -2,41 +2,39 @@
 
 import asyncio
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from contextvars import Context
-from functools import partial
 from types import NoneType
 from typing import Any
-from weakref import WeakSet
 
 from ..._base import NOTHING, uninterruptible
 from .._kernel import Runner
 from .anyio import anyio_shield, uses_anyio
 from .call_graph import Calls, note_awaited, note_not_awaited
-from .private import Loop, as_current, current_task, register_task, running_loop, swap_current
-
-# The loops on which some task has awaited. From then on, asyncio is shown each task that runs.
-awaited_on: WeakSet[Loop] = WeakSet()
+from .private import AsCurrent, current_task, register_task, running_loop
 
 
 @uninterruptible
 class Proxy(asyncio.Task[Any]):
     """What `asyncio.current_task()` returns in a task. It has no coroutine for asyncio to step."""
 
-    __slots__ = ("_awaited", "_cancels", "_listed", "_own_context", "_runner", "take_back")
+    __slots__ = (
+        "_awaited", "_cancels", "_listed", "_own_context", "_runner", "_task", "is_cancel_overdue",
+        "take_back",
+    )  # fmt: skip
 
     def __init__(self, runner: Runner) -> None:
         asyncio.Future.__init__(self, loop=runner.engine.loop)  # Task's own would schedule a step
-        self.set_name(runner.task.name)
         self._runner: Runner | None = runner  # None once the task has ended
+        self._task = runner.task
         self._own_context = runner.task._context
         self._cancels = 0
         self._listed = False  # in `asyncio.all_tasks()`
         self._awaited: asyncio.Future[Any] | None = None
+        # An awaitable has begun since the latest `cancel`, so the next one need not be let begin.
+        self.is_cancel_overdue = False
         # Set while one of our scopes has cancelled an awaitable: see `takes_back`.
         self.take_back: Callable[[int], bool] | None = None
-        runner.proxy = self
-        runner.at_end[self._end] = None
 
     def __repr__(self) -> str:
         return f"<asyncio's Task for {self.get_name()}, {'done' if self.done() else 'pending'}>"
@@ -66,7 +64,8 @@ class Proxy(asyncio.Task[Any]):
             return True  # as in asyncio, one error stands for all that come before it is raised
         if self._awaited is None or not self._awaited.cancel(msg):
             error = asyncio.CancelledError() if msg is None else asyncio.CancelledError(msg)
-            runner.interrupt = runner.interrupt or error
+            runner.raise_later(error)
+            self.is_cancel_overdue = False
             runner.interrupt_wait(runner.waiter)
             if uses_anyio():
                 self.get_loop().call_soon(self._shield_from_anyio)
@@ -90,6 +89,9 @@ class Proxy(asyncio.Task[Any]):
         self._cancels = max(self._cancels - 1, 0)
         return self._cancels
 
+    def get_name(self) -> str:
+        return super().get_name() or self._task.name
+
     def get_context(self) -> Context:
         return self._own_context
 
@@ -101,7 +103,9 @@ class Proxy(asyncio.Task[Any]):
     def _asyncio_awaited_by(self) -> frozenset[Any]:
         """For the call graph: whoever awaits it, and whoever waits for its nursery."""
         owner: Any = self._runner.group.owner if self._runner else None
-        owner = owner.proxy or Proxy(owner) if isinstance(owner, Runner) else owner
+        if isinstance(owner, Runner):
+            owner.proxy = owner.proxy or Proxy(owner)  # plain code may have none yet
+            owner = owner.proxy
         awaiting = getattr(super(), "_asyncio_awaited_by", None) or ()
         return frozenset(filter(None, [*awaiting, owner]))
 
@@ -141,12 +145,14 @@ class Proxy(asyncio.Task[Any]):
             if isinstance(due, asyncio.CancelledError) and future.cancel(*due.args):
                 self.take_cancel()
 
-    def _end(self) -> None:
-        assert self._runner is not None
-        self.take_cancel()
-        task, self._runner.proxy = self._runner.task, None
-        self._runner = None
-        with suppress(RuntimeError):  # the loop has closed, and can call nobody back
+    def end(self) -> None:
+        """Take on the outcome of the task, which is ending."""
+        runner, task = self._runner, self._task
+        assert runner is not None
+        if runner.interrupt is not None:
+            self.take_cancel()
+        self._runner = runner.proxy = None
+        try:
             if task._value is not NOTHING:
                 asyncio.Future.set_result(self, task._value)
             elif task._error is None or isinstance(task._error, StopIteration):
@@ -154,6 +160,8 @@ class Proxy(asyncio.Task[Any]):
             else:
                 asyncio.Future.set_exception(self, task._error)
                 self.exception()  # its nursery raises it, so asyncio need not log it
+        except RuntimeError:  # the loop has closed, and can call nobody back
+            pass
 
 
 class _Shield:
@@ -161,33 +169,21 @@ class _Shield:
 
     def __init__(self, proxy: Proxy) -> None:
         self._proxy, self._block = proxy, ExitStack()
-        with as_current(proxy.get_loop(), proxy):  # anyio shields whichever task is current
+        with AsCurrent(proxy.get_loop(), proxy):  # anyio shields whichever task is current
             self._block.enter_context(anyio_shield())
 
     def pop(self, waiter: object, default: None, /) -> None:
-        with as_current(self._proxy.get_loop(), self._proxy):
+        with AsCurrent(self._proxy.get_loop(), self._proxy):
             self._block.close()
 
 
-def show_to_asyncio(runner: Runner) -> Proxy:
-    """Make the task current, until its engine's turn ends or another task is shown."""
-    engine = runner.engine
-    proxy: Proxy = runner.proxy or Proxy(runner)  # type: ignore[assignment]
-    old_loop, old_task = swap_current(engine.loop, proxy)
-    engine.after_turn = engine.after_turn or partial(swap_current, old_loop, old_task)
-    return proxy
-
-
 def join_asyncio(runner: Runner) -> Proxy:
-    """Ready the running task to await, and from now on show asyncio every task of its loop."""
-    engine = runner.engine
+    """Ready the running task to await, and return its proxy."""
     proxy: Proxy | None = runner.proxy  # type: ignore[assignment]
     if proxy is None or not proxy._listed:
-        if (loop := engine.asyncio_loop("await_()")) not in awaited_on:
-            awaited_on.add(loop)
-            for each in engine, *engine.neighbours():
-                each.before_task, each.slice_end = show_to_asyncio, 0.0
-        proxy = proxy or (Proxy(runner) if runner.plain else show_to_asyncio(runner))
+        runner.engine.asyncio_loop("await_()")
+        if proxy is None:  # plain code has none until now
+            proxy = runner.proxy = Proxy(runner)
         # Only now, since whoever cancels `all_tasks()` should not reach one that never awaited.
         register_task(proxy)
         proxy._listed = True

@@ -12,8 +12,8 @@ from .current import (
     require_runner,
     serve_plain_code,
 )
-from .enclosing import groups_of, hide_scopes, leave_tasks, outermost_scope
-from .engine import Engine, Host, add_listener, open_engines, wrong_thread
+from .enclosing import HiddenScopes, groups_of, leave_tasks, outermost_scope
+from .engine import Engine, Host, open_engines, wrong_thread
 from .errors import (
     Cancelled,
     Deadlock,
@@ -24,18 +24,19 @@ from .errors import (
     mark_signalled,
     without_cancelled,
 )
+from .listeners import add_listener
 from .nurseries import Nursery, allow_restart, inner_nursery, nursery
-from .runner import Runner, call_waiting, runner_of
+from .runner import BUDGET, Runner, call_waiting, runner_of
 from .task import Failures, Group, Task, current_task, tasks_of
 from .waiter import Queue, Waiter
 
 __all__ = [
-    "REAL_TIME", "TOLERANCE", "CancelScope", "Cancelled", "Clock", "Deadlock", "Engine", "Failures",
-    "Group", "Host", "Nursery", "Queue", "Runner", "Task", "TaskCancelled", "Timer", "Waiter",
-    "add_listener", "allow_restart", "begin_wait", "call_waiting", "can_wait", "cancelled",
-    "check_time", "checkpoint", "combine", "current_clock", "current_task", "fail_after", "fail_at",
-    "find_runner", "groups_of", "hide_scopes", "inner_nursery", "is_failure", "leave_tasks",
-    "mark_signalled", "may_suspend", "move_on_after", "move_on_at", "nursery", "open_engines",
-    "outermost_scope", "require_runner", "runner_of", "serve_plain_code", "tasks_of",
-    "without_cancelled", "wrong_thread",
+    "BUDGET", "REAL_TIME", "TOLERANCE", "CancelScope", "Cancelled", "Clock", "Deadlock", "Engine",
+    "Failures", "Group", "HiddenScopes", "Host", "Nursery", "Queue", "Runner", "Task",
+    "TaskCancelled", "Timer", "Waiter", "add_listener", "allow_restart", "begin_wait",
+    "call_waiting", "can_wait", "cancelled", "check_time", "checkpoint", "combine", "current_clock",
+    "current_task", "fail_after", "fail_at", "find_runner", "groups_of", "inner_nursery",
+    "is_failure", "leave_tasks", "mark_signalled", "may_suspend", "move_on_after", "move_on_at",
+    "nursery", "open_engines", "outermost_scope", "require_runner", "runner_of", "serve_plain_code",
+    "tasks_of", "without_cancelled", "wrong_thread",
 ]  # fmt: skip

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Final, Literal, Self
 
-from ..._base import CoroutineError, reraise, thread_ident, uninterruptible
+from ..._base import CoroutineError, reraise, set_cause, thread_ident, uninterruptible
 from ..._core import Fiber, running
 from .clock import Timer, check_time
 from .current import check_scope_entry, current_clock
@@ -72,7 +72,7 @@ class CancelScope:
             raise CoroutineError("a cancel scope can be entered only once; make a new one")
         fiber = running()
         runner: Runner | None = fiber.runner
-        if runner is None or runner.plain or runner.engine.uses_asyncio:
+        if runner is None or not fiber.scheduled or runner.engine.uses_asyncio:
             check_scope_entry()  # this may be a coroutine that asyncio runs by itself
         self._stage, self._fiber = "open", fiber
         if self._timeout is not None:
@@ -266,7 +266,7 @@ class CancelScope:
             self._close("closed")
         except BaseException as interrupt:
             if error is not None and interrupt.__cause__ is None:
-                interrupt.__cause__ = without_cancelled(error)
+                set_cause(interrupt, without_cancelled(error))
             raise
         return error
 

@@ -6,7 +6,7 @@ from ..._base import uninterruptible
 from ..._core import running, why_cannot_suspend
 from .clock import REAL_TIME, Clock
 from .engine import Engine
-from .runner import Runner, runner_of
+from .runner import Runner, runner_of, task_of
 
 
 class PlainCode(Protocol):
@@ -41,10 +41,11 @@ def serve_plain_code(by: PlainCode) -> None:
 
 def find_runner() -> Runner | None:
     """Return the running task, if there is one. Plain code is one while it has a loop open."""
-    runner = runner_of(running())
-    if runner is not None and runner.plain and not _plain_code.may_wait():
-        return None
-    return runner
+    here = running()
+    if (runner := task_of(here)) is not None:
+        return runner
+    runner = runner_of(here)
+    return runner if runner is not None and _plain_code.may_wait() else None
 
 
 def check_scope_entry() -> None:
@@ -67,10 +68,7 @@ def may_suspend() -> bool:
 @uninterruptible
 def require_runner() -> Runner:
     """Return the running task. For plain code in a cancel scope, start a loop if need be."""
-    runner = runner_of(running())
-    if runner is not None and not runner.plain:
-        return runner
-    return _plain_code.runner()
+    return task_of(running()) or _plain_code.runner()
 
 
 @uninterruptible
@@ -79,14 +77,16 @@ def begin_wait(on: Bindable | None = None) -> Runner:
 
     `on` is the channel or lock to be used, which must belong to the task's thread.
     """
-    runner: Runner | None = running().runner
-    if runner is None or runner.plain:
+    here = running()
+    runner: Runner | None = here.runner
+    if runner is None or not here.scheduled:
         runner = require_runner()
     # Most often there is nothing to check: the task has no scope, runs no coroutine that might have
     # one, no timer is due, and nobody has told it to stop.
     fiber, timers = runner._fiber, runner.engine.timers.heap
     in_doubt = fiber.scope or fiber.child or (timers and timers[0][0] <= runner.engine.now())
-    if in_doubt or runner.interrupt or runner.task._cancel_called or runner.group.cancelled:
+    is_stopped = runner.task._cancel_called or runner.group.cancelled
+    if in_doubt or is_stopped or runner.interrupt is not None:
         runner.check()
     runner.budget -= 1
     if runner.budget < 0 and runner.may_wait():
@@ -102,7 +102,7 @@ def checkpoint() -> None:
     """Let the other tasks run, and raise `Cancelled` if this one is cancelled."""
     here = running()
     runner: Runner = here.runner  # or None
-    if runner is None or runner.plain or here.scope is not None:
+    if runner is None or not here.scheduled or here.scope is not None:
         runner = require_runner()
         runner.cancellation()  # called only to set the timers of any new deadlines
         runner.pause(True)
@@ -110,7 +110,8 @@ def checkpoint() -> None:
     runner.pause(True)
     # The test of `begin_wait`. A function for it would slow every switch by a tenth.
     is_late = (timers := runner.engine.timers.heap) and timers[0][0] <= runner.engine.now()
-    if is_late or runner.interrupt or runner.task._cancel_called or runner.group.cancelled:
+    is_stopped = runner.task._cancel_called or runner.group.cancelled
+    if is_late or is_stopped or runner.interrupt is not None:
         runner.check()
 
 

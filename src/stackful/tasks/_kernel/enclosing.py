@@ -1,8 +1,5 @@
 """Find, hide or abandon all the cancel scopes that enclose some code."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 from ..._core import Fiber, running
 from .cancel import CancelScope, scopes_of
 from .runner import GroupLike, Runner, allow_async_waits
@@ -16,18 +13,19 @@ def outermost_scope() -> CancelScope | None:
     return found and found._outermost
 
 
-@contextmanager
-def hide_scopes() -> Iterator[None]:
-    """Put the block outside all the scopes that are open around it."""
-    hidden = [(link, link.scope) for link in running().chain()]
-    for link, _ in hidden:
-        link.scope = None
-    try:
-        yield
-    finally:
-        for link, scope in hidden:
+class HiddenScopes:
+    """A block that is outside all the scopes that are open around it."""
+
+    def __enter__(self) -> None:
+        self._hidden = [(link, link.scope) for link in running().chain()]
+        for link, _ in self._hidden:
+            link.scope = None
+
+    def __exit__(self, *exc_info: object) -> None:
+        for link, scope in self._hidden:
             link.scope = scope
-        plain: Runner | None = hidden[-1][0].runner  # one of its scopes may now be cancelled
+        root, _ = self._hidden[-1]
+        plain: Runner | None = root.runner  # one of its scopes may now be cancelled
         if plain is not None and plain.waiter is not None and (latest := plain.cancellation()):
             plain.waiter.cancel(latest)
 

@@ -7,12 +7,11 @@ import math
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from time import monotonic
 from typing import Any, Final, Literal, Protocol, cast, runtime_checkable
 from weakref import ref
 
-from ..._base import CoroutineError, T, report_unraisable, thread_ident, uninterruptible
+from ..._base import CoroutineError, T, thread_ident, uninterruptible
 from ..._core import Fiber
 from .clock import REAL_TIME, TOLERANCE, Clock, OutsideWaits, Timers
 
@@ -23,7 +22,6 @@ _NO_THREAD: Final = -1
 _LONGEST_DELAY: Final = 86_400.0  # seconds; some hosts' timers overflow on more
 
 _engines: set[ref[Engine]] = set()  # not a WeakSet, which cannot be read as other threads add
-listeners: list[Callable[[str, Any], object]] = []  # those of `debug.listen`
 
 
 # Where an engine stands with its host:
@@ -39,9 +37,6 @@ class Ready(Protocol):
 
     def _resume(self) -> object:
         """Run the task until it waits. A true result ends the turn, so that plain code can run."""
-
-    def _resume_observed(self) -> object:
-        """Like `_resume`, but tell `before_task` and the listeners, and run no other task."""
 
 
 class _Cancellable(Protocol):
@@ -66,10 +61,14 @@ class Engine:
     # CPython is slower to read an instance's attributes once it has more than thirty.
     __slots__ = (
         "__weakref__", "_alarm", "_alarm_time", "_host_woken", "_next_scan", "_posted", "_scan_gap",
-        "_shared", "after_turn", "at_close", "before_task", "clock", "closed", "host", "inherited",
-        "interrupt", "loop", "now", "on_wake_host", "outside_callback", "outside_work", "phase",
-        "ready", "refuse_wait", "slice_end", "tasks", "thread", "timers", "uses_asyncio",
+        "_shared", "at_close", "clock", "closed", "host", "inherited", "interrupt", "loop",
+        "make_current", "now", "on_wake_host", "outside_callback", "outside_work", "phase", "ready",
+        "refuse_wait", "slice_end", "tasks", "thread", "timers", "uses_asyncio",
     )  # fmt: skip
+
+    # `make_current(loop, proxy)` tells asyncio which task runs. Each task calls it as it wakes,
+    # since one that waits may switch straight to the next, and not through the engine.
+    make_current: Callable[[Any, Any], object]
 
     def __init__(
         self, host: Host | None, loop: asyncio.AbstractEventLoop | None, clock: Clock
@@ -91,8 +90,6 @@ class Engine:
         self.outside_work = OutsideWaits(clock)
         self.outside_callback = OutsideWaits(REAL_TIME)
         self.uses_asyncio = False  # asyncio may wake a task in ways that cannot be counted
-        self.before_task: Callable[[Any], object] | None = None  # is given each runner in turn
-        self.after_turn: Callable[[], object] | None = None  # is called once, as this turn ends
         self.interrupt: BaseException | None = None  # raised by a signal handler that was put off
         self.at_close: dict[Callable[[], object], None] = {}  # called if a loop of our own ends
         self.on_wake_host: Callable[[], object] | None = None  # is called in place of the host
@@ -222,25 +219,25 @@ class Engine:
                     self._scan_gap = min(self._scan_gap + _SLICE, _LONGEST_SCAN_GAP)
                     self._next_scan = until + self._scan_gap
                     self.look_for_handlers()
-                observed = self.before_task or listeners
-                self.slice_end = 0.0 if observed else until
+                self.slice_end = until
                 while ready:
-                    if take()._resume_observed() if observed else take()._resume():
+                    if take()._resume():
                         return  # it is plain code's turn, which begins once this has returned
-                    if not ready or monotonic() > (until if observed else self.slice_end):
+                    if ready and monotonic() > until:
                         break
                 if once:
                     return
         finally:
-            if self.after_turn is not None:
-                self.after_turn()
-                self.after_turn = None
             if self.phase == "running":
                 self.phase = "idle"
 
     def pass_on_interrupt(self) -> bool:
         """Give `interrupt` to a task; or return False, to end the turn and leave it to the host."""
         return False
+
+    def new_proxy(self, runner: Any) -> Any:
+        """Make what stands for a task in asyncio. It is called only if there is a `loop`."""
+        raise NotImplementedError
 
     def apply_task_factory(self, name: str) -> Callable[..., Any]:
         """Tell the loop's task factory of a new task. Return what runs it, as `run(fn, *args)`."""
@@ -288,7 +285,12 @@ class Engine:
 
     def _on_alarm(self) -> None:
         self._alarm, self._alarm_time = None, math.inf
-        self.tick()
+        if self.loop is None:
+            self.tick()
+        else:
+            # While uvloop calls a timer back, its other due timers point into the C stack. A task
+            # that cancelled one of those would write to a stack that the switch has replaced.
+            self.loop.call_soon(self.tick)
 
     def _cancel_alarm(self) -> None:
         if self._alarm is not None:
@@ -307,20 +309,3 @@ def wrong_thread(doing: str) -> CoroutineError:
         f"cannot {doing} from this thread: it belongs to a loop on another; "
         "reach that through tasks.from_thread(), tasks.suspend() or Scheduler.submit()"
     )
-
-
-def add_listener(listener: Callable[[str, Any], object]) -> Callable[[], None]:
-    """Tell `listener` of every turn from now on. Return the function that ends that."""
-    listeners.append(listener)
-    for engine in open_engines():
-        engine.slice_end = 0.0  # tasks that pass the turn among themselves cannot be observed
-    return partial(listeners.remove, listener)
-
-
-def announce(event: str, task: object) -> None:
-    """Tell every listener."""
-    for listener in listeners[:]:
-        try:
-            listener(event, task)
-        except Exception as error:
-            report_unraisable(error, listener)

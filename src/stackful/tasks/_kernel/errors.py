@@ -2,6 +2,8 @@
 
 from typing import Final
 
+from ..._base import set_cause
+
 
 class Cancelled(BaseException):
     """Raised by any wait inside a cancelled scope. Let it pass: the scope absorbs it."""
@@ -80,9 +82,9 @@ def combine(errors: list[BaseException], *, unwrap: bool = False) -> BaseExcepti
     stops = [error for at in range(len(_STOPS)) for error in errors if _rank(error) == at]
     if len(errors) > 1 and stops and not isinstance(stops[0], (SystemExit, GeneratorExit)):
         # A traceback prints the cause, so these can leave bare and still show the real errors.
-        real = [stop.__cause__ for stop in stops if stop.__cause__] + real
+        real = [stop.__cause__ for stop in stops if stop.__cause__ is not None] + real
         if real:
-            stops[0].__cause__ = BaseExceptionGroup("errors while the tasks were stopping", real)
+            set_cause(stops[0], BaseExceptionGroup("errors while the tasks were stopping", real))
         return stops[0]
     if not real:
         return stops[0]

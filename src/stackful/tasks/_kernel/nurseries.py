@@ -52,6 +52,7 @@ class Nursery:
         self._busy: set[Task[Any] | Nursery] = set()
         self._daemons: dict[Task[Any], None] = {}  # those not yet done or cancelled
         self._errors: list[BaseException] = []
+        self._is_exiting = False  # one of `_errors` ends the program, as `SystemExit` does
         self._saw_cancel = False  # the block or a child ended by a `Cancelled`
         self._foreign_cancel: BaseException | None = None  # such as asyncio's CancelledError
         self._joiner: Joiner | None = None
@@ -149,7 +150,7 @@ class Nursery:
         if left is None:
             left = foreign
         elif foreign is not None:
-            self._runner.interrupt = self._runner.interrupt or foreign
+            self._runner.raise_later(foreign)
         del foreign
         left = scope._leave(cancelled() if left is None and self._saw_cancel else left, fiber)
         if left is None or left is error:
@@ -223,6 +224,7 @@ class Nursery:
         self._saw_cancel |= real is not error
         if real is not None:
             self._errors.append(real)
+            self._is_exiting |= not is_failure(real)
         self._scope._cancel_as_owner()
 
     def _wake_joiner(self) -> None:

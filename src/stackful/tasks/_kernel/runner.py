@@ -16,9 +16,10 @@ from time import monotonic
 from typing import Any, Final, Protocol
 
 from ..._base import CoroutineError, T, reraise, uninterruptible
-from ..._core import Envelope, Fiber, Scheduled, running, why_cannot_suspend
-from .engine import Engine, announce, listeners
+from ..._core import Envelope, Fiber, Scheduled, running, why_cannot_suspend, without_reason
+from .engine import Engine
 from .errors import Cancelled, cancelled
+from .listeners import announce, listeners
 from .waiter import Waiter
 
 BUDGET: Final = 64  # operations that a task may finish without a switch
@@ -28,6 +29,7 @@ _IN_ASYNC_CODE: Final = (
     "this is inside an `async def`, which expects other tasks to run only at its `await`s; "
     "call it with `await stackful.aio.call(fn)`"
 )
+_ONLY_IN_ASYNC_CODE: Final = (_IN_ASYNC_CODE,)
 
 
 def end_epoch() -> int:
@@ -82,14 +84,17 @@ class Proxy(Protocol):
     def takes_back(self, error: BaseException | None, since: int) -> bool:
         """A scope cancelled in epoch `since` ends: tell if `error` is that library's Cancelled."""
 
+    def end(self) -> None:
+        """Take on the outcome of the task, which is ending."""
+
 
 @uninterruptible
 class Runner(Scheduled):
-    """The handle of the coroutine that runs a task, and perhaps another after it."""
+    """The handle of the coroutine that runs a task."""
 
     __slots__ = (
-        "at_end", "budget", "engine", "group", "interrupt", "plain", "proxy", "reusable_waiter",
-        "task", "waiter",
+        "at_end", "budget", "engine", "group", "holder", "interrupt", "is_heard", "proxy",
+        "reusable_waiter", "task", "waiter",
     )  # fmt: skip
 
     _thread_advice = "call it on its loop's thread"
@@ -99,14 +104,15 @@ class Runner(Scheduled):
         self.group = group
         self.engine = group.engine
         self.task = task
-        self.plain = False  # it stands for plain code, which has no coroutine
+        self.holder: object = task  # the owner of a lock that it takes
         self.waiter: Waiter | None = None
         self.budget = BUDGET
         self.reusable_waiter = Waiter(self, "")  # for each wait in one queue: see `Waiter.park`
         self.interrupt: BaseException | None = None  # raised by its next wait, even if shielded
-        # Called, and then forgotten, as the present task ends. They must not wait or raise.
+        # Called, and then forgotten, as the task ends. They must not wait or raise.
         self.at_end: dict[Callable[[], object], None] = {}
         self.proxy: Proxy | None = None
+        self.is_heard = False  # listeners were told as this turn began, and will be as it ends
         fiber.runner = self
 
     def pause(self, requeue: bool) -> None:
@@ -114,6 +120,8 @@ class Runner(Scheduled):
         engine = self.engine
         if engine.refuse_wait is not None:
             self.check_may_wait()
+        if self.is_heard and self.may_wait():
+            self.announce("suspend")
         if requeue:
             engine.ready.append(self)
         self.budget = BUDGET
@@ -123,16 +131,41 @@ class Runner(Scheduled):
             with suppress(ValueError):
                 engine.ready.remove(self)
             raise
+        if self.proxy is not None:
+            engine.make_current(engine.loop, self.proxy)
+        if listeners:
+            self.announce("resume")
+
+    def announce(self, event: str) -> None:
+        """Tell the listeners. One that tries to wait must not disturb the task's own wait."""
+        self.is_heard = event in ("start", "resume")
+        waiter, reusable = self.waiter, self.reusable_waiter
+        self.reusable_waiter = Waiter(self, "")
+        try:
+            announce(event, self.task)
+        finally:
+            self.waiter, self.reusable_waiter = waiter, reusable
+
+    def end(self) -> None:
+        """Call `at_end`, and end the proxy."""
+        while self.at_end:
+            hook, _ = self.at_end.popitem()
+            hook()
+        if self.proxy is not None:
+            self.proxy.end()
 
     def step(self, advance: Callable[[Any], T], argument: object) -> T:
         """Run an awaitable to its next suspension, on the task's own stack. It may not wait."""
         here = running()
         before = here.no_waits
-        here.no_waits = (*before, _IN_ASYNC_CODE)
+        here.no_waits = during = before + _ONLY_IN_ASYNC_CODE
         try:
             return advance(argument)
         finally:
-            here.no_waits = before
+            if here.no_waits is during:
+                here.no_waits = before
+            else:  # the awaitable has entered or left a `no_yield` block
+                here.no_waits = without_reason(here.no_waits, _IN_ASYNC_CODE)
             del argument  # it may be an error, whose traceback will own this frame
 
     def why_cannot_wait(self) -> str | None:
@@ -180,8 +213,8 @@ class Runner(Scheduled):
 
     def raise_later(self, stop: BaseException) -> None:
         """Put `stop` off until the next wait, so that the caller can still return its value."""
-        if not isinstance(stop, Cancelled):  # which the scope raises again by itself
-            self.interrupt = self.interrupt or stop.with_traceback(None)
+        if self.interrupt is None and not isinstance(stop, Cancelled):  # its scope raises that anew
+            self.interrupt = stop.with_traceback(None)
 
     def is_foreign_cancel(self, error: BaseException) -> bool:
         """Tell whether `error` is another library's cancellation of this task, as by asyncio."""
@@ -196,18 +229,6 @@ class Runner(Scheduled):
         if self._fiber.runner is self:
             self._fiber.runner = successor
 
-    def _resume_observed(self, event: str = "resume") -> object:
-        """Resume the task, and tell `before_task` and the listeners."""
-        if self.engine.before_task is not None and not self.plain:
-            self.engine.before_task(self)
-        if self.plain or not listeners:
-            return self._resume()
-        task = self.task
-        announce(event, task)
-        self._resume()
-        announce("finish" if task.done else "suspend", task)
-        return False
-
     def _settle(self, envelope: Envelope) -> None:
         if envelope.is_error:  # not the task's own error, but the scheduler's
             reraise(envelope.take())
@@ -216,6 +237,13 @@ class Runner(Scheduled):
 def runner_of(link: Fiber | None) -> Runner | None:
     """Return the task that a fiber runs under, if it is on a task's chain."""
     while link is not None and link.runner is None:
+        link = link.parent
+    return None if link is None else link.runner
+
+
+def task_of(link: Fiber | None) -> Runner | None:
+    """Like `runner_of`, but give None for plain code, even while that has a loop open."""
+    while link is not None and not link.scheduled:
         link = link.parent
     return None if link is None else link.runner
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextvars import Context, copy_context
-from time import monotonic
 from types import CodeType
 from typing import Any, Final, Generic, cast
 
@@ -15,6 +14,7 @@ from .cancel import propagate
 from .current import begin_wait, find_runner, require_runner
 from .engine import Engine
 from .errors import TaskCancelled, without_cancelled
+from .listeners import listeners
 from .runner import Runner, epoch
 from .waiter import Queue, Waiter
 
@@ -115,9 +115,6 @@ class Task(Generic[R]):
 
     def cancel(self) -> None:
         """Cancel it, as if a cancel scope enclosed its whole body."""
-        runner = self._runner
-        if runner is not None and runner.plain:
-            raise CoroutineError("plain code cannot be cancelled as a task; cancel its scope")
         if self._group is not None and not self._cancel_called:
             self._group.engine.check_thread("cancel a task")
             # Reuse a cancelled group's epoch, so that awaited clean-ups are not ended.
@@ -184,17 +181,12 @@ class Task(Generic[R]):
             self._waiters = Queue()
         waiter.join(self._waiters, self)
 
-    def _as_runner(self) -> Runner:
-        """Make its runner and coroutine. That is put off until its first turn, to save memory."""
+    def _resume(self) -> None:
+        """Begin. Its runner and coroutine are made only now, to save memory."""
         assert self._group is not None
         fiber = Runner._new_fiber(_work, self._origin, self._context, _NOT_A_GENERATOR)
-        return Runner(fiber, self._group, self)
-
-    def _resume(self) -> None:
-        self._as_runner()._resume()
-
-    def _resume_observed(self) -> None:
-        self._as_runner()._resume_observed("start")
+        self._runner = Runner(fiber, self._group, self)
+        self._runner._resume()
 
     def _finish(self, runner: Runner, error: BaseException | None) -> None:
         """Record how it ended, and tell its group and the tasks that wait for it."""
@@ -211,8 +203,7 @@ class Task(Generic[R]):
             if closed or without_cancelled(error) is not error:
                 # A Cancelled that only this task's own cancel() explains goes no further.
                 pass_on_cancel = bool(group.cancelled) or not self._cancel_called
-        while runner.at_end:
-            runner.at_end.popitem()[0]()
+        runner.end()
         self._group = self._runner = None
         self._fn = self._args = self._context = NOTHING
         del group.children[self], runner.engine.tasks[self]
@@ -231,33 +222,26 @@ def _name_of(origin: Origin, name: object) -> str:
 
 @uninterruptible
 def _work() -> None:
-    """Be a runner's body: run its task, then each unstarted one at the front of the ready queue.
-
-    So tasks that never wait share one coroutine, and need no switch between them.
-    """
+    """Be the body of a task's coroutine."""
     fiber = running()
     runner: Runner = fiber.runner
-    task: Task[Any] = runner.task  # type: ignore[assignment]
+    task = cast("Task[Any]", runner.task)
     engine = runner.engine
-    ready = engine.ready
-    while True:
-        task._runner = runner
-        try:
-            task._value = call_user(task._fn, task._args)
-        except BaseException as error:
-            task._finish(runner, error)
-            if fiber.dropped and task._error is not None:  # at exit, nobody else would report it
-                reraise(task._error)
-        else:
-            task._finish(runner, None)
-        if not ready or type(following := ready[0]) is not Task or monotonic() > engine.slice_end:
-            break
-        if not runner._renew(following._origin, following._context):
-            break
-        task = runner.task = following
-        assert task._group is not None
-        runner.group = task._group
-        ready.popleft()
+    if engine.loop is not None:
+        runner.proxy = engine.new_proxy(runner)
+        engine.make_current(engine.loop, runner.proxy)
+    if listeners:
+        runner.announce("start")
+    try:
+        task._value = call_user(task._fn, task._args)
+    except BaseException as error:
+        task._finish(runner, error)
+        if fiber.dropped and task._error is not None:  # at exit, nobody else would report it
+            reraise(task._error)
+    else:
+        task._finish(runner, None)
+    if runner.is_heard:
+        runner.announce("finish")
     runner._disown()
     fiber.runner = None
     del runner.reusable_waiter  # it refers back to the runner

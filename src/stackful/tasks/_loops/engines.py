@@ -5,10 +5,10 @@ from typing import Final, Protocol
 
 from ..._base import uninterruptible
 from .._asyncio.factory import Companion
-from .._asyncio.private import Loop, abandon_loop
-from .._asyncio.proxy import awaited_on, show_to_asyncio
+from .._asyncio.private import Loop, abandon_loop, make_current, swap_current
+from .._asyncio.proxy import Proxy
 from .._kernel import REAL_TIME, Clock, Engine, Host
-from .._system.interrupts import Protection, wrap_new_handlers
+from .._system.interrupts import end_protection, protect, wrap_new_handlers
 from .game import StepClock
 
 
@@ -18,8 +18,19 @@ class LoopEngine(Engine):
 
     def __init__(self, host: Host | None, loop: Loop | None, clock: Clock) -> None:
         super().__init__(host, loop, clock)
-        if loop in awaited_on:
-            self.before_task = show_to_asyncio
+        self.make_current = make_current
+
+    def run(self, once: bool = False) -> None:
+        """Run tasks, and then give asyncio back the running loop and current task that it had."""
+        if self.loop is None:
+            return Engine.run(self, once)
+        outer_loop, outer_task = swap_current(self.loop, None)
+        try:
+            return Engine.run(self, once)
+        finally:
+            swap_current(outer_loop, outer_task)
+
+    new_proxy = Proxy
 
     def apply_task_factory(self, name: str) -> Companion:
         return Companion(self, name)
@@ -36,6 +47,7 @@ class Guest(LoopEngine):
 
     _next_look = 0.0  # the time to look for new handlers
     _has_handlers = False
+    keeps_wrappers = False  # the handlers stay wrapped after a turn, since another is about to come
 
     def __init__(self, host: Host | None) -> None:
         """With no host, its time moves by a game's steps."""
@@ -44,14 +56,18 @@ class Guest(LoopEngine):
         super().__init__(host, loop if isinstance(loop, Loop) else None, clock)
 
     def tick(self) -> None:
-        """Take a turn, under `Protection` unless a recent search found no handler to put off."""
+        """Take a turn, under `protect` unless a recent search found no handler to put off."""
         look = monotonic() >= self._next_look
         if not (look or self._has_handlers):
             Engine.tick(self)
         elif self.phase != "running":
-            with Protection(self, look) as self._has_handlers:
-                self._next_look = monotonic() + _QUIET if look else self._next_look
+            self._has_handlers = protect(self, look)
+            try:
+                if look:
+                    self._next_look = monotonic() + _QUIET
                 Engine.tick(self)
+            finally:
+                end_protection(self, self.keeps_wrappers)
 
     def close(self) -> None:
         super().close()

@@ -11,7 +11,6 @@ from typing import Any
 
 from ..._base import patched_by, thread_local, uninterruptible
 from ..._core import trace_switches
-from .._asyncio.anyio import name_library
 from .._asyncio.private import Current, Loop, running_loop, stop_checking_thread, swap_current
 
 _thread = thread_local()  # its `sharing` is set while any loop of ours is open there
@@ -23,21 +22,20 @@ class _Sharing:
 
     def __init__(self) -> None:
         self.loops: list[Loop] = []
-        self._hidden: dict[object, tuple[Current, Any, str | None]] = {}  # by greenlet
+        self._hidden: dict[object, tuple[Current, Any]] = {}  # by greenlet
         self._others_hooks = sys.get_asyncgen_hooks()
         self._stop = trace_switches(self._on_switch)
 
     def _on_switch(self, event: str, greenlets: tuple[Any, Any]) -> None:
         origin, target = greenlets
         if target in self._hidden:
-            current, hooks, library = self._hidden.pop(target)
+            current, hooks = self._hidden.pop(target)
             self._others_hooks = sys.get_asyncgen_hooks()
             swap_current(*current)
-            name_library(library)
             sys.set_asyncgen_hooks(*hooks)
         elif running_loop() in self.loops and _leaves_us(event, target):
             hooks = sys.get_asyncgen_hooks()
-            self._hidden[origin] = swap_current(None, None), hooks, name_library(None)
+            self._hidden[origin] = swap_current(None, None), hooks
             sys.set_asyncgen_hooks(*self._others_hooks)
 
     def remove(self, loop: Loop) -> None:

@@ -5,15 +5,21 @@ import atexit
 import math
 import os
 import sys
-from collections.abc import Callable
+import threading
+import time
+from collections.abc import Callable, Coroutine
+from typing import Any, Final
 
-from ..._base import before_thread_end, register_at_fork, thread_local
-from .._asyncio.leftovers import AsyncGenerators, end_leftovers, has_clean_ups
-from .._asyncio.private import Loop, abandon_loop, as_current
+from ..._base import before_joining_threads, before_thread_end, register_at_fork, thread_local
+from .._asyncio.executor import dismiss_executor
+from .._asyncio.leftovers import AsyncGenerators, end_block, end_loop, has_tasks
+from .._asyncio.private import AsCurrent, Loop, abandon_loop
 from .._system.wakeup import keeping_wakeup
 from .hubs import share_thread
 
-_thread = thread_local()  # its `idle` is the loop that plain code keeps, while no block uses it
+_IDLE_THREADS_END: Final = 0.1  # seconds in which a thread that has nothing to do will have ended
+
+_thread = thread_local()  # see `_idle_loops`
 _exiting = False
 _inherited: list[object] = []  # a parent process's loops, which it would harm to free
 
@@ -24,39 +30,49 @@ class OwnLoop:
     def __init__(self, factory: Callable[[], Loop] | None = None, borrowed: bool = False) -> None:
         self._borrowed = borrowed  # it goes back to its thread after each use, and stays open
         self._process = os.getpid()
-        with keeping_wakeup():
-            self.loop = (factory or asyncio.new_event_loop)()
+        self.loop = keeping_wakeup(factory or asyncio.new_event_loop)
         self.loop.slow_callback_duration = math.inf  # all the tasks are one callback to asyncio
         self.generators = AsyncGenerators(self.loop)
-        before_thread_end(_drop_idle_loop)  # any later, closing it would register a dummy thread
+        before_thread_end(_drop_idle_loops)  # any later, closing it would register a dummy thread
 
-    def tidy(self, *, closing: bool) -> None:
-        """End the asyncio tasks and other work that have been left on the loop."""
-        with as_current(None, None), share_thread(self.loop):
-            self.loop.run_until_complete(end_leftovers(self.generators, closing=closing))
+    def run(self, work: Coroutine[Any, Any, None]) -> None:
+        """Run the loop for some work of our own, outside any block."""
+        with AsCurrent(None, None), share_thread(self.loop):
+            self.loop.run_until_complete(work)
 
     def wind_up(self, *, used: bool) -> None:
-        """Tidy the loop if asyncio's code has `used` it. Then give it back, or close it."""
+        """Give it back or close it, as its block ends. `used` tells if asyncio's code has run."""
         self.generators.sweep()
-        if used or self.generators.any_dropped:
-            self.tidy(closing=False)
-        if self._borrowed and not _exiting and not hasattr(_thread, "idle"):
-            _thread.idle = self
-            return
+        if self._borrowed and not _exiting:
+            if used or self.generators.any_dropped:
+                self.run(end_block(self.generators))
+            return self._give_back()
         # Plain code may go on with the async generators that it began, and with any inside them.
-        if (spared := bool(self.generators.kept)) and not _exiting:
-            _hand_down(self.generators)
-        if spared or self.generators.begun:
-            self.tidy(closing=True)
-        if used and not self._borrowed:  # for what `tidy` cannot reach in an unknown loop
-            self.loop.run_until_complete(self.loop.shutdown_asyncgens())
-            self.loop.run_until_complete(self.loop.shutdown_default_executor())
+        if self.generators.kept and not _exiting:
+            self.run(end_block(self.generators))
+            heir = borrow_loop()
+            heir.generators.adopt(self.generators)
+            heir.wind_up(used=False)
+        if used or self._has_leftovers():
+            self.run(end_loop(self.generators))
+            self.run(self.loop.shutdown_asyncgens())  # these two are for an unknown kind of loop
+            self.run(self.loop.shutdown_default_executor())
         self.close()
+
+    def _give_back(self) -> None:
+        """Keep it for the thread's next block. Under gevent, the thread may have one already."""
+        idle = _idle_loops()
+        if idle and not self._has_leftovers():
+            self.close()
+        else:
+            idle.append(self)
+
+    def _has_leftovers(self) -> bool:
+        return bool(self.generators.begun) or self.generators.any_dropped or has_tasks(self.loop)
 
     def close(self) -> None:
         """Close the asyncio loop."""
-        with keeping_wakeup():
-            self.loop.close()
+        keeping_wakeup(self.loop.close)
 
     def __del__(
         self, getpid: Callable[[], int] = os.getpid, ending: Callable[[], bool] = sys.is_finalizing
@@ -69,40 +85,62 @@ class OwnLoop:
             _inherited.append(self.loop)
         elif not self.loop.is_running():
             try:
-                generators = self.generators.begun or self.generators.any_dropped
-                if not ending() and (generators or has_clean_ups(self.loop)):
-                    self.tidy(closing=True)
+                if ending():  # it is a daemon thread's, whose tasks end with the process
+                    self.loop.set_exception_handler(lambda loop, context: None)
+                elif self._has_leftovers():
+                    self.run(end_loop(self.generators))
             finally:
                 self.close()
 
 
-def _hand_down(generators: AsyncGenerators) -> None:
-    """Move a closing loop's async generators to the thread's loop, and close any dropped ones."""
-    heir = borrow_loop()
-    heir.generators.adopt(generators)
-    heir.generators.sweep()
-    if heir.generators.any_dropped:
-        heir.tidy(closing=False)
-    # Under gevent, another greenlet may have given the thread a loop meanwhile.
-    if (idle := vars(_thread).setdefault("idle", heir)) is not heir:
-        idle.generators.adopt(heir.generators)
+def _idle_loops() -> list[OwnLoop]:
+    """Return the loops that the thread keeps for plain code, and that no block is using."""
+    idle: list[OwnLoop] = vars(_thread).setdefault("idle", [])
+    return idle
 
 
 def borrow_loop() -> OwnLoop:
     """Take the loop that the thread keeps for plain code, or make one if that is not free."""
-    idle: OwnLoop | None = vars(_thread).pop("idle", None)
-    return OwnLoop(borrowed=True) if idle is None or idle.loop.is_closed() else idle
+    idle = _idle_loops()
+    while idle:
+        if not (own := idle.pop()).loop.is_closed():
+            return own
+    return OwnLoop(borrowed=True)
 
 
-def _drop_idle_loop() -> None:
+def _drop_idle_loops() -> None:
     vars(_thread).clear()
 
 
+def _end_tasks_that_hold_up_exit() -> None:
+    """End the main thread's leftovers now, if exit is about to wait for some thread.
+
+    That thread may be one that only a task's clean-up would stop. If there is none, the tasks stay
+    for the sake of the `atexit` functions.
+    """
+    with_tasks = [own for own in _idle_loops() if has_tasks(own.loop)]
+    for own in with_tasks:
+        dismiss_executor(own.loop)
+    if with_tasks and _has_busy_threads():
+        for own in with_tasks:
+            own.run(end_loop(own.generators))
+
+
+def _has_busy_threads() -> bool:
+    here = threading.current_thread()
+    others = [each for each in threading.enumerate() if not each.daemon and each is not here]
+    deadline = time.monotonic() + _IDLE_THREADS_END
+    for thread in others:
+        thread.join(max(deadline - time.monotonic(), 0))
+    return any(thread.is_alive() for thread in others)
+
+
 @atexit.register
-def _close_idle_loop() -> None:
+def _close_idle_loops() -> None:
     global _exiting
     _exiting = True
-    _drop_idle_loop()
+    _drop_idle_loops()
 
 
-register_at_fork(after_in_child=_drop_idle_loop)
+before_joining_threads(_end_tasks_that_hold_up_exit)
+register_at_fork(after_in_child=_drop_idle_loops)

@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Callable
 
 from ..._base import T, Ts, check_body, uninterruptible
-from .._asyncio.private import as_current
-from .._kernel import REAL_TIME, Clock, hide_scopes, inner_nursery
+from .._asyncio.private import AsCurrent
+from .._kernel import REAL_TIME, Clock, HiddenScopes, inner_nursery
 from .entry import check_may_run
 from .loop import OwnLoop
 from .plain import PlainEngine
@@ -31,7 +31,7 @@ def run(
         raise TypeError(f"clock must be a stackful.testing.VirtualClock(), not {clock!r}")
     check_may_run()
     # The new loop must see neither a running asyncio loop nor the scopes of whoever drives that.
-    with hide_scopes(), as_current(None, None):
+    with HiddenScopes(), AsCurrent(None, None):
         block = inner_nursery(bare=True)
         engine = PlainEngine(OwnLoop(loop_factory), clock or REAL_TIME)
         engine.hold(block.cancel_scope)

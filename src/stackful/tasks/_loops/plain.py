@@ -5,13 +5,22 @@ from __future__ import annotations
 import signal
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Final, cast
 
-from ..._base import T, reraise, uninterruptible
+from ..._base import CoroutineError, T, keep_context, reraise, uninterruptible
 from ..._core import Fiber, NoYield, running
-from .._asyncio.anyio import name_library
-from .._asyncio.private import Current, Loop, abandon_loop, as_current, swap_current
-from .._kernel import CancelScope, Clock, Group, Runner, Task, mark_signalled, outermost_scope
+from .._asyncio.private import AsCurrent, Current, Loop, abandon_loop, swap_current
+from .._kernel import (
+    BUDGET,
+    CancelScope,
+    Clock,
+    Group,
+    Runner,
+    Task,
+    mark_signalled,
+    outermost_scope,
+)
 from .._system.interrupts import protect, unprotect, users_handlers
 from .._system.wakeup import Wakeup
 from .deadlock import deadlock_error, interrupt_leaves, is_stuck, may_have_asyncio_work
@@ -28,32 +37,54 @@ _IN_A_CELL: Final = (
 _TIMERS: Final = [getattr(signal, name, 0) for name in ("SIGALRM", "SIGPROF", "SIGVTALRM")]
 
 
+class _PlainTask(Task[Any]):
+    """What `current_task` gives in plain code."""
+
+    __slots__ = ()
+
+    def cancel(self) -> None:
+        raise CoroutineError("plain code cannot be cancelled as a task; cancel its scope")
+
+
+@uninterruptible
 class PlainRunner(Runner):
-    """Stands for the code at the root of a chain."""
+    """Stands for the code at the root of a chain.
+
+    That code has a running loop, and is asyncio's current task, only while it steps an awaitable.
+    """
 
     engine: PlainEngine
 
     def __init__(self, root: Fiber, engine: PlainEngine) -> None:
         group = Group(engine)
-        task: Task[Any] = Task(group, None, (), "plain code")
+        task = _PlainTask(group, None, (), "plain code")
         super().__init__(root, group, task)
         task._runner = self
-        self.plain = True
+        self.holder = root  # which outlives this loop
         self._steps = 0  # how many are under way; one may be suspended in a callback that yielded
         self._before_steps: tuple[Current, tuple[Any, ...]] | None = None
 
-    def _wait(self, ready: object, /) -> None:
+    def pause(self, requeue: bool) -> None:
+        """Run the loop until it is the plain code's turn."""
         self.check_may_wait()
-        self.engine.drive()
+        if requeue:
+            self.engine.ready.append(self)
+        self.budget = BUDGET
+        self.hide_loop()  # a task may resume a suspended step, and so end it
+        try:
+            self.engine.drive()
+        except BaseException:
+            with suppress(ValueError):
+                self.engine.ready.remove(self)
+            raise
+        finally:
+            if self._steps and self.engine.is_held:
+                self._show_loop()
 
     def step(self, advance: Callable[[Any], T], argument: object) -> T:
         """Step an awaitable, showing asyncio our loop as running and plain code as its task."""
-        if self._before_steps is None:
-            current = swap_current(self.engine.loop, cast(Any, self.proxy))
-            self._before_steps = current, sys.get_asyncgen_hooks()
-            sys.set_asyncgen_hooks(*self.engine.generators.hooks)
+        hidden_loop = self._show_loop()
         # If the step hides another loop, no yield may suspend it and leave that loop hidden.
-        (hidden_loop, _), _ = self._before_steps
         scope = None if hidden_loop is None else outermost_scope()
         owner = None if scope is None else scope._fiber
         self._steps += 1
@@ -66,10 +97,19 @@ class PlainRunner(Runner):
             del argument
             self._steps -= 1
             if not self._steps:
-                self.end_steps()
+                self.hide_loop()
 
-    def end_steps(self) -> None:
-        """Put back the running loop, current task and generator hooks that `step` replaced."""
+    def _show_loop(self) -> Loop | None:
+        """Set the running loop, current task and generator hooks. Return the loop that it hides."""
+        if self._before_steps is None:
+            current = swap_current(self.engine.loop, cast(Any, self.proxy))
+            self._before_steps = current, sys.get_asyncgen_hooks()
+            sys.set_asyncgen_hooks(*self.engine.generators.hooks)
+        (hidden_loop, _), _ = self._before_steps
+        return hidden_loop
+
+    def hide_loop(self) -> None:
+        """Put back what `_show_loop` has replaced."""
         if self._before_steps is not None:
             (current, hooks), self._before_steps = self._before_steps, None
             swap_current(*current)
@@ -107,7 +147,7 @@ class PlainEngine(LoopEngine):
         """Run the loop until it is the plain code's turn."""
         protect(self)
         self.unpause()
-        outer, library = swap_current(None, None), name_library("asyncio")
+        outer = swap_current(None, None)
         try:
             self._wakeup.listen()
             while self.phase != "paused":
@@ -122,7 +162,6 @@ class PlainEngine(LoopEngine):
         finally:
             self.pause()
             self._wakeup.stop()
-            name_library(library)
             swap_current(*outer)
 
     def disown(self) -> None:
@@ -145,7 +184,8 @@ class PlainEngine(LoopEngine):
         if any(each not in self._watchdogs for each in users_handlers(self).values()):
             return
         if is_stuck(self):
-            self._stop_main(deadlock_error(self, main) if main.plain else deadlock_error(self))
+            first = [main] if main is self.runner else []  # it is not one of the engine's tasks
+            self._stop_main(deadlock_error(self, *first))
         else:
             self.uses_asyncio = True
 
@@ -161,13 +201,18 @@ class PlainEngine(LoopEngine):
             interrupt_leaves(self, error)
             return
         earlier = main.interrupt if main.interrupt is not error else None  # not yet raised
-        error.__context__ = error.__context__ or earlier
+        keep_context(error, earlier)
         main.interrupt = error
         main.interrupt_wait(main.waiter)
         # A second interrupt ends even a wait that cannot be called off, such as that for a thread.
         repeated = earlier is not None and not main.is_foreign_cancel(earlier)
         if repeated and main.waiter is not None and main.waiter.fail(error):
             main.interrupt = None
+
+    @property
+    def is_held(self) -> bool:
+        """Whether a scope keeps it open."""
+        return bool(self._holders)
 
     def hold(self, scope: CancelScope) -> None:
         """Stay open until `scope` ends."""
@@ -180,8 +225,8 @@ class PlainEngine(LoopEngine):
         self._holders.discard(scope)
         if self._holders or self.inherited:
             return
-        self.runner.end_steps()
-        with as_current(None, None), self._sharing:
+        self.runner.hide_loop()
+        with AsCurrent(None, None), self._sharing:
             try:
                 self._retire()
                 self._own.wind_up(used=may_have_asyncio_work(self))
@@ -189,7 +234,8 @@ class PlainEngine(LoopEngine):
                 self._own.close()  # what is left on the loop is unknown
                 raise
             del self._own  # a channel may keep this engine for longer than the thread lasts
-        if (error := self.interrupt or self.runner.interrupt) is not None:
+        error = self.runner.interrupt if self.interrupt is None else self.interrupt
+        if error is not None:
             self.interrupt = self.runner.interrupt = None
             reraise(error)
 
@@ -198,7 +244,8 @@ class PlainEngine(LoopEngine):
         try:
             while self.tasks:  # the cancelled children of a misnested nursery
                 cast("Task[Any]", next(iter(self.tasks)))._join(self.runner)
-            for hook in [*self.runner.at_end, *self.at_close]:
+            self.runner.end()
+            for hook in list(self.at_close):
                 hook()
         finally:
             self.close()

@@ -15,14 +15,14 @@ from typing import Any
 from ..._base import CoroutineError, T, Ts, check_body, reraise, thread_ident, uninterruptible
 from ..._base.closing import Closing
 from .._asyncio.concurrent import TaskFuture, fulfil
-from .._asyncio.private import running_loop
+from .._asyncio.private import may_switch_here, running_loop
 from .._kernel import Failures, Group, Host, Task, combine, without_cancelled, wrong_thread
 from .._supervisor import OnError, supervise
-from .._system.interrupts import Protection
+from .._system.interrupts import end_protection, protect
 from .._system.threads import works_for
 from .deadlock import break_deadlock
 from .engines import Guest, OwnHost
-from .game import StepClock, check_step, next_step
+from .game import StepClock, check_step
 from .tk import refuse_inside_tk
 
 
@@ -87,10 +87,6 @@ class Scheduler(Closing):
         if engine.phase == "running":
             raise CoroutineError("a task cannot call step(); let it call next_step()")
         self._run_protected(partial(clock.advance, dt), engine.run)
-
-    def next_step(self) -> float:
-        """Wait for the next call of `step`, and return its `dt`."""
-        return next_step()
 
     def close(self) -> None:
         """Cancel the tasks and wait for them to unwind, then raise any error not passed on.
@@ -163,9 +159,12 @@ class Scheduler(Closing):
     def _run_protected(self, *work: Callable[[], object]) -> None:
         """Do the work with signal handlers put off, and then raise the tasks' failures."""
         try:
-            with Protection(self._engine):
+            protect(self._engine)
+            try:
                 for part in work:
                     part()
+            finally:
+                end_protection(self._engine)
         except (KeyboardInterrupt, SystemExit) as interrupt:
             self._failures.add(interrupt)
         self._raise_failures()
@@ -178,6 +177,8 @@ class Scheduler(Closing):
         """Run the cancelled tasks to their end, without the host's help where possible."""
         engine, clock, loop = self._engine, self._engine.clock, self._engine.loop
         self._group.cancel()
+        if loop is not None and not may_switch_here(loop):
+            return engine.request_turn()
         engine.run()
         if loop is not None and running_loop() is not None:
             return engine.request_turn()  # the host's loop cannot be run under a running one

@@ -27,8 +27,7 @@ class ThreadHost(OwnHost, Closing):
 
     def __init__(self) -> None:
         owner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
-        with keeping_wakeup():
-            self._asyncio_loop = loop = owner.get_loop()
+        self._asyncio_loop = loop = keeping_wakeup(owner.get_loop)
         loop.slow_callback_duration = math.inf
         stopped = threading.Event()
         self._schedulers: weakref.WeakSet[Hosted] = weakref.WeakSet()

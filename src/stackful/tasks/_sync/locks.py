@@ -80,9 +80,7 @@ class _Permit(LoopBound):
 
 def _holder(runner: Runner | None) -> Holder:
     """Return the running task, or what stands for the plain code that is running."""
-    if runner is None or runner.plain:
-        return running().root()
-    return runner.task  # type: ignore[return-value]
+    return running().root() if runner is None else runner.holder  # type: ignore[return-value]
 
 
 @uninterruptible

@@ -25,6 +25,8 @@ _SAFE_ANYWHERE: Final = ("asyncio", "uvloop", "stackful")  # their handlers only
 _RETRY: Final = 0.01  # seconds after which a signal that was put off is sent again
 _MOST_RETRIES: Final = 100  # then our code must be blocked, and the handler may be the way out
 
+_main_thread: int | None = None  # its ident, once it has asked `on_main_thread`
+
 # All this belongs to the main thread.
 _engines: list[Engine] = []  # those that are protected, innermost last
 _wrapped: set[int] = set()  # the signals whose handlers may have to be unwrapped
@@ -39,15 +41,22 @@ _resending = _thread.RLock()
 
 def on_main_thread() -> bool:
     """Tell whether this is the thread that runs signal handlers, whatever gevent has patched."""
-    try:
-        set_handler(signal.SIGINT, None)  # never valid, and the thread is checked first
-    except (TypeError, ValueError) as refusal:
-        return type(refusal) is TypeError
-    raise AssertionError("None was taken for a handler")
+    global _main_thread
+    if _main_thread is None:
+        try:
+            set_handler(signal.SIGINT, None)  # never valid, and the thread is checked first
+        except TypeError:
+            _main_thread = thread_ident()
+        except ValueError:
+            pass
+    return _main_thread == thread_ident()
 
 
-def protect(engine: Engine, look: bool = True) -> None:
-    """Wrap the handlers for `engine`, if this is the main thread, and make it the innermost."""
+def protect(engine: Engine, look: bool = True) -> bool:
+    """Wrap the handlers for `engine`, if this is the main thread, and make it the innermost.
+
+    Return whether there is a handler to put off.
+    """
     if engine in _engines:
         _engines.append(engine)
         _engines.remove(engine)
@@ -55,6 +64,9 @@ def protect(engine: Engine, look: bool = True) -> None:
     elif on_main_thread():
         _wrap_all(look)
         _engines.append(engine)
+    else:
+        return False
+    return bool(_wrapped)
 
 
 def wrap_new_handlers(engine: Engine) -> None:
@@ -63,19 +75,42 @@ def wrap_new_handlers(engine: Engine) -> None:
         _wrap_all()
 
 
-def unprotect(engine: Engine) -> None:
-    """Undo `protect`, and run the handlers that are still put off."""
+def unprotect(engine: Engine, keep_wrappers: bool = False) -> None:
+    """Undo `protect`, and run the handlers that are still put off.
+
+    Wrappers that are kept only pass each call on, until `unwrap_if_unused` or the next `protect`.
+    """
     if engine in _engines:
-        _run_put_off(engine)
+        if _put_off:
+            _run_put_off(engine)
         _engines.remove(engine)
-        if not _engines and _wrapped:
-            _unwrap_all()
-            _run_put_off(engine)  # one may have come between the two lines above
+        if not _engines:
+            if _wrapped and not keep_wrappers:
+                _unwrap_all()
+            if _put_off:  # one came just before the removal
+                _run_put_off(engine)
+
+
+def end_protection(engine: Engine, keep_wrappers: bool = False) -> None:
+    """Call `unprotect`, and then raise what a handler that was put off has raised."""
+    unprotect(engine, keep_wrappers)
+    if engine.interrupt is not None:
+        try:
+            raise engine.interrupt
+        finally:
+            engine.interrupt = None
+
+
+def unwrap_if_unused() -> None:
+    """Put the handlers back, unless an engine is protected."""
+    if _wrapped and not _engines and on_main_thread():
+        _unwrap_all()
 
 
 def forget_protection() -> None:
     """Put every handler back, in a forked child."""
-    global _resending
+    global _main_thread, _resending
+    _main_thread = None
     _resending = _thread.RLock()  # the thread that held it is gone
     _engines.clear()
     _put_off.clear()
@@ -128,24 +163,6 @@ def package_of(handler: object) -> str:
     function = handler.func if isinstance(handler, partial) else handler
     owner = getattr(function, "__self__", None)
     return str(getattr(function, "__module__", None) or type(owner).__module__).partition(".")[0]
-
-
-class Protection:
-    """A block under `protect`. What a handler that was put off has raised is raised at its end."""
-
-    def __init__(self, engine: Engine, look: bool = True) -> None:
-        self._engine, self._look = engine, look
-
-    def __enter__(self) -> bool:
-        """Return whether there is a handler to put off."""
-        protect(self._engine, self._look)
-        return bool(_wrapped) and self._engine in _engines
-
-    def __exit__(self, kind: object, error: object, traceback: object) -> None:
-        unprotect(self._engine)
-        interrupt, self._engine.interrupt = self._engine.interrupt, None
-        if interrupt is not None:
-            raise interrupt
 
 
 @uninterruptible

@@ -9,11 +9,12 @@ import os
 import signal
 import socket
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Final
 
+from ..._base import T
 from .._asyncio.private import Loop, handled_signals, wakeup_descriptor
 from .interrupts import on_main_thread
 
@@ -29,16 +30,16 @@ def _give_back(own: int, earlier: int) -> None:
         _set_descriptor(earlier if latest == own else latest)
 
 
-@contextmanager
-def keeping_wakeup() -> Iterator[None]:
-    """Leave the descriptor as it was, though the block makes or closes an asyncio loop."""
-    earlier = None if LOOPS_HAVE_HANDLERS or not on_main_thread() else _set_descriptor(-1)
+def keeping_wakeup(make_or_close: Callable[[], T]) -> T:
+    """Make or close an asyncio loop, and leave the descriptor as it was."""
+    if LOOPS_HAVE_HANDLERS or not on_main_thread():
+        return make_or_close()
+    earlier = _set_descriptor(-1)
     try:
-        yield
+        return make_or_close()
     finally:
-        if earlier is not None:
-            with suppress(OSError, ValueError):  # it was the closing loop's own
-                _set_descriptor(earlier)
+        with suppress(OSError, ValueError):  # it was the closing loop's own
+            _set_descriptor(earlier)
 
 
 class Wakeup:

@@ -1,0 +1,86 @@
+"""The two sides of `aio.iterate`: a job that takes items, and the async generator that asks."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Callable, Iterator
+from functools import partial
+from typing import Any
+
+from ..._base import NOTHING, T, call_user, uninterruptible
+from ..._generators.ledger import Ledger
+from .._kernel import CancelScope
+from .._sync.channel import Channel
+from .caller import Caller, owed_cancellation
+from .jobs import Job, JobEngine
+
+
+@uninterruptible
+class _Pump:
+    """Takes one item for each request. One task does it all, so the body may hold a lock."""
+
+    def __init__(self, source: Iterator[Any], job: Job, ledger: Ledger) -> None:
+        self._source, self._job, self._ledger = source, job, ledger
+        self._requests: Channel[None] = Channel(1)
+        self.ask = partial(self._requests.send_nowait, None)
+        self.item: Any = NOTHING  # the answer to the latest request, until it is taken
+
+    def take(self) -> Any:
+        """Remove and return the item."""
+        item, self.item = self.item, NOTHING
+        return item
+
+    def run(self) -> None:
+        """Be the task."""
+        try:
+            while True:
+                self._requests.receive()
+                self.item = call_user(next, (self._source, NOTHING))
+                if self.item is NOTHING:
+                    break
+                self._job.tell()
+        except BaseException as error:
+            if not isinstance(error, Exception):
+                self._ledger.cut_off(error)
+            raise
+        finally:
+            close_shielded(self._source)
+
+
+@uninterruptible
+async def items_of(
+    source: Iterator[T], running_engine: Callable[[], JobEngine], ledger: Ledger
+) -> AsyncGenerator[T, None]:
+    """Yield the items of `source`, each as it is asked for."""
+    engine = running_engine()
+    job = Job(engine)
+    pump = _Pump(source, job, ledger)
+    try:
+        job.start(Caller(engine.loop), pump.run, (), f"aio.iterate({source!r})")
+        while not job.task.done:
+            if (owed := owed_cancellation()) is not None:
+                await owed
+            caller = Caller(engine.loop)  # another task may ask for each item
+            engine.ask_for_item(caller.task, pump.ask)
+            was_stopped = False
+            try:
+                if pump.item is NOTHING and not job.task.done:
+                    await job.news()
+            except asyncio.CancelledError as error:
+                if was_stopped := pump.item is NOTHING:
+                    await job.stop()
+                if pump.item is NOTHING or not caller.put_off(error):
+                    raise
+            if pump.item is not NOTHING:
+                yield pump.take()
+            if was_stopped:  # an item came, although a cancellation closed the source
+                await asyncio.sleep(0)  # which raises that cancellation, unless it was withdrawn
+    finally:
+        if (again := await job.stop()) is not None:
+            raise again
+
+
+@uninterruptible
+def close_shielded(iterator: object) -> None:
+    """Close an iterator, if it has `close`, even in a cancelled task."""
+    if (close := getattr(iterator, "close", None)) is not None:
+        with CancelScope(shield=True):
+            call_user(close)
