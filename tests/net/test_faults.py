@@ -90,9 +90,8 @@ def download(seed, face, contexts):
                 dawdle(rng, rng.choice([time.sleep, tasks.sleep]))
         except OSError:
             raised = True
-    strict = bool(contexts[0]) and face == "socket"
     if not (WINE and ending == "reset"):  # Wine may hide it, even from a standard socket
-        assert raised == (ending == "reset" or (ending == "cut" and strict)), seed
+        assert raised == (ending == "reset" or (ending == "cut" and bool(contexts[0]))), seed
     assert got == (data[: len(got)] if ending == "reset" else data), seed
 
 

@@ -1,3 +1,4 @@
+import asyncio
 import os
 import socket
 import time
@@ -5,8 +6,9 @@ import time
 import pytest
 
 from stackful import CoroutineError, net, tasks
-from tests.net.peers import CLOSED, CLOSED_TEXT, beside, socket_pair
-from tests.support import WINDOWS, other_loop, run_script, unix_only
+from stackful.net._ready import Watch
+from tests.net.peers import CLOSED, CLOSED_TEXT, beside, socket_pair, tcp_pair
+from tests.support import WINDOWS, on_thread, other_loop, run_script, unix_only
 
 
 @pytest.fixture
@@ -185,3 +187,102 @@ def test_no_task_runs_while_libuv_points_into_the_c_stack(level):
 
     loop = Loop()
     assert tasks.run(main, loop_factory=lambda: loop) == (b"x", False)
+
+
+def after_a_wait(near, far):
+    """Have `near` wait for a byte, so that its registration with the loop may stay."""
+    with tasks.nursery() as n:
+        n.start_soon(far.send, b"x")
+        assert near.recv(1) == b"x"
+
+
+def is_watched(fd):
+    """Tell whether the loop has a reader for a descriptor, and remove that."""
+    return not WINDOWS and bool(asyncio.get_running_loop().remove_reader(fd))
+
+
+def test_data_that_nobody_waits_for_does_not_keep_the_loop_awake(run, monkeypatch):
+    def main():
+        with socket_pair() as (near, far):
+            after_a_wait(near, far)
+            far.send(b"unread")
+            for _ in range(20):
+                tasks.await_(asyncio.sleep(0))
+            return near.recv(10)
+
+    fired, fire = [], Watch.fire
+    monkeypatch.setattr(Watch, "fire", lambda watch: (fired.append(watch), fire(watch)))
+    assert (run(main), len(fired) <= 2) == (b"unread", True)
+
+
+@pytest.mark.parametrize("end", ["close", "detach", "drop", "close on a thread"])
+def test_no_registration_outlives_its_socket(run, end):
+    def main():
+        near, far = tcp_pair()
+        with far:
+            after_a_wait(near, far)
+            fd = near.fileno()
+            if end == "drop":
+                with pytest.warns(ResourceWarning, match="unclosed"):
+                    del near
+            elif end == "detach":
+                socket.close(near.detach())
+            else:
+                near.close() if end == "close" else tasks.to_thread(near.close)
+            return is_watched(fd), tasks.to_thread(far.recv, 1)
+
+    assert run(main) == (False, b"")
+
+
+def test_another_thread_can_close_it_while_the_loop_stands_still_between_blocks():
+    def main():
+        near, far = tcp_pair()
+        with far:
+            after_a_wait(near, far)
+            on_thread(near.close)
+            far.settimeout(30)
+            return far.recv(1)
+
+    assert on_thread(main) == b""
+
+
+@pytest.mark.parametrize("data_first", [False, True])
+def test_it_may_go_to_asyncio_and_come_back(run, data_first):
+    def main():
+        loop = asyncio.get_running_loop()
+        near, far = tcp_pair()
+        with near, far, tasks.nursery() as n:
+            after_a_wait(near, far)
+            near.setblocking(False)
+            n.start_soon(far.send, b"theirs")
+            assert tasks.await_(loop.sock_recv(near, 10)) == b"theirs"
+            near.setblocking(True)
+            after_a_wait(near, far)
+            if data_first:
+                far.send(b"transport's")
+            reader, writer = tasks.await_(asyncio.open_connection(sock=near))
+            if not data_first:
+                n.start_soon(far.send, b"transport's")
+            assert tasks.await_(reader.readexactly(11)) == b"transport's"
+            writer.close()
+            tasks.await_(writer.wait_closed())
+
+    run(main)
+
+
+@unix_only("add_reader on its default loop")
+def test_a_reader_that_has_taken_its_place_outlives_the_block():
+    def watch():
+        after_a_wait(near, far)
+        asyncio.get_running_loop().add_reader(near, readable.set)
+
+    def main():
+        tasks.gather(watch)
+        far.send(b"x")
+        with tasks.fail_after(30):
+            assert tasks.await_(readable.wait())
+        return tasks.gather(lambda: is_watched(near))
+
+    readable = asyncio.Event()
+    with socket_pair() as (near, far):
+        assert on_thread(main) == [True]

@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import pickle
 import random
 import socket
@@ -12,7 +13,7 @@ import pytest
 from stackful import CoroutineError, net, no_yield, tasks
 from stackful.net._connection import HIGH_WATER
 from stackful.testing import VirtualClock
-from tests.net.peers import CLOSED_TEXT, read_all, reset, sees_resets
+from tests.net.peers import CLOSED_TEXT, read_all, reset, sees_resets, stream_pair
 from tests.net.peers import stream_pair as pair
 
 
@@ -203,7 +204,7 @@ def test_a_tls_close_that_the_peer_never_answers_is_an_error(run, certified, mon
             with peer.result(), pytest.raises(TimeoutError):
                 stream.close()
 
-    monkeypatch.setattr("stackful.net._connection.TLS_GOODBYE", 0.05)
+    monkeypatch.setattr("stackful.net._tls_connection.TLS_GOODBYE", 0.05)
     run(main)
 
 
@@ -332,3 +333,37 @@ def test_closing_its_socket_ends_a_receive(run, contexts):
             return str(waiting.exception())
 
     assert CLOSED_TEXT in run(main)
+
+
+@pytest.mark.parametrize("how", ["at once", "in a cycle", "on a thread"])
+def test_one_that_is_dropped_frees_its_descriptor_with_a_warning(run, contexts, how):
+    def main():
+        with net.listen(0, tls=contexts[0]) as listener:
+            *held, far = tasks.gather(
+                lambda: net.connect("127.0.0.1", listener.port, tls=contexts[1]), listener.accept
+            )
+        sock = held[0].socket
+        with far, pytest.warns(ResourceWarning, match="unclosed <Stream to"):
+            if how == "in a cycle":
+                held.append(held)
+                del held
+                gc.collect()
+            else:
+                tasks.to_thread(held.clear) if how == "on a thread" else held.clear()
+            with pytest.raises(ssl.SSLEOFError) if contexts[0] else contextlib.nullcontext():
+                assert far.receive() == b""
+        return sock.fileno()
+
+    assert run(main) == -1
+
+
+def test_a_time_out_on_its_socket_is_refused_with_a_remedy_that_works(run, contexts):
+    def main():
+        with stream_pair(contexts) as (near, _):
+            with pytest.raises(CoroutineError, match="fail_after"):
+                near.socket.settimeout(0.01)
+            near.socket.settimeout(None)
+            with pytest.raises(TimeoutError), tasks.fail_after(0.01):
+                near.receive()
+
+    run(main)

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import socket
 import ssl
@@ -76,6 +77,7 @@ def test_a_stream_shows_the_peer_even_after_it_left_and_changes_no_context(run, 
             far.socket.do_handshake()
             address = far.socket.getsockname()
             leave(far)
+            near.socket.suppress_ragged_eofs = True
             assert (near.receive(), near.socket.getpeername()) == (b"", address)
             return type(near.socket), near.socket.getpeercert()["subjectAltName"]
 
@@ -102,7 +104,8 @@ def test_what_each_kind_of_end_gives(run, certified, leave, strict, outcome):
 
     def main():
         with net.connect(*listener.getsockname(), tls=certified[1]) as stream:
-            stream.socket.suppress_ragged_eofs = not strict
+            if not strict:
+                stream.socket.suppress_ragged_eofs = True
             ends = [stream.receive()]
             stream.send_all(b"!")
             for _ in range(2):
@@ -121,7 +124,7 @@ def test_a_stalled_handshake_is_given_up(run, certified, monkeypatch):
         with net.listen(0) as silent, pytest.raises(ConnectionAbortedError, match="handshake"):
             net.connect("127.0.0.1", silent.port, tls=certified[1])
 
-    monkeypatch.setattr("stackful.net._connection.TLS_HELLO", 0.01)
+    monkeypatch.setattr("stackful.net._tls_connection.TLS_HELLO", 0.01)
     run(main)
 
 
@@ -237,3 +240,17 @@ def test_a_reply_follows_the_closing_message_of_a_peer_that_still_reads(run, cer
     with net.listen(0, tls=certified[0]) as listener, beside(peer):
         run(main)
     assert b"".join(replies) == b"HELLO" + BIG
+
+
+def test_a_cut_is_an_error_even_with_the_option_that_early_pythons_set(run, certified):
+    def main():
+        with stream_pair(certified) as (near, far):
+            with contextlib.suppress(KeyError), far:
+                far.send_all(b"the first half")
+                raise KeyError
+            with pytest.raises(ssl.SSLEOFError):
+                near.makefile().read()
+
+    certified[1].options |= (option := getattr(ssl, "OP_IGNORE_UNEXPECTED_EOF", 0))
+    run(main)
+    assert certified[1].options & option == option

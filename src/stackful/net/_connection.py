@@ -14,18 +14,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Final
 
-from .._base import uninterruptible
+from .._base import thread_ident, uninterruptible
+from .._core import current_collection
 from ..tasks._kernel import Engine, Queue
-from ._ready import Watch, fileno, wake_from_poll, wake_watchers, watch_for
+from ._ready import Watch, wake_from_poll, watch_for
 from ._socket import BUSY, WANTS, Plain, Socket
 from ._system import READ, os_error
-from ._tls import try_handshake, wrap
 
 CHUNK: Final = 65536
 HIGH_WATER: Final = 256 * 1024  # bytes received and not taken, at which reading pauses
-TLS_HELLO: Final = 60.0  # seconds that a handshake may take
-TLS_GOODBYE: Final = 30.0  # seconds for which a close waits for a TLS peer's answer
-_GONE: Final = (ssl.SSLEOFError, ssl.SSLZeroReturnError, ssl.SSLSyscallError)
+GONE: Final = (ssl.SSLEOFError, ssl.SSLZeroReturnError, ssl.SSLSyscallError)
 
 
 @uninterruptible
@@ -33,7 +31,8 @@ class Connection:
     """A TCP connection, until its descriptor is closed."""
 
     def __init__(self, engine: Engine, sock: Socket, peer: Any) -> None:
-        self.loop, self.socket, self.pid = engine.asyncio_loop("net"), sock, os.getpid()
+        self.loop, self.socket = engine.asyncio_loop("net"), sock
+        self.pid, self._thread = os.getpid(), thread_ident()
         self.write: Callable[[bytes | memoryview], int] = Plain.send.__get__(sock)  # never waits
         self.chunks: deque[bytes | memoryview] = deque()
         self.buffered = 0
@@ -90,10 +89,15 @@ class Connection:
 
     def fail(self, error: Exception) -> None:
         """Give up the connection, though what has arrived may still be taken."""
-        error = os_error(errno.ECONNRESET) if isinstance(error, _GONE) else error
-        self.error, self.ended = self.error or error.with_traceback(None), True
+        error = os_error(errno.ECONNRESET) if isinstance(error, GONE) else error
+        if self.error is None:
+            self.error = error.with_traceback(None)
+        self.ended = True
         self._hang_up()
-        self.abort() if self.closed else self._stop()
+        if self.closed:
+            self.abort()
+        else:
+            self._stop()
 
     def _hang_up(self) -> None:
         with suppress(OSError):
@@ -106,6 +110,18 @@ class Connection:
             self._timer.cancel()
         self.readers.wake_all()
         self.others.wake_all()
+
+    def close(self) -> None:
+        """Begin a clean close."""
+        self.abort()
+
+    def abandon(self) -> None:
+        """Close it for a finaliser, which may run on any thread, and in the middle of `pump`."""
+        is_safe_here = self._thread == thread_ident() and not current_collection()
+        if is_safe_here or self.loop.is_closed():
+            self.abort()
+        else:
+            self.loop.call_soon_threadsafe(self.abort)
 
     def abort(self) -> None:
         """Close at once."""
@@ -122,118 +138,3 @@ class Connection:
     def _discard_input(self) -> bool:
         """Drop what has arrived, and tell whether it ended. A flood cannot hold up the loop."""
         return not all(Plain.recv(self.socket, CHUNK) for _ in range(128))
-
-
-@uninterruptible
-class TLSConnection(Connection):
-    """Adds the handshake, as a client if there is a server's `name`, and the closing messages."""
-
-    def __init__(
-        self, engine: Engine, sock: Socket, peer: Any, context: ssl.SSLContext, name: str | None
-    ) -> None:
-        super().__init__(engine, sock, peer)
-        self.opening, self.write = True, self._write
-        self._unsent: bytes | memoryview = b""  # OpenSSL has begun on it, so it must go next
-        self._deaf = False  # OpenSSL failed in the close, and will read no more
-        self._leaving = False  # our closing message is on its way, and nothing may follow it
-        self._limit(TLS_HELLO, ConnectionAbortedError, "handshake")
-        try:
-            self.socket = self._tls = wrap(sock, context, name)
-        except Exception as error:
-            self.fail(error)
-        else:
-            self.pump()
-
-    def _limit(self, seconds: float, kind: type[OSError], what: str) -> None:
-        error = kind(f"the peer did not finish the TLS {what} in {seconds:g} seconds")
-        self._timer = self.loop.call_later(seconds, self.fail, error)
-
-    def _session(self) -> Any:
-        fileno(self._tls)  # OpenSSL would go on using the number of a closed descriptor
-        if self._tls._sslobj is None:
-            raise os_error(errno.ECONNRESET)
-        return self._tls._sslobj
-
-    def _advance(self) -> int:
-        session = self._session()
-        if self.opening:
-            try_handshake(self._tls)
-            self._tls._certificate = session.getpeercert(False), session.getpeercert(True)
-            self.opening = False
-            self._stop()
-        while not (self.ended or self.closed) and self.buffered < HIGH_WATER:
-            try:
-                data = session.read(16384)  # the most that a record holds
-            except ssl.SSLEOFError as error:
-                # Before 3.13 a reset looks like this too. It has no reason, and leaves no peer.
-                if self.error or not (getattr(error, "reason", None) or self._has_peer()):
-                    raise
-                data, self.cut = b"", True
-            self.chunks.extend([data] if data else [])
-            self.buffered += len(data)
-            self.ended = self.eof = not data
-        if not (self.closed or self.eof):
-            return 0
-        # In TLS 1.3 the peer's closing message ends only its own direction, and we may still reply.
-        # The peek raises BlockingIOError, to wait, until the peer closes the TCP connection too.
-        if not (self.closed or self._leaving or self.cut) and session.version() == "TLSv1.3":
-            with suppress(ConnectionError):
-                Plain.recv(self._tls, 1, socket.MSG_PEEK)
-        return self._take_leave(session)
-
-    def _has_peer(self) -> bool:
-        with suppress(OSError):
-            return bool(Plain.getpeername(self._tls))
-        return False
-
-    def _take_leave(self, session: Any) -> int:
-        """Send our closing message. If the user has closed, let go once the peer has too."""
-        self._leaving = True
-        if not self._deaf:
-            self._flush(session)
-            try:
-                session.shutdown()
-            except ssl.SSLWantReadError:  # ours is sent; end our side of TCP, and await the peer's
-                self._hang_up()
-                raise
-            except BUSY:
-                raise
-            except ssl.SSLError:  # such as when data comes in place of the peer's closing message
-                self._deaf = True
-            self._hang_up()
-        if self.closed and self._deaf and not (self.ended or self._discard_input()):
-            return READ
-        if self.closed:
-            self.abort()
-        return 0
-
-    def _write(self, data: bytes | memoryview) -> int:
-        if self._leaving:
-            raise os_error(errno.EPIPE)
-        try:
-            if self._unsent is not data:
-                self._flush(self._session())  # what a cancelled send has left
-            self._unsent = data
-            count: int = self._session().write(data)
-        except _GONE:
-            raise os_error(errno.ECONNRESET) from None
-        self._unsent = b""
-        return count
-
-    def _flush(self, session: Any) -> None:
-        while self._unsent:
-            self._unsent = self._unsent[session.write(self._unsent) :]
-
-    def close(self) -> None:
-        """Begin to close, by sending the closing message."""
-        if self.opening and not self.error:
-            self.pump()  # the handshake may be all but done
-        if self.opening or self.error:
-            self.abort()
-        elif not self.closed:
-            self.closed = True
-            self.chunks.clear()
-            self._stop()
-            self._limit(TLS_GOODBYE, TimeoutError, "goodbye")
-            wake_watchers(self.socket.fileno())  # a send that is waiting for room
-            self.pump()

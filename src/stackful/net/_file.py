@@ -4,6 +4,7 @@ import io
 import socket
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from .._base import uninterruptible
 from ..tasks._kernel import begin_wait, may_suspend
@@ -50,6 +51,7 @@ class RawFile(io.RawIOBase, _Guard):
 
     def __init__(self, receive: Callable[[int], bytes], send_all: Callable[[bytes], None]) -> None:
         self._receive, self._send_all = receive, send_all
+        self.has_sent_all = True  # False during a write, and after one that raised
 
     def readable(self) -> bool:
         return True
@@ -63,5 +65,26 @@ class RawFile(io.RawIOBase, _Guard):
         return len(data)
 
     def write(self, data: Any, /) -> int:
+        self.has_sent_all = False
         self._call(self._send_all, data)
+        self.has_sent_all = True
         return len(data)
+
+
+@uninterruptible
+class Writers:
+    """The files through which a stream is written, for as long as the user holds them."""
+
+    def __init__(self) -> None:
+        self._files: WeakKeyDictionary[Any, RawFile] = WeakKeyDictionary()
+
+    def add(self, file: Any, raw: RawFile) -> None:
+        """Note a file that writes to `raw`. Add a wrapper after the file that it wraps."""
+        self._files[file] = raw
+
+    def flush(self) -> None:
+        """Send what their buffers hold. One whose write has raised, or will, has told its user."""
+        for file, raw in reversed(list(self._files.items())):
+            is_detached = getattr(file, "buffer", file) is None or getattr(file, "raw", raw) is None
+            if raw.has_sent_all and not (raw.closed or is_detached):
+                file.flush()

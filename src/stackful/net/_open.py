@@ -1,32 +1,22 @@
-"""Opening connections: as a client, racing the host's addresses, and as a server."""
+"""Opening a connection as a client, racing the host's addresses."""
 
-import errno
 import itertools
 import socket
 import ssl
-from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any, Final, NoReturn
+from typing import Any, Final
 
-from .._base import Closing, CoroutineError, call_user, check_body, reraise, uninterruptible
-from ..tasks import Event, nursery, select, sleep
-from ..tasks._kernel import Engine, begin_wait
-from ._connection import Connection, TLSConnection
+from .._base import reraise, uninterruptible
+from ..tasks import Event, nursery, select
+from ..tasks._kernel import Engine, begin_wait, may_suspend
+from ._connection import Connection
 from ._names import look_up, on_extra_thread, resolve
-from ._ready import wait
-from ._socket import Socket, begin, require_standard_sockets
+from ._socket import Socket, begin
 from ._stream import Stream
-from ._system import READ
+from ._tls_connection import TLSConnection
 
 HEAD_START: Final = 0.25  # seconds that an address has to itself, as RFC 8305 advises
 _DEFAULT: Final[Any] = getattr(socket, "_GLOBAL_DEFAULT_TIMEOUT", object())  # http.client passes it
-_OUT_OF_RESOURCES: Final = {errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM}
-# Nobody is there yet, or the connection failed while it waited in the backlog.
-_TRY_AGAIN: Final = {
-    errno.EAGAIN, errno.EWOULDBLOCK, errno.ECONNABORTED, errno.ECONNRESET, errno.EPERM,
-    errno.EPROTO, errno.ENETDOWN, errno.ENETUNREACH, errno.EHOSTDOWN, errno.EHOSTUNREACH,
-    errno.ENOPROTOOPT, errno.ETIMEDOUT, errno.ENOTCONN,
-}  # fmt: skip
 
 
 @uninterruptible
@@ -66,15 +56,23 @@ def _race(found: list[Any], timeout: Any, source: Any, all_errors: bool) -> tupl
         return place not in errors
 
     def contend(place: int, address: Any, failed: Event) -> None:
-        attempts.cancel() if attempt(place, address) else failed.set()
+        if attempt(place, address):
+            attempts.cancel()
+        else:
+            failed.set()
 
     # The families take turns, so that one which is out of order costs a single head start.
-    families = [[e[4] for e in found if e[0] == f] for f in dict.fromkeys(e[0] for e in found)]
-    addresses = [each for row in itertools.zip_longest(*families) for each in row if each]
+    by_family: dict[int, list[Any]] = {}
+    for family, *_, address in found:
+        by_family.setdefault(family, []).append(address)
+    addresses = [each for row in itertools.zip_longest(*by_family.values()) for each in row if each]
     try:
-        if len(addresses) < 2 or begin() is None:
-            any(itertools.starmap(attempt, enumerate(addresses)))
+        if len(addresses) < 2 or not may_suspend():
+            for place, address in enumerate(addresses):
+                if attempt(place, address):
+                    break
         else:
+            begin()
             with nursery() as attempts:
                 for place, address in enumerate(addresses):
                     failed = Event()
@@ -93,7 +91,7 @@ def _race(found: list[Any], timeout: Any, source: Any, all_errors: bool) -> tupl
             sock.close()
 
 
-def _open_stream(
+def open_stream(
     engine: Engine, sock: Socket, peer: Any, tls: ssl.SSLContext | None, name: str | None
 ) -> Stream:
     """Put a stream on a connected socket. A handshake goes on in the background."""
@@ -127,106 +125,10 @@ def connect(
     context = on_extra_thread(ssl.create_default_context) if tls is True else tls or None
     sock, peer = _race(resolve(host, port), None, None, False)
     name = (host if server_hostname is None else server_hostname) or ""
-    stream = _open_stream(runner.engine, sock, peer, context, name)
+    stream = open_stream(runner.engine, sock, peer, context, name)
     try:
         stream._wait_until_open()
     except BaseException:
         stream._connection.abort()
         raise
     return stream
-
-
-@uninterruptible
-class Listener(Closing):
-    """A listening socket, from `listen`. Use it in a `with` block."""
-
-    def __init__(self, sock: Socket, tls: ssl.SSLContext | None) -> None:
-        self._socket, self._tls = sock, tls
-        self._port: int = sock.getsockname()[1]
-
-    def __repr__(self) -> str:
-        return f"<Listener on port {self._port}{', closed' * (self._socket.fileno() < 0)}>"
-
-    @property
-    def port(self) -> int:
-        """The port that it listens on, which the system chose if 0 was asked for."""
-        return self._port
-
-    def accept(self) -> Stream:
-        """Wait for a connection. If its TLS handshake fails, its first use raises."""
-        while True:
-            runner = begin_wait()
-            runner.engine.asyncio_loop("net")
-            if self._socket.fileno() < 0:
-                raise CoroutineError("this Listener is closed; accept inside its `with` block")
-            try:
-                sock, peer = self._socket.accept()
-            except OSError as error:
-                if error.errno not in _TRY_AGAIN:
-                    raise
-            else:
-                return _open_stream(runner.engine, sock, peer, self._tls, None)
-            wait(runner, self._socket, READ)
-
-    def close(self) -> None:
-        """Stop listening. Streams that it has accepted stay open."""
-        self._socket.close()
-
-
-@uninterruptible
-def listen(port: int, *, host: str = "127.0.0.1", tls: ssl.SSLContext | None = None) -> Listener:
-    """Listen on `port`, or with 0 on a free one. `tls` is a server's `ssl.SSLContext`."""
-    if tls is not None and not isinstance(tls, ssl.SSLContext):
-        raise TypeError(f"tls must be an ssl.SSLContext with the server's certificate, not {tls!r}")
-    require_standard_sockets()
-    family, *_, address = resolve(host, port)[0]
-    plain = socket.create_server(address, family=family, backlog=socket.SOMAXCONN)
-    sock = Socket(fileno=plain.detach())
-    sock.setblocking(False)
-    return Listener(sock, tls)
-
-
-@uninterruptible
-def serve(
-    listener: Listener,
-    handler: Callable[[Stream], object],
-    /,
-    *,
-    on_error: Callable[[Exception], object] | None = None,
-) -> NoReturn:
-    """Run `handler(stream)` as a task for each connection, until cancelled.
-
-    Each stream is closed after its handler, and the listener at the end. A peer's reset or
-    failed handshake ends only its own task. Any other error stops the server, unless
-    `on_error` takes it.
-    """
-    check_body(handler)
-    if on_error is not None:
-        check_body(on_error)
-    with nursery() as connections, listener:
-        while True:
-            try:
-                stream = listener.accept()
-            except OSError as error:
-                if error.errno not in _OUT_OF_RESOURCES:
-                    raise
-                sleep(0.1)  # the connection stays in the backlog
-            else:
-                connections.start_soon(_handle, stream, handler, on_error, name=check_body(handler))
-    raise AssertionError("only an error or a cancellation ends the loop")
-
-
-@uninterruptible
-def _handle(stream: Stream, handler: Callable[[Stream], object], on_error: Any) -> None:
-    try:
-        with stream:
-            stream._wait_until_open()
-            call_user(handler, (stream,))
-    except Exception as error:
-        # Ignore the connection's own failure, whether it comes bare or in a group.
-        _, others = ExceptionGroup("", [error]).split(lambda leaf: leaf is stream._connection.error)
-        if others is None:
-            return
-        if on_error is None:
-            raise
-        call_user(on_error, (error,))

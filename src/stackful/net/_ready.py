@@ -12,8 +12,13 @@ from typing import Protocol
 from weakref import WeakValueDictionary
 
 from .._base import register_at_fork, thread_ident, uninterruptible
-from ..tasks._asyncio.private import is_asyncios_own
-from ..tasks._kernel import Queue, Runner, Waiter, begin_wait
+from ..tasks._asyncio.private import (
+    can_tell_watchers_apart,
+    is_asyncios_own,
+    latest_watcher,
+    remove_watcher,
+)
+from ..tasks._kernel import Engine, Queue, Runner, Waiter, begin_wait
 from ._selector import watcher_of
 from ._system import CLOSED, READ, WRITE, keeping_mode, os_error, poll
 
@@ -32,46 +37,67 @@ class Watch:
     """A loop's one reader or writer for a descriptor, shared by all who wait for it there.
 
     It leaves the loop before its last waiter goes on, since that task may then close the
-    descriptor or give it to asyncio.
+    descriptor or give it to asyncio. But to leave and come back takes longer than all the rest of
+    a wait. So it *stays* for a `Socket`, which tells it of a close, on a loop where it can see that
+    asyncio has taken its place. It then leaves as soon as it fires with nobody waiting.
     """
 
     def __init__(self, loop: asyncio.AbstractEventLoop, fd: int, event: int) -> None:
         self.loop, self.fd, self.event, self.ident = loop, fd, event, thread_ident()
         self._add, self._remove = watcher_of(loop, event)
+        self._verb = "data from" if event == READ else "room to send on"
         self.waiters = Queue()
         self.callback: Callable[[], object] | None = None  # called whenever it is ready
-        self.keep: object = None  # holds the descriptor open until the loop has let go of it
+        self.keep: object = None  # holds a closed descriptor's number until the loop has let go
         # After it has reported an error, uvloop reports nothing more on that registration.
         self.reliable = is_asyncios_own(loop)
         self._target: object = None  # what the loop calls
+        self._handle: asyncio.Handle | None = None  # the loop's own record of that, if it shows it
+        self._stays_for: Engine | None = None  # it leaves, at the latest, as this engine closes
 
     def register(self) -> None:
         """Have the loop call `fire`. If no task waits, it calls `callback` directly, for speed."""
         target = self.fire if self.waiters or self.callback is None else self.callback
-        if target != self._target:
+        if target != self._target or (self._handle is not None and self._handle.cancelled()):
             self._add(self.fd, target)
             self._target = target
+            if can_tell_watchers_apart(self.loop):
+                self._handle = latest_watcher(self.loop, self.fd, self.event == READ)
 
-    def wait(self, runner: Runner, file: object, seconds: float) -> bool:
+    def wait(self, runner: Runner, file: object, seconds: float, *, may_stay: bool) -> bool:
         """Wait for the descriptor or the time. Tell if the descriptor was closed."""
-        waiter = Waiter(runner, "data from" if self.event == READ else "room to send on", file)
+        waiter, engine = Waiter(runner, self._verb, file), runner.engine
         waiter.join(self.waiters, None)
         try:
             self.register()
-            with runner.engine.outside_work:
+            if may_stay and self._stays_for is not engine and self._handle is not None:
+                self._stay_for(engine)
+            with engine.outside_work:
                 if seconds != math.inf:
                     waiter.wake_after(seconds)
                 return bool(waiter.park_unchecked())
         finally:
             self.waiters.pop(waiter, None)
-            self.tidy()
+            waiter.subject = None  # whoever woke it may hold it for the rest of this turn
+            if not may_stay or self._stays_for is None:
+                self.tidy()
+
+    def _stay_for(self, engine: Engine | None) -> None:
+        if self._stays_for is not None:
+            self._stays_for.at_rest.pop(self.tidy, None)
+        self._stays_for = engine
+        if engine is not None:
+            engine.at_rest[self.tidy] = None
 
     def fire(self) -> None:
         """Run `callback` and wake the waiters. The loop calls this if the descriptor is ready."""
         if self.callback is not None:
             self.callback()
+        if not self.waiters:
+            return self.tidy()
         wake_from_poll(self.waiters, self.loop)
-        self.tidy()
+        if self._stays_for is None:
+            self.tidy()
 
     def tidy(self) -> None:
         """Leave the loop if nobody is interested any more."""
@@ -89,17 +115,17 @@ class Watch:
     def _leave(self) -> None:
         key = id(self.loop), self.event
         if watches[self.fd].get(key) is self:
-            self._remove(self.fd)
+            if self._handle is None:
+                self._remove(self.fd)
+            elif not self._handle.cancelled():  # or else the place is someone else's by now
+                remove_watcher(self.loop, self.fd, self.event == READ)
             del watches[self.fd][key]
-        self.keep = self._target = None
+        self._stay_for(None)
+        self.keep = self._target = self._handle = None
 
 
 def wake_from_poll(waiters: Queue, loop: asyncio.AbstractEventLoop) -> None:
-    """Wake waiters from a callback for a descriptor. One that is alone may run at once.
-
-    That is safe only on asyncio's own loops. While libuv calls back it has a pointer into the C
-    stack, which a switch replaces, and it follows that pointer at any change of a registration.
-    """
+    """Wake waiters from a callback for a descriptor. If it is safe, a lone one runs at once."""
     if len(waiters) == 1 and is_asyncios_own(loop):
         waiter = waiters.popitem()[0]
         waiter.runner.engine.run_now(waiter.wake)
@@ -135,10 +161,10 @@ def fileno(sock: socket.socket) -> int:
 def wait(runner: Runner, sock: socket.socket, event: int, seconds: float = math.inf) -> bool:
     """Wait until one of our sockets may be ready, or the time is up. Tell if it was closed."""
     watch = watch_for(runner.engine.asyncio_loop("net"), fileno(sock), event)
-    watch.keep = watch.keep or sock
     if sock.fileno() < 0:  # another thread closed it before there was a watch to tell
         watch.wake_watchers(closed=True)
-    return sock.fileno() < 0 or watch.wait(runner, sock, seconds) or sock.fileno() < 0
+        return True
+    return watch.wait(runner, sock, seconds, may_stay=True) or sock.fileno() < 0
 
 
 def wait_in(runner: Runner, queue: Queue, verb: str, subject: object) -> None:
@@ -159,7 +185,7 @@ def _wait_for_file(file: int | HasFileno, event: int) -> None:
         watch = watch_for(loop, fd, event)
         with keeping_mode(fd):
             watch.register()
-        if watch.wait(runner, file, math.inf):
+        if watch.wait(runner, file, math.inf, may_stay=False):
             raise os_error(CLOSED)
 
 

@@ -12,14 +12,15 @@ import os
 import socket
 import ssl
 import time
+import warnings
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Final, Self
 
-from .._base import T, call_user, patched_by, uninterruptible
+from .._base import CoroutineError, T, call_user, patched_by, uninterruptible
 from ..tasks import sleep
-from ..tasks._kernel import Runner, begin_wait, find_runner, may_suspend
+from ..tasks._kernel import Runner, begin_or_block, find_runner
 from . import _system
 from ._file import FileEnd
 from ._names import numeric
@@ -71,6 +72,11 @@ class Socket(socket.socket):
     timeout = property(gettimeout)
 
     def settimeout(self, value: float | None, /) -> None:
+        if self._peer is not None and value is not None:
+            raise CoroutineError(
+                "a Stream does not heed its socket's time-out; "
+                "put its calls in `with tasks.fail_after(seconds):`"
+            )
         # Let the standard class check and convert the value. A socket with no descriptor does
         # that, and only then fails.
         with suppress(OSError):
@@ -199,6 +205,14 @@ class Socket(socket.socket):
             wake_watchers(self.fileno(), closed=True)
         super().close()
 
+    def __del__(self, watches: Any = watches) -> None:  # exit may have cleared the globals
+        if not watches.get(self.fileno()):
+            return super().__del__()  # type: ignore[misc, no-any-return]
+        try:
+            warnings.warn(f"unclosed {self!r}", ResourceWarning, stacklevel=2, source=self)
+        finally:
+            self._real_close()
+
     def _real_close(self) -> None:
         if watches[fd := Plain.detach(self)]:
             # A loop that still watched the number would confuse its next owner with this socket.
@@ -275,17 +289,20 @@ class Socket(socket.socket):
         return bool(datagrams and poll(fileno(self), SHUT_DOWN, 0) & SHUT_DOWN)
 
     def _wait(self, runner: Runner | None, event: int, deadline: float) -> None:
-        """Wait for `event` in the task, or with no `runner` by blocking the thread."""
+        """Wait for `event` in the task, or if that may not wait, by blocking the thread."""
         if (seconds := deadline - time.monotonic()) <= 0:
             raise TimeoutError("timed out")
-        if runner is None:
+        if runner is not None and runner.may_wait():
+            was_closed = wait(runner, self, event, seconds)
+        else:
             poll(fileno(self), event, seconds)
-        if wait(runner, self, event, seconds) if runner else self.fileno() < 0:
+            was_closed = self.fileno() < 0
+        if was_closed:
             raise os_error(CLOSED)
 
 
 def _nap(runner: Runner | None, seconds: float) -> None:
-    if runner is None:
+    if runner is None or not runner.may_wait():
         call_user(time.sleep, (seconds,))
     else:
         with runner.engine.outside_work:
@@ -293,7 +310,8 @@ def _nap(runner: Runner | None, seconds: float) -> None:
 
 
 def begin() -> Runner | None:
-    """Begin a call that may wait, and return the task; or None if the thread is to block."""
-    if runner := begin_wait() if may_suspend() else None:
+    """Begin a call that may wait, and return the task. It must be asked if it `may_wait`."""
+    runner = begin_or_block()
+    if runner is not None and (runner.engine.loop is not None or runner.may_wait()):
         runner.engine.asyncio_loop("net")
     return runner

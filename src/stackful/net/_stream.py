@@ -6,19 +6,20 @@ import operator
 import os
 import socket
 import ssl
+import warnings
 import weakref
-from functools import partial
 from typing import IO, Any, Final, NoReturn, cast
 
 from .._base import Closing, CoroutineError, reraise, uninterruptible
 from ..tasks._asyncio.private import running_loop
 from ..tasks._kernel import Queue, begin_wait, find_runner
-from ._connection import HIGH_WATER, Connection, TLSConnection
-from ._file import RawFile
+from ._connection import HIGH_WATER, Connection
+from ._file import RawFile, Writers
 from ._ready import wait, wait_in
 from ._socket import BUSY, WANTS, Socket
 from ._system import WRITE, os_error
 from ._tls import TLSSocket
+from ._tls_connection import TLSConnection
 
 _SLICE: Final = 256 * 1024  # the most that is sent without a look at cancellation
 _WRONG_LOOP: Final = "this Stream belongs to another loop; use it in the one that made it"
@@ -33,6 +34,7 @@ class Stream(Closing):
         self._connection = connection
         self._sending = self._sent_eof = False
         self._senders = Queue()  # wait for the send before theirs to end
+        self._writers: Writers | None = None
         if isinstance(connection.socket, TLSSocket):
             connection.socket._stream_opening = weakref.WeakMethod(self._finish_handshake)
 
@@ -41,6 +43,14 @@ class Stream(Closing):
         if link.closed or link.error or link.opening:
             return f"<Stream {'closed' if link.closed or link.error else 'opening'}>"
         return f"<Stream to {link.socket.getpeername()}>"
+
+    def __del__(self) -> None:
+        link = self._connection
+        if not link.closed:
+            try:
+                warnings.warn(f"unclosed {self!r}", ResourceWarning, stacklevel=2, source=self)
+            finally:
+                link.abandon()
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._close(abort=error is not None)
@@ -101,6 +111,7 @@ class Stream(Closing):
                 "a TLS stream cannot be half closed; mark the end in your protocol, or close() it"
             )
         if not self._sent_eof:
+            self._flush_files()
             self.send_all(b"")  # takes its turn after the sends before it
             try:
                 link.socket.shutdown(socket.SHUT_WR)
@@ -118,7 +129,7 @@ class Stream(Closing):
             raise CoroutineError(_WRONG_LOOP)
         while not link.chunks:
             if link.closed or link.ended:
-                if link.cut and link.eof and not getattr(link.socket, "suppress_ragged_eofs", 1):
+                if link.cut and link.eof and not cast(Any, link.socket).suppress_ragged_eofs:
                     link.eof, link.error = False, ssl.SSLEOFError(ssl.SSL_ERROR_EOF, _CUT)
                 return b"" if link.eof and not link.closed else self._raise()
             if link.watch is None:
@@ -147,23 +158,33 @@ class Stream(Closing):
     ) -> IO[Any]:
         """Return a buffered file, as `socket.makefile` does, whose calls block only the task.
 
-        Closing the file leaves the stream open. After a cancelled call the file refuses to go
-        on, since its buffer may have lost or repeated data.
+        Closing the file leaves the stream open, and closing the stream flushes the file. After a
+        cancelled call the file refuses to go on, since its buffer may have lost or repeated data.
         """
         if not set(mode) <= set("rwb") or not set(mode) & set("rw"):
             raise ValueError(f"mode must be r, w or rw, with b for binary, not {mode!r}")
-        file: Any
-        raw = partial(RawFile, self.receive, self.send_all)
-        if "r" in mode and "w" in mode:
-            file = io.BufferedRWPair(raw(), raw())
+        raw = RawFile(self.receive, self.send_all)
+        layers: list[Any]
+        if "w" not in mode:
+            layers = [io.BufferedReader(raw)]
+        elif "r" not in mode:
+            layers = [io.BufferedWriter(raw)]
         else:
-            file = (io.BufferedReader if "r" in mode else io.BufferedWriter)(raw())
+            layers = [io.BufferedRWPair(RawFile(self.receive, self.send_all), raw)]
         if "b" not in mode:
-            file = io.TextIOWrapper(file, io.text_encoding(encoding), errors, newline)
-        return cast("IO[Any]", file)
+            layers.append(io.TextIOWrapper(layers[0], io.text_encoding(encoding), errors, newline))
+        if "w" in mode:
+            self._writers = self._writers or Writers()
+            for layer in layers:
+                self._writers.add(layer, raw)
+        return cast("IO[Any]", layers[-1])
+
+    def _flush_files(self) -> None:
+        if self._writers is not None and not self._connection.closed:
+            self._writers.flush()
 
     def close(self) -> None:
-        """Close it. The system goes on delivering what was sent.
+        """Flush its files, and close it. The system goes on delivering what was sent.
 
         Under TLS it waits up to 30 seconds for the peer's answer, and then raises `TimeoutError`.
         If that wait is cancelled, it closes at once.
@@ -176,10 +197,16 @@ class Stream(Closing):
             return link.abort()
         if link.loop.is_running() and running_loop() is not link.loop:
             raise CoroutineError(_WRONG_LOOP)
-        earlier = link.error
-        polite = not (abort or link.loop.is_closed())
-        link.close() if polite and isinstance(link, TLSConnection) else link.abort()
-        if abort or earlier or runner is None or not runner.may_wait():
+        if abort or link.loop.is_closed():
+            return link.abort()
+        try:
+            self._flush_files()
+        except BaseException:
+            link.abort()
+            raise
+        had_failed = link.error is not None
+        link.close()
+        if had_failed or runner is None or not runner.may_wait():
             return  # the loop finishes the job, if any is left
         try:
             runner.check()

@@ -1,16 +1,20 @@
 """`TLSSocket`: the standard class, with calls that wait in the task."""
 
 import ssl
+import threading
 import traceback
 import types
 from collections.abc import Callable
 from functools import cache
-from typing import Any, cast
+from typing import Any, Final, cast
 
 from .._base import uninterruptible
 from ._ready import fileno, wake_watchers, watches
 from ._socket import BUSY, Socket
 from ._system import READ
+
+_HIDE_CUTS: Final = getattr(ssl, "OP_IGNORE_UNEXPECTED_EOF", 0)  # early 3.11s set it by default
+_changing_options: Final = threading.RLock()
 
 
 @uninterruptible
@@ -122,11 +126,9 @@ class TLSSocket(ssl.SSLSocket, Socket):  # type: ignore[misc]
 
 def wrap(sock: Socket, context: ssl.SSLContext, name: str | None) -> TLSSocket:
     """Wrap a socket, as a client if there is a server's `name`, without changing the context."""
-    sock.settimeout(0)  # so that the descriptor does not block in between
+    sock._timeout = 0  # so that the descriptor does not block in between
     try:
-        tls: Any = context.wrap_socket(
-            sock, name is None, do_handshake_on_connect=False, server_hostname=name or None
-        )
+        tls: Any = _wrap_to_see_cuts(sock, context, name)
     except OSError as error:
         # Before 3.13, the new socket is left open if the peer has already reset.
         for frame, _ in traceback.walk_tb(error.__traceback__):
@@ -134,8 +136,22 @@ def wrap(sock: Socket, context: ssl.SSLContext, name: str | None) -> TLSSocket:
                 left.close()
         raise
     tls.__class__ = _waiting_class(tls.__class__)
-    tls._peer, tls._timeout = sock._peer, None
+    tls._peer, tls._timeout, tls.suppress_ragged_eofs = sock._peer, None, False
     return cast(TLSSocket, tls)
+
+
+def _wrap_to_see_cuts(sock: Socket, context: ssl.SSLContext, name: str | None) -> ssl.SSLSocket:
+    """Wrap it without the option by which OpenSSL reports a cut as the peer's closing message."""
+    with _changing_options:
+        if hides_cuts := context.options & _HIDE_CUTS:
+            context.options &= ~hides_cuts
+        try:
+            return context.wrap_socket(
+                sock, name is None, do_handshake_on_connect=False, server_hostname=name or None
+            )
+        finally:
+            if hides_cuts:
+                context.options |= hides_cuts
 
 
 @cache

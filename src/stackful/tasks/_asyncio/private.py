@@ -143,3 +143,23 @@ def take_executor(loop: Any) -> Executor | None:
     if executor is not None:
         loop._default_executor = None
     return executor
+
+
+def can_tell_watchers_apart(loop: Loop) -> bool:
+    """Tell whether the next two functions work on this loop."""
+    return type(loop) is asyncio.SelectorEventLoop
+
+
+def latest_watcher(loop: Any, fd: int, reading: bool) -> asyncio.Handle:
+    """Return the loop's reader or writer for a descriptor. Whoever replaces that cancels it."""
+    reader, writer = loop._selector.get_key(fd).data
+    handle: asyncio.Handle = reader if reading else writer
+    return handle
+
+
+def remove_watcher(loop: Any, fd: int, reading: bool) -> None:
+    """Do as `remove_reader` or `remove_writer` does, even if a transport has the descriptor."""
+    if reading:
+        loop._remove_reader(fd)
+    else:
+        loop._remove_writer(fd)

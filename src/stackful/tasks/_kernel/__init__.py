@@ -3,6 +3,7 @@
 from .cancel import CancelScope, fail_after, fail_at, move_on_after, move_on_at
 from .clock import REAL_TIME, TOLERANCE, Clock, Timer, check_time
 from .current import (
+    begin_or_block,
     begin_wait,
     can_wait,
     checkpoint,
@@ -33,10 +34,10 @@ from .waiter import Queue, Waiter
 __all__ = [
     "BUDGET", "REAL_TIME", "TOLERANCE", "CancelScope", "Cancelled", "Clock", "Deadlock", "Engine",
     "Failures", "Group", "HiddenScopes", "Host", "Nursery", "Queue", "Runner", "Task",
-    "TaskCancelled", "Timer", "Waiter", "add_listener", "allow_restart", "begin_wait",
-    "call_waiting", "can_wait", "cancelled", "check_time", "checkpoint", "combine", "current_clock",
-    "current_task", "fail_after", "fail_at", "find_runner", "groups_of", "inner_nursery",
-    "is_failure", "leave_tasks", "mark_signalled", "may_suspend", "move_on_after", "move_on_at",
-    "nursery", "open_engines", "outermost_scope", "require_runner", "runner_of", "serve_plain_code",
-    "tasks_of", "without_cancelled", "wrong_thread",
+    "TaskCancelled", "Timer", "Waiter", "add_listener", "allow_restart", "begin_or_block",
+    "begin_wait", "call_waiting", "can_wait", "cancelled", "check_time", "checkpoint", "combine",
+    "current_clock", "current_task", "fail_after", "fail_at", "find_runner", "groups_of",
+    "inner_nursery", "is_failure", "leave_tasks", "mark_signalled", "may_suspend", "move_on_after",
+    "move_on_at", "nursery", "open_engines", "outermost_scope", "require_runner", "runner_of",
+    "serve_plain_code", "tasks_of", "without_cancelled", "wrong_thread",
 ]  # fmt: skip

@@ -98,6 +98,19 @@ def begin_wait(on: Bindable | None = None) -> Runner:
 
 
 @uninterruptible
+def begin_or_block() -> Runner | None:
+    """Like `begin_wait`, for a call that blocks the thread where no task may wait.
+
+    Ask the runner's `may_wait` before any wait. That takes long, so this does so only if it must.
+    """
+    runner = task_of(running())
+    if runner is not None and runner.budget > 0 and not runner.is_stopped():
+        runner.budget -= 1
+        return runner
+    return begin_wait() if may_suspend() else None
+
+
+@uninterruptible
 def checkpoint() -> None:
     """Let the other tasks run, and raise `Cancelled` if this one is cancelled."""
     here = running()

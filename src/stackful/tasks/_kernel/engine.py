@@ -61,9 +61,9 @@ class Engine:
     # CPython is slower to read an instance's attributes once it has more than thirty.
     __slots__ = (
         "__weakref__", "_alarm", "_alarm_time", "_host_woken", "_next_scan", "_posted", "_scan_gap",
-        "_shared", "at_close", "clock", "closed", "host", "inherited", "interrupt", "loop",
-        "make_current", "now", "on_wake_host", "outside_callback", "outside_work", "phase", "ready",
-        "refuse_wait", "slice_end", "tasks", "thread", "timers", "uses_asyncio",
+        "_shared", "at_close", "at_rest", "clock", "closed", "host", "inherited", "interrupt",
+        "loop", "make_current", "now", "on_wake_host", "outside_callback", "outside_work", "phase",
+        "ready", "refuse_wait", "slice_end", "tasks", "thread", "timers", "uses_asyncio",
     )  # fmt: skip
 
     # `make_current(loop, proxy)` tells asyncio which task runs. Each task calls it as it wakes,
@@ -92,6 +92,7 @@ class Engine:
         self.uses_asyncio = False  # asyncio may wake a task in ways that cannot be counted
         self.interrupt: BaseException | None = None  # raised by a signal handler that was put off
         self.at_close: dict[Callable[[], object], None] = {}  # called if a loop of our own ends
+        self.at_rest: dict[Callable[[], object], None] = {}  # called as any engine closes
         self.on_wake_host: Callable[[], object] | None = None  # is called in place of the host
         # A host may refuse waits: given the running task's fiber, this returns a reason or None.
         self.refuse_wait: Callable[[Fiber], str | None] | None = None
@@ -253,6 +254,9 @@ class Engine:
         """Stop taking turns."""
         self.closed = True
         self._cancel_alarm()
+        while self.at_rest:
+            hook, _ = self.at_rest.popitem()
+            hook()
 
     def disown(self) -> None:
         """In a forked child, leave it and all of its tasks to the parent."""
@@ -261,6 +265,7 @@ class Engine:
         self.ready.clear()
         self.timers.heap.clear()
         self._posted.clear()
+        self.at_rest.clear()
 
     def neighbours(self) -> list[Engine]:
         """Return the other engines that are open on its asyncio loop."""

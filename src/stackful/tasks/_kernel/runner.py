@@ -189,6 +189,10 @@ class Runner(Scheduled):
             engine.timers.fire(engine.now())  # a busy task may have outrun a deadline
         return latest_cancellation(here, here.scope, engine)
 
+    def is_stopped(self) -> bool:
+        """Tell whether `check` would raise."""
+        return self.interrupt is not None or self.cancellation() > 0
+
     def check(self) -> None:
         """Raise this running task's pending interrupt, or `Cancelled` if it is cancelled."""
         if self.interrupt is not None:

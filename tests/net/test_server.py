@@ -1,6 +1,8 @@
 import contextlib
+import errno
 import os
 import socket
+import ssl
 import stat
 import struct
 import time
@@ -193,3 +195,99 @@ def test_a_handlers_own_group_of_errors_goes_to_on_error(run):
                 return errors.receive()
 
     assert kinds(run(main)) == [ZeroDivisionError]
+
+
+def has_ipv6():
+    with contextlib.suppress(OSError), socket.create_server(("::1", 0), family=socket.AF_INET6):
+        return True
+    return False
+
+
+@pytest.mark.skipif(not has_ipv6(), reason="needs IPv6 on loopback")
+def test_every_interface_means_both_families_and_each_peer_keeps_its_own_address(run):
+    def main():
+        with net.listen(0, host="") as listener, tasks.nursery() as n:
+            n.start_soon(net.serve, listener, say_who, daemon=True)
+            for host in ["127.0.0.1", "::1"] * 2:
+                with net.connect(host, listener.port) as stream:
+                    assert stream.receive() == host.encode()
+
+    def say_who(stream):
+        stream.send_all(stream.socket.getpeername()[0].encode())
+
+    run(main)
+
+
+def test_closing_a_listener_of_several_addresses_ends_an_accept(run):
+    def main():
+        with net.listen(0, host="") as listener, tasks.supervisor() as s:
+            accepting = s.start_soon(listener.accept)
+            for _ in range(3):
+                tasks.checkpoint()
+            listener.close()
+            return accepting.exception()
+
+    assert "is closed" in str(run(main))
+
+
+@pytest.mark.parametrize("number", [errno.EAFNOSUPPORT, errno.EADDRINUSE])
+def test_a_family_that_is_off_is_left_out_and_a_port_that_it_lacks_is_changed(monkeypatch, number):
+    def create_server(address, **options):
+        calls.append(address)
+        if len(calls) == 2:
+            raise OSError(number, os.strerror(number))
+        return real(("127.0.0.1", 0))
+
+    calls, real = [], socket.create_server
+    found = [(socket.AF_INET, ("127.0.0.1", 0)), (socket.AF_INET6, ("::1", 0, 0, 0))]
+    monkeypatch.setattr("stackful.net._server.resolve", lambda host, port: found)
+    monkeypatch.setattr(socket, "create_server", create_server)
+    net.listen(0, host="").close()
+    assert len(calls) == (4 if number == errno.EADDRINUSE else 2)
+
+
+def test_a_clients_context_is_refused_with_a_remedy_that_works(authority):
+    with pytest.raises(ValueError, match="CLIENT_AUTH"):
+        net.listen(0, tls=ssl.create_default_context())
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    net.listen(0, tls=context).close()
+
+
+@pytest.mark.parametrize("name", ["EOPNOTSUPP", "ENONET", "EPROTO", "ECONNABORTED"])
+def test_accept_goes_on_after_an_error_of_the_connection_in_the_backlog(run, monkeypatch, name):
+    def fails_once(sock):
+        monkeypatch.undo()
+        raise OSError(getattr(errno, name), name)
+
+    def main():
+        with net.listen(0) as listener, net.connect("127.0.0.1", listener.port) as near:
+            monkeypatch.setattr(net.Socket, "_try_accept", fails_once)
+            with listener.accept() as far:
+                return far.socket.getpeername() == near.socket.getsockname()
+
+    if not hasattr(errno, name):
+        pytest.skip(f"this system has no {name}")
+    assert run(main)
+
+
+def test_a_client_that_cuts_its_tls_connection_does_not_stop_the_server(run, certified):
+    def read_whole(stream):
+        try:
+            stream.makefile().read()
+        except OSError as error:
+            ends.send(type(error))
+            raise
+
+    def main():
+        with net.listen(0, tls=certified[0]) as listener, tasks.nursery() as n:
+            n.start_soon(net.serve, listener, read_whole, daemon=True)
+            for _ in range(2):
+                stream = net.connect("127.0.0.1", listener.port, tls=certified[1])
+                stream.send_all(b"half")
+                stream.socket.shutdown(socket.SHUT_WR)
+                assert ends.receive() is ssl.SSLEOFError
+                stream.close()
+
+    ends = tasks.Channel()
+    run(main)
