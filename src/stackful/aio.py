@@ -4,11 +4,12 @@ from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 
 from ._base import T, Ts, check_body, uninterruptible
 from ._generators.ledger import Ledger
-from .tasks._asyncio.caller import Caller, owed_cancellation
+from .tasks._asyncio.caller import owed_cancellation
 from .tasks._asyncio.items import close_shielded, items_of
 from .tasks._asyncio.jobs import Job
+from .tasks._asyncio.private import current_task
 from .tasks._kernel import TaskCancelled
-from .tasks._loops.guests import running_engine
+from .tasks._loops.guests import asyncios_loop, running_engine
 
 __all__ = ["call", "iterate"]
 
@@ -21,10 +22,9 @@ async def call(fn: Callable[[*Ts], T], /, *args: *Ts) -> T:
     the same, so does this, and the caller's next wait is cancelled instead.
     """
     check_body(fn)
-    if (owed := owed_cancellation()) is not None:
+    if (owed := owed_cancellation(current_task(asyncios_loop()))) is not None:
         await owed
-    engine = running_engine()
-    return await Job(engine).run(Caller(engine.loop), fn, args)
+    return await Job(running_engine()).run(fn, args)
 
 
 @uninterruptible
@@ -53,8 +53,7 @@ class _Iterator(AsyncIterator[T]):
         self._ledger = None
         if not self._begun:
             # Not through `call`, which would first raise a cancellation that has been put off.
-            engine = running_engine()
-            await Job(engine).run(Caller(engine.loop), close_shielded, (self._iterator,))
+            await Job(running_engine()).run(close_shielded, (self._iterator,))
 
 
 @uninterruptible

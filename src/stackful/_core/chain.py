@@ -127,7 +127,7 @@ def prepare(handle: HandleLike, parent: Fiber, resumer_stack: Stack, message: An
     own_context = context.copy() if fiber.context is NOTHING else None
     if token := current_collection():
         # A switch to an older stack would move the collector's C frames, so start a new one here.
-        idle = [pool.start_stack()]
+        idle = pool.start_stacks(1, [])
         after_collection(partial(outlive_collection, fiber))
     else:
         idle = pool.stacks_for(parent)

@@ -235,6 +235,11 @@ class Scheduled(Handle):
         fiber.context, fiber.scheduled, fiber.no_yields = context, True, (no_yield,)
         return fiber
 
+    @staticmethod
+    def _free_some_stacks() -> None:
+        """Free a few of the stacks that a burst of these has left. Call it now and then."""
+        running().thread.pool.shrink()
+
     def _disown(self) -> None:
         """Let this handle be freed without that closing the body, which is about to return."""
         self._fiber.handle_ref = None

@@ -61,6 +61,15 @@ else:
     own_exception, hiding_own_exception = speedups.own_exception, speedups.hiding_own_exception
 
 
+# A new greenlet inherits the recursion depth of whoever starts it, unless the C twin resets that.
+RESETS_DEPTH: Final = bool(speedups and speedups.sees_stacks)
+
+
+def with_whole_limit(fn: Callable[[], T]) -> Callable[[], T]:
+    """Wrap the function of a new greenlet, so that it inherits no depth, if `RESETS_DEPTH`."""
+    return partial(speedups.with_whole_limit, fn) if RESETS_DEPTH else fn
+
+
 def trace_switches(tracer: Callable[[str, tuple[Any, Any]], object]) -> Callable[[], None]:
     """Call `tracer(event, (origin, target))` after each switch of any greenlet of this thread.
 

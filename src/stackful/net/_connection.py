@@ -16,6 +16,7 @@ from typing import Any, Final
 
 from .._base import thread_ident, uninterruptible
 from .._core import current_collection
+from ..tasks._asyncio.private import is_asyncios_own
 from ..tasks._kernel import Engine, Queue
 from ._ready import Watch, wake_from_poll, watch_for
 from ._socket import BUSY, WANTS, Plain, Socket
@@ -32,6 +33,7 @@ class Connection:
 
     def __init__(self, engine: Engine, sock: Socket, peer: Any) -> None:
         self.loop, self.socket = engine.asyncio_loop("net"), sock
+        self._on_asyncios_own = is_asyncios_own(self.loop)
         self.pid, self._thread = os.getpid(), thread_ident()
         self.write: Callable[[bytes | memoryview], int] = Plain.send.__get__(sock)  # never waits
         self.chunks: deque[bytes | memoryview] = deque()
@@ -63,7 +65,7 @@ class Connection:
         if self.watch is None or self.watch.event != event:
             self._watch_for(event)
         if self.readers and (self.chunks or self.ended):
-            wake_from_poll(self.readers, self.loop)
+            wake_from_poll(self.readers, self._on_asyncios_own)
 
     def _watch_for(self, event: int) -> None:
         if self.watch is not None:
@@ -83,8 +85,10 @@ class Connection:
                 break
             self.chunks.append(data)
             self.buffered += size
-            if size < CHUNK and self.watch is not None and self.watch.reliable:
-                return READ  # that was probably all, and the loop will tell us if not
+            # That was probably all, and the loop will tell us if not. But after it has reported an
+            # error, uvloop reports nothing more on that registration.
+            if size < CHUNK and self.watch is not None and self._on_asyncios_own:
+                return READ
         return 0
 
     def fail(self, error: Exception) -> None:

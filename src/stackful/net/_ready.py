@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import math
-import socket
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,7 +17,7 @@ from ..tasks._asyncio.private import (
     latest_watcher,
     remove_watcher,
 )
-from ..tasks._kernel import Engine, Queue, Runner, Waiter, begin_wait
+from ..tasks._kernel import REAL_TIME, Engine, Queue, Runner, begin_wait
 from ._selector import watcher_of
 from ._system import CLOSED, READ, WRITE, keeping_mode, os_error, poll
 
@@ -30,6 +29,12 @@ register_at_fork(after_in_child=watches.clear)  # the child must leave the paren
 
 class HasFileno(Protocol):
     def fileno(self) -> int: ...
+
+
+class OwnSocket(HasFileno, Protocol):
+    """What this file needs of a `Socket`."""
+
+    _watch: Watch | None
 
 
 @uninterruptible
@@ -47,39 +52,51 @@ class Watch:
         self._add, self._remove = watcher_of(loop, event)
         self._verb = "data from" if event == READ else "room to send on"
         self.waiters = Queue()
+        self._tasks = 0  # in `wait`: the waiters, and those that were woken and have yet to run
+        self._is_news_old = False  # the loop's next poll comes before a woken task's turn
         self.callback: Callable[[], object] | None = None  # called whenever it is ready
         self.keep: object = None  # holds a closed descriptor's number until the loop has let go
-        # After it has reported an error, uvloop reports nothing more on that registration.
-        self.reliable = is_asyncios_own(loop)
+        self._may_switch = is_asyncios_own(loop)
         self._target: object = None  # what the loop calls
         self._handle: asyncio.Handle | None = None  # the loop's own record of that, if it shows it
         self._stays_for: Engine | None = None  # it leaves, at the latest, as this engine closes
 
-    def register(self) -> None:
+    def register(self, *, for_task: bool = False) -> None:
         """Have the loop call `fire`. If no task waits, it calls `callback` directly, for speed."""
-        target = self.fire if self.waiters or self.callback is None else self.callback
+        is_direct = self.callback is not None and not (for_task or self.waiters)
+        target = self.callback if is_direct else self.fire
         if target != self._target or (self._handle is not None and self._handle.cancelled()):
             self._add(self.fd, target)
             self._target = target
             if can_tell_watchers_apart(self.loop):
                 self._handle = latest_watcher(self.loop, self.fd, self.event == READ)
 
-    def wait(self, runner: Runner, file: object, seconds: float, *, may_stay: bool) -> bool:
-        """Wait for the descriptor or the time. Tell if the descriptor was closed."""
-        waiter, engine = Waiter(runner, self._verb, file), runner.engine
-        waiter.join(self.waiters, None)
+    def has_stayed(self, runner: Runner, event: int) -> bool:
+        """Tell whether it is still registered from an earlier wait of this kind."""
+        if self._stays_for is not runner.engine or self.event != event or self._handle is None:
+            return False
+        return self.callback is None and not self._handle.cancelled()
+
+    def stay(self, engine: Engine) -> None:
+        """Stay after the next wait, if the loop allows that."""
+        if self._handle is not None and self._stays_for is not engine:
+            self._stay_for(engine)
+
+    def wait(self, runner: Runner, file: object, seconds: float) -> bool:
+        """Wait for the descriptor or the time, as `wait_in` does. Tell if it was closed."""
+        engine, waiter, timer = runner.engine, runner.reusable_waiter, None
+        if seconds != math.inf:
+            timer = engine.timers.add(engine.now() + seconds, waiter.wake)
+        self._tasks += 1
         try:
-            self.register()
-            if may_stay and self._stays_for is not engine and self._handle is not None:
-                self._stay_for(engine)
-            with engine.outside_work:
-                if seconds != math.inf:
-                    waiter.wake_after(seconds)
-                return bool(waiter.park_unchecked())
+            return bool(wait_in(runner, self.waiters, self._verb, file))
         finally:
-            self.waiters.pop(waiter, None)
-            waiter.subject = None  # whoever woke it may hold it for the rest of this turn
-            if not may_stay or self._stays_for is None:
+            self._tasks -= 1
+            waiter.subject = None
+            if timer is not None:
+                timer.pop()
+                self.waiters.pop(waiter, None)
+            if self._stays_for is None:
                 self.tidy()
 
     def _stay_for(self, engine: Engine | None) -> None:
@@ -93,10 +110,15 @@ class Watch:
         """Run `callback` and wake the waiters. The loop calls this if the descriptor is ready."""
         if self.callback is not None:
             self.callback()
-        if not self.waiters:
-            return self.tidy()
-        wake_from_poll(self.waiters, self.loop)
-        if self._stays_for is None:
+        if self._is_news_old:
+            self._is_news_old = self._tasks > len(self.waiters)
+        elif self.waiters:
+            wake_from_poll(self.waiters, self._may_switch)
+            if self._stays_for is None:
+                self.tidy()
+            else:
+                self._is_news_old = self._tasks > len(self.waiters)
+        else:
             self.tidy()
 
     def tidy(self) -> None:
@@ -124,9 +146,9 @@ class Watch:
         self.keep = self._target = self._handle = None
 
 
-def wake_from_poll(waiters: Queue, loop: asyncio.AbstractEventLoop) -> None:
-    """Wake waiters from a callback for a descriptor. If it is safe, a lone one runs at once."""
-    if len(waiters) == 1 and is_asyncios_own(loop):
+def wake_from_poll(waiters: Queue, may_switch: bool) -> None:
+    """Wake waiters from a callback for a descriptor. With `may_switch`, a lone one runs now."""
+    if may_switch and len(waiters) == 1:
         waiter = waiters.popitem()[0]
         waiter.runner.engine.run_now(waiter.wake)
     else:
@@ -151,26 +173,35 @@ def wake_watchers(fd: int, *, closed: bool = False, keep: object = None) -> None
                 watch.loop.call_soon_threadsafe(watch.wake_watchers, closed)
 
 
-def fileno(sock: socket.socket) -> int:
+def fileno(sock: HasFileno) -> int:
     """Return the socket's descriptor, or raise if it is closed."""
     if (fd := sock.fileno()) < 0:
         raise os_error(CLOSED)
     return fd
 
 
-def wait(runner: Runner, sock: socket.socket, event: int, seconds: float = math.inf) -> bool:
-    """Wait until one of our sockets may be ready, or the time is up. Tell if it was closed."""
-    watch = watch_for(runner.engine.asyncio_loop("net"), fileno(sock), event)
-    if sock.fileno() < 0:  # another thread closed it before there was a watch to tell
-        watch.wake_watchers(closed=True)
-        return True
-    return watch.wait(runner, sock, seconds, may_stay=True) or sock.fileno() < 0
+def wait(runner: Runner, sock: OwnSocket, event: int, seconds: float = math.inf) -> bool:
+    """Wait until one of our sockets may be ready, or the time is up. Tell if it was closed.
+
+    The task must just have checked for cancellation.
+    """
+    watch = sock._watch
+    if watch is None or not watch.has_stayed(runner, event):
+        watch = sock._watch = watch_for(runner.engine.asyncio_loop("net"), fileno(sock), event)
+        if sock.fileno() < 0:  # another thread closed it before there was a watch to tell
+            watch.wake_watchers(closed=True)
+            return True
+        watch.register(for_task=True)
+        watch.stay(runner.engine)
+    return watch.wait(runner, sock, seconds) or sock.fileno() < 0
 
 
-def wait_in(runner: Runner, queue: Queue, verb: str, subject: object) -> None:
-    """Wait in `queue` for the network, in real time even under a virtual clock."""
+def wait_in(runner: Runner, queue: Queue, verb: str, subject: object) -> object:
+    """Wait in `queue` for the network. The task must just have checked for cancellation."""
+    if runner.engine.clock is REAL_TIME:  # see `Engine.outside_work`
+        return runner.reusable_waiter.park(queue, verb, subject)
     with runner.engine.outside_work:
-        runner.reusable_waiter.park(queue, verb, subject)
+        return runner.reusable_waiter.park(queue, verb, subject)
 
 
 @uninterruptible
@@ -184,8 +215,8 @@ def _wait_for_file(file: int | HasFileno, event: int) -> None:
     if not poll(fd, event, 0):  # a regular file is always ready, and no loop would watch it
         watch = watch_for(loop, fd, event)
         with keeping_mode(fd):
-            watch.register()
-        if watch.wait(runner, file, math.inf, may_stay=False):
+            watch.register(for_task=True)
+        if watch.wait(runner, file, math.inf):
             raise os_error(CLOSED)
 
 

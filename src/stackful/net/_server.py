@@ -11,7 +11,7 @@ from typing import Any, Final, NoReturn
 
 from .._base import Closing, CoroutineError, call_user, check_body, uninterruptible
 from ..tasks import nursery, race, sleep
-from ..tasks._kernel import begin_wait, require_runner
+from ..tasks._kernel import begin_wait
 from ._names import resolve
 from ._open import open_stream
 from ._ready import wait
@@ -87,7 +87,7 @@ class Listener(Closing):
 
 def _wait_for_client(sock: Socket) -> None:
     if sock.fileno() >= 0:
-        wait(require_runner(), sock, READ)
+        wait(begin_wait(), sock, READ)
 
 
 @uninterruptible

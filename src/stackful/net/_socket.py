@@ -24,7 +24,7 @@ from ..tasks._kernel import Runner, begin_or_block, find_runner
 from . import _system
 from ._file import FileEnd
 from ._names import numeric
-from ._ready import fileno, wait, wake_watchers, watches
+from ._ready import Watch, fileno, wait, wake_watchers, watches
 from ._system import AT_ONCE, CLOSED, CONNECTING, READ, SHUT_DOWN, WRITE, os_error, poll
 
 Plain: Final = socket.socket  # its methods never wait, when called on one of ours
@@ -53,6 +53,7 @@ class Socket(socket.socket):
     _peer: Any = None  # under a Stream, the peer's address, which the system forgets at a reset
     _sole_owner = 0  # the process in which nothing else shares the descriptor's blocking mode
     _unreported: OSError | None = None  # cut short a call that returned some bytes; raised next
+    _watch: Watch | None = None  # that of its latest wait
     _closed: bool
     _io_refs: int
 
@@ -125,7 +126,7 @@ class Socket(socket.socket):
         if code not in CONNECTING or self._timeout == 0:
             return code
         while not poll(fileno(self), WRITE, 0):
-            self._wait(runner, WRITE, deadline)
+            self._wait(begin(), WRITE, deadline)
         return self.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
 
     def recv(self, bufsize: int, flags: int = 0, /) -> bytes:
@@ -162,7 +163,8 @@ class Socket(socket.socket):
     def sendall(self, data: Any, flags: int = 0, /) -> None:
         deadline = self._deadline()
         count = self._retry(WRITE, Plain.send, (self, data, flags), flags, deadline)
-        while count < memoryview(data).nbytes:
+        size = len(data) if type(data) is bytes else memoryview(data).nbytes
+        while count < size:
             with memoryview(data).cast("B")[count:] as rest:
                 count += self._retry(WRITE, Plain.send, (self, rest, flags), flags, deadline)
 
@@ -268,6 +270,8 @@ class Socket(socket.socket):
             except BUSY as busy:
                 event = WANTS.get(type(busy), event)
             deadline = deadline or self._deadline()
+            if nap:  # it has waited since it last checked for cancellation
+                runner = begin()
             # Some sockets count as ready though the call would block: a datagram socket that has
             # been shut down, has errors queued, or sends to a Unix socket that is full.
             if not (nap and poll(fileno(self), event, 0)) or time.monotonic() >= deadline:
@@ -276,7 +280,8 @@ class Socket(socket.socket):
             elif event == READ and self._is_shut_down():
                 break
             else:
-                _nap(runner, nap := min(2 * nap, _LONGEST_NAP))
+                nap = min(2 * nap, _LONGEST_NAP)
+                _nap(runner, nap)
         # A datagram socket that was shut down reports its end, at once, only in blocking mode.
         Plain.settimeout(self, None)
         try:
@@ -292,13 +297,16 @@ class Socket(socket.socket):
         """Wait for `event` in the task, or if that may not wait, by blocking the thread."""
         if (seconds := deadline - time.monotonic()) <= 0:
             raise TimeoutError("timed out")
-        if runner is not None and runner.may_wait():
-            was_closed = wait(runner, self, event, seconds)
-        else:
+        try:
+            if runner is not None and wait(runner, self, event, seconds):
+                raise os_error(CLOSED)
+        except CoroutineError:
+            if runner is None or runner.may_wait():
+                raise
+            runner = None
+        if runner is None:
             poll(fileno(self), event, seconds)
-            was_closed = self.fileno() < 0
-        if was_closed:
-            raise os_error(CLOSED)
+            fileno(self)  # which raises if another thread has closed it
 
 
 def _nap(runner: Runner | None, seconds: float) -> None:
@@ -310,8 +318,8 @@ def _nap(runner: Runner | None, seconds: float) -> None:
 
 
 def begin() -> Runner | None:
-    """Begin a call that may wait, and return the task. It must be asked if it `may_wait`."""
+    """Begin a call that may wait, as `begin_or_block` does."""
     runner = begin_or_block()
-    if runner is not None and (runner.engine.loop is not None or runner.may_wait()):
-        runner.engine.asyncio_loop("net")
+    if runner is not None and runner.engine.loop is None and runner.may_wait():
+        runner.engine.asyncio_loop("net")  # which refuses it
     return runner

@@ -96,6 +96,7 @@ class Stream(Closing):
                         return
                     runner, piece = begin_wait(), memoryview(data)[sent : sent + _SLICE]
                     continue
+                runner.check()
                 wait(runner, link.socket, event)
             self._raise()
         finally:

@@ -123,7 +123,7 @@ class _Production(Iterator[Any]):
             raise
         except BaseException as stop:
             # The producer may put a time-out on its own `emit`. Any other stop has cost an item.
-            is_from_outside = self._producer.task._cancel_called or self._producer.group.cancelled
+            is_from_outside = self._producer.cancelled > 0
             if is_from_outside or must_stop(None, stop):
                 self._ledger.remember(stop)
                 self._ledger.cut_off(stop)

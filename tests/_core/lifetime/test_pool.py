@@ -141,7 +141,45 @@ def test_greenlets_are_reused_and_the_pool_is_bounded():
         return first == second, sum(map(bool, stacks)), stacks
 
     reused, alive, stacks = on_thread(program)
-    assert (reused, alive, any(stacks)) == (True, MAX_IDLE, False)
+    assert (reused, any(stacks)) == (True, False)
+    assert MAX_IDLE // 2 < alive <= MAX_IDLE  # the rest were made ahead, and never used
+
+
+@pytest.mark.untraced
+def test_the_stacks_of_a_burst_of_tasks_serve_the_next_and_are_then_freed():
+    def burst():
+        return set(tasks.gather(*[lambda: tasks.checkpoint() or which_stack()] * (MAX_IDLE * 8)))
+
+    def program():
+        idle, first, second = running().thread.pool.idle, burst(), burst()
+        for _ in range(MAX_IDLE):
+            tasks.gather(int)
+        return len(first & second), len(idle)
+
+    reused, left = on_thread(program)
+    assert (reused > MAX_IDLE * 2, left) == (True, MAX_IDLE)
+
+
+@pytest.mark.parametrize("when", ["between bodies", "inside a body", "under a suspended body"])
+def test_a_raised_recursion_limit_may_be_put_back(when):
+    if when != "between bodies" and not SEES_STACKS:
+        pytest.skip("needs the C extension, to reset the depth that a greenlet inherits")
+    assert run_script(f"""
+        import sys
+        from stackful import Coroutine, Generator, yield_
+        def body():
+            yield_()
+            sys.setrecursionlimit(1000)
+            return list(Generator(lambda: yield_(1) or "a result"))
+        def descend(n):
+            return descend(n - 1) if n else (co.resume(), list(Generator(yield_, 1)))
+        sys.setrecursionlimit(10_000)
+        co = Coroutine(body if {when != "between bodies"} else int)
+        descend(2000)
+        if {when != "inside a body"}:
+            sys.setrecursionlimit(1000)
+        print(list(Generator(yield_, 1)) if co.done else co.resume(), sys.getrecursionlimit())
+    """) == ["[1] 1000"]
 
 
 def nest(levels):
@@ -175,7 +213,7 @@ def test_our_own_references_keep_no_stack_from_reuse(work):
     def program():
         for _ in range(3):
             work()
-        with mock.patch.object(Pool, "start_stack", side_effect=AssertionError):
+        with mock.patch.object(Pool, "start_stacks", side_effect=AssertionError):
             for _ in range(20):
                 work()
         return True

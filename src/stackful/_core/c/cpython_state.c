@@ -64,6 +64,17 @@ speedups_hiding_own_exception(PyObject *module, FAST_ARGS)
     return result;
 }
 
+/* Call a function as if no other call were under way. */
+static PyObject *
+speedups_with_whole_limit(PyObject *module, PyObject *function)
+{
+    int spent = (int)stackful_recursion_depth();
+    RECURSION(PyThreadState_Get(), remaining) += spent;
+    PyObject *result = PyObject_CallNoArgs(function);
+    RECURSION(PyThreadState_Get(), remaining) -= spent;
+    return result;
+}
+
 /* Call a body with the whole recursion limit, and let it see the exception that its resumer is
    handling. */
 static inline Py_ALWAYS_INLINE PyObject *

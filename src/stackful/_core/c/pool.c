@@ -92,8 +92,9 @@ finish(Record *fiber, PyObject *pool, PyGreenlet *stack)
     SET(fiber->batch, Py_None);
     stackful_set_context(NULL);
     SET(fiber->context, Py_None);
+    long most = fiber->scheduled == Py_True ? py.max_idle_after_scheduled : py.max_idle;
     if (fiber->launcher == Py_None || fiber->launcher != SLOT(pool, pool_launcher) ||
-        Py_SIZE(SLOT(pool, pool_idle)) >= py.max_idle || !is_clean(fiber, stack))
+        Py_SIZE(SLOT(pool, pool_idle)) >= most || !is_clean(fiber, stack))
         return (Leaving){NULL};
     Leaving leaving = {fiber->resumer_stack,
                        Py_NewRef(keeper_of(LINK(fiber->parent), fiber->resumer_stack)),

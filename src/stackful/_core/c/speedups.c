@@ -47,6 +47,7 @@ speedups_configure(PyObject *module, PyObject *table)
 #endif
     py.max_depth = PyLong_AsLong(py.MAX_DEPTH);
     py.max_idle = PyLong_AsLong(py.MAX_IDLE);
+    py.max_idle_after_scheduled = PyLong_AsLong(py.MAX_IDLE_AFTER_SCHEDULED);
     py.levels_per_stack = PyLong_AsLong(py.LEVELS_PER_STACK);
     ((PyTypeObject *)py.Emit)->tp_flags |= Py_TPFLAGS_HAVE_VECTORCALL; /* not inherited on 3.11 */
     defaults = (Record *)PyType_GenericAlloc(&stackful_record_type, 0);
@@ -83,6 +84,9 @@ static PyMethodDef speedups_methods[] = {
     FAST("switch_stacks", speedups_switch_stacks, NULL),
     FAST("safe_to_switch", speedups_safe_to_switch, NULL),
     {"further_down", speedups_further_down, METH_O},
+#if SEES_STACKS
+    {"with_whole_limit", speedups_with_whole_limit, METH_O},
+#endif
     FAST("lend_exception", speedups_lend_exception, NULL),
     {"own_exception", speedups_own_exception, METH_NOARGS},
     FAST("hiding_own_exception", speedups_hiding_own_exception, NULL),

@@ -101,7 +101,7 @@ typedef struct {
     X(yield_) X(yield_named) X(emit) X(offer) X(on_lost_item) X(receive) X(on_stray_wakeup)    \
     X(stay_idle) X(running) X(next_order) X(close_drops_soon) X(init_record)      \
     X(call_body) X(unwrap_partial) X(make_decoy) X(settle) X(refill) X(Fiber) X(Envelope)      \
-    X(take_turn) X(hand_over) X(CLOSE)                                                         \
+    X(take_turn) X(hand_over) X(CLOSE) X(MAX_IDLE_AFTER_SCHEDULED)                             \
     X(partial) X(CREATED) X(SUSPENDED) X(RUNNING) X(DONE) X(MAX_DEPTH) X(MAX_IDLE) X(NOTHING)  \
     X(STOP_FORWARDING) X(RETURNED_NONE) X(RETURN) X(VALUES) X(WATCH) X(collecting)             \
     X(callbacks) X(modules) X(READS_TARGET) X(greenlet_tracer) X(LEVELS_PER_STACK) X(Emit)
@@ -117,7 +117,7 @@ typedef struct {
     NAMES(DECLARE)
 #define DECLARE_OFFSET(name) Py_ssize_t name;
     SLOTS(DECLARE_OFFSET)
-    long max_depth, max_idle, levels_per_stack;
+    long max_depth, max_idle, max_idle_after_scheduled, levels_per_stack;
 } Python;
 static Python py;
 

@@ -124,6 +124,7 @@ class Table:
     DONE: int = fiber.DONE
     MAX_DEPTH: int = chain.MAX_DEPTH
     MAX_IDLE: int = pool.MAX_IDLE
+    MAX_IDLE_AFTER_SCHEDULED: int = pool.MAX_IDLE_AFTER_SCHEDULED
     LEVELS_PER_STACK: int = fiber.LEVELS_PER_STACK
     READS_TARGET: bool = bool(speedups) and guard.contains(greenlet._greenlet.__file__, _ASSERTION)
     NOTHING: object = _base.NOTHING

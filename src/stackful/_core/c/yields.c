@@ -198,8 +198,8 @@ stackful_wait(PyObject *handle, PyObject *ready)
     if (!me || own_fiber((Resumable *)handle) != me || !may_suspend(me, me->no_waits) ||
         !IS_EMPTY(SLOT(me->thread, thread_native_runs)))
         return PyObject_CallFunctionObjArgs(py.wait, handle, ready, NULL);
-    int any_ready = PyObject_IsTrue(ready); /* None and an empty queue are both false */
-    PyObject *first = any_ready > 0 ? PySequence_GetItem(ready, 0) : NULL;
+    int any_ready = ready != Py_None && !IS_EMPTY(ready);
+    PyObject *first = any_ready ? PySequence_GetItem(ready, 0) : NULL;
     if (any_ready && first == NULL)
         return NULL;
     Record *fiber = first ? fiber_of(first) : NULL;

@@ -14,12 +14,24 @@ from weakref import getweakrefcount
 from ..._base import NOTHING, keep_context, uninterruptible
 from ..c import accelerated, speedups
 from ..fiber import DONE, Fiber, Stack, Switch, Unset, getcurrent
-from ..stack import LEAVE_JIT, further_down, safe_to_switch, switch_stacks
+from ..stack import (
+    LEAVE_JIT,
+    RESETS_DEPTH,
+    further_down,
+    safe_to_switch,
+    switch_stacks,
+    with_whole_limit,
+)
 from .body import call_body, conclude
+from .collector import current_collection
 
 MAX_IDLE: Final = 128
+# Scheduled fibers come in bursts, and to make and free a stack takes longer than a short one's
+# whole life. So more of theirs stay, and the scheduler frees those bit by bit: see `Pool.shrink`.
+MAX_IDLE_AFTER_SCHEDULED: Final = 8192
+_BATCH: Final = 32  # the most stacks that are made, or freed, at one time
 _UNKNOWN: Final = 1 << 30  # as `Pool.depth`: there is no launcher, so any caller is shallower
-_HEADROOM: Final = 12  # frames that a stack must have to spare, or it could not end a body
+_HEADROOM: Final = 16  # frames that a stack must have to spare, or it could not end a body
 # The references to a running stack: its `Switch`, its fiber, greenlet itself, and `getrefcount`.
 _OWN_REFERENCES: Final = 4
 _ATTEMPTS: Final = 4  # tries at ending a body, when control-C keeps interrupting
@@ -29,7 +41,10 @@ _ATTEMPTS: Final = 4  # tries at ending a body, when control-C keeps interruptin
 class Pool:
     """One thread's idle stacks, and the launcher that makes more."""
 
-    __slots__ = ("courier", "dead", "depth", "idle", "idle_fiber", "launcher", "main")
+    __slots__ = (
+        "_wanted", "courier", "dead", "depth", "doomed", "idle", "idle_fiber", "launcher", "limit",
+        "main",
+    )  # fmt: skip
 
     def __init__(self, main: Stack, idle_fiber: Fiber) -> None:
         self.main = main
@@ -40,8 +55,11 @@ class Pool:
         # During a launch, a greenlet that does nothing but end, and so wakes its parent. If the
         # launcher switched back by itself, its parked frame would keep the caller alive.
         self.courier: Stack | Unset = None
+        self._wanted = 1  # how many stacks this launch is to make
+        self.doomed: Stack | None = None  # has been taken out of `idle`, and is being ended
         self.dead: Stack | None = None  # the last stack that ended with a pooled parent
-        self.depth = _UNKNOWN  # frames under `stacks_for`, when the launcher was born
+        self.depth = _UNKNOWN  # frames under `stacks_for`, when the launcher was born ...
+        self.limit = 0  # ... and the recursion limit then
 
     def stacks_for(self, me: Fiber) -> list[Switch]:
         """Return the idle stacks, with at least one. `me` is the running fiber."""
@@ -52,20 +70,26 @@ class Pool:
                 self._move_launcher_up()
         while not self.idle:  # not a method of its own, whose frame every body would inherit
             if self.courier is not None:  # a finaliser or signal handler, during a launch
-                self.idle.append(self.start_stack())
+                self.start_stacks(1, self.idle)
                 continue
             here = getcurrent()
-            if not self.launcher:
+            if self.launcher:
+                launcher = self.launcher
+                wake_launcher = safe_to_switch(launcher.switch)
+            else:
                 # Raise any RecursionError here. From inside the launcher it would crash a build
                 # of greenlet that has assertions.
-                _descend(_HEADROOM + 8)
-                self.launcher = Stack(self._launch)
-            launcher, courier = self.launcher, Stack(int)
+                _descend(_HEADROOM + 4)
+                launcher = self.launcher = Stack(with_whole_limit(self._launch))
+                self.limit = sys.getrecursionlimit()
+                # A switch copies whatever the resumer has on the C stack below the launcher.
+                wake_launcher = further_down(launcher.switch)
+            self._wanted = min(1 + len(me.thread.live) // 4, _BATCH)
+            courier = Stack(int)
             try:
                 self.courier = courier
                 launcher.parent = here  # so an error that kills it arrives here as well
-                # A switch copies whatever the resumer has on the C stack below the launcher.
-                (safe_to_switch if launcher else further_down)(launcher.switch)()
+                wake_launcher()
             finally:
                 self.courier = None
                 launcher.parent = courier.parent = self.main
@@ -88,27 +112,55 @@ class Pool:
             self.depth = depth
 
     def _launch(self) -> None:
-        """Be the launcher: start one stack each time that `stacks_for` switches here."""
+        """Be the launcher: start some stacks each time that `stacks_for` switches here."""
         while True:
-            self.idle.append(self.start_stack())
+            self.start_stacks(self._wanted, self.idle)
             safe_to_switch(self.courier.switch)()
 
-    def start_stack(self) -> Switch:
-        """Start a stack from the running greenlet, and return it idle."""
-        stack = Stack(_serve)
-        stack._stackful_fiber = self.idle_fiber
-        safe_to_switch(stack.switch)(retire, self)
-        stack.parent = self.main
-        return cast(Switch, stack.switch)
+    def start_stacks(self, count: int, idle: list[Switch]) -> list[Switch]:
+        """Start stacks from the running greenlet, add them to `idle`, and return that."""
+        _descend(_HEADROOM)
+        for _ in range(count):
+            stack = Stack(_serve)
+            stack._stackful_fiber = self.idle_fiber
+            safe_to_switch(stack.switch)(retire, self)
+            stack.parent = self.main
+            idle.append(cast(Switch, stack.switch))
+            del stack  # a finaliser may run a body on it, and `is_clean` would count this
+        return idle
+
+    def shrink(self) -> None:
+        """End a few of the stacks that are idle beyond `MAX_IDLE`, those longest unused first."""
+        if (count := min(len(self.idle) - MAX_IDLE, _BATCH)) > 0 and not current_collection():
+            doomed = [each.__self__ for each in self.idle[:count]]
+            del self.idle[:count]
+            self._end(doomed)
 
     def clear(self) -> None:
         """End the launcher and the idle stacks."""
-        doomed: list[Stack | None] = [self.launcher, *(each.__self__ for each in self.idle)]
-        self.launcher, self.idle[:] = None, ()
-        for parked in filter(None, doomed):
-            if _wake_at_death(parked, getcurrent()):
-                safe_to_switch(parked.throw)()
-                parked.parent = self.main  # or a fiber's `launcher` would keep the caller alive
+        doomed = [each.__self__ for each in self.idle]
+        if self.launcher:
+            doomed.insert(0, self.launcher)
+        self.launcher = None
+        self.idle.clear()
+        self._end(doomed)
+
+    def _end(self, doomed: list[Stack]) -> None:
+        # Without the C twin they may lie deeper than the present limit, and 3.11 would abort.
+        limit = sys.getrecursionlimit()
+        may_be_too_deep = limit < self.limit and not RESETS_DEPTH
+        try:
+            if may_be_too_deep:
+                sys.setrecursionlimit(self.limit)
+            for parked in doomed:
+                if parked and _wake_at_death(parked, getcurrent()):
+                    self.doomed = parked
+                    safe_to_switch(parked.throw)()
+                    parked.parent = self.main  # or a fiber's `launcher` would keep the caller alive
+        finally:
+            self.doomed = None
+            if may_be_too_deep:
+                sys.setrecursionlimit(limit)
 
 
 @uninterruptible
@@ -161,7 +213,6 @@ def retire(pool: Pool) -> bool:
     fiber = getcurrent()._stackful_fiber
     switch_back: Callable[[], Any] | None
     if fiber is pool.idle_fiber:  # newly born
-        _descend(_HEADROOM)
         switch_back = cast(Stack, getcurrent().parent).switch
     elif fiber.outer is None:
         switch_back = _end_fiber(fiber, pool)
@@ -230,7 +281,8 @@ def _plan_exit(
         # A dead stack's link to its parent would make `is_clean` fail for the parent. And greenlet
         # frees dead parents by recursion, so no long line of them may form.
         pool.dead.parent, pool.dead = pool.main, None
-    wanted = pool.launcher and fiber.launcher is pool.launcher and len(pool.idle) < MAX_IDLE
+    most = MAX_IDLE_AFTER_SCHEDULED if fiber.scheduled else MAX_IDLE
+    wanted = pool.launcher and fiber.launcher is pool.launcher and len(pool.idle) < most
     reusable = wanted and is_clean(fiber)
     if not reusable and _wake_at_death(fiber.stack, heirs_stack):
         if heir.switch_to is not None:
@@ -251,7 +303,8 @@ def stay_idle(pool: Pool, value: Any, error: BaseException | None) -> bool:
             value = safe_to_switch(cast(Stack, getcurrent().parent).switch)(value)
         return True
     except BaseException:
-        pool.idle[:] = [each for each in pool.idle if each.__self__ is not getcurrent()]
+        if getcurrent() is not pool.doomed:
+            pool.idle[:] = [each for each in pool.idle if each.__self__ is not getcurrent()]
         raise
     finally:
         del error  # its traceback owns this frame

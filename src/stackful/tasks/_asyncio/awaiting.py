@@ -7,15 +7,16 @@ from collections.abc import Awaitable, Generator
 from contextlib import suppress
 from functools import partial
 from types import CoroutineType, coroutine
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..._base import CoroutineError, T, reraise, uninterruptible
 from ..._core import running
 from .._kernel import REAL_TIME, Cancelled, Runner, Waiter, begin_wait, require_runner
+from .cancels import Cancels
 from .concurrent import raise_cancelled, wait_for_future
 from .leftovers import clean_up_later, keep_async_generator
 from .private import accept_future
-from .proxy import Proxy, join_asyncio
+from .proxy import join_asyncio
 
 
 @uninterruptible
@@ -82,110 +83,82 @@ def _begin_future(is_done: bool) -> Runner:
     return runner
 
 
-class _Counted(NamedTuple):
-    """A cancellation of ours that has been added to a proxy's `cancelling()`."""
-
-    epoch: int
-    heard_before: int  # what `Awaiting._heard` goes back to if it is taken back
-
-
 class Awaiting(Waiter):
     """Does for one awaitable what an `asyncio.Task` does for its coroutine."""
 
-    __slots__ = (
-        "_counted", "_counted_on", "_heard", "_in_flight", "_interrupted", "_others", "_proxy",
-        "steps",
-    )  # fmt: skip
+    __slots__ = ("_cancels", "_others", "_proxy", "steps")
 
     runner: Runner
     steps: Any  # the coroutine, for asyncio's call graph
     subject: asyncio.Future[Any] | None  # None for a bare yield, as in `asyncio.sleep(0)`
 
     def __init__(self, runner: Runner, others: int | None = None) -> None:
+        """`others` is as in `Cancels`, if the awaitable belongs to a block that began earlier."""
         Waiter.__init__(self, runner, "the result of")
         self._proxy = proxy = join_asyncio(runner)
-        self._heard = 0  # the latest epoch whose cancellations have been passed to the awaitable
-        self._interrupted = False  # control-C or the like has been passed to the awaitable
-        self._in_flight = False  # the awaitable has been cancelled during the present wait
-        self._counted: list[_Counted] = []
-        self._counted_on: Proxy | None = None  # the proxy that counts them, while there are any
-        # How many cancellations by asyncio had been raised before this began.
-        self._others = proxy.cancels_raised() if others is None else others
+        if others is None:
+            others = proxy.cancels_raised() if proxy._cancels else 0
+        self._others = others
+        self._cancels: Cancels | None = None
 
     def __str__(self) -> str:
         return "a turn of asyncio's loop" if self.subject is None else super().__str__()
 
+    # Passing a cancellation on.
+
+    def _cancels_so_far(self) -> Cancels:
+        if self._cancels is None:
+            self._cancels = Cancels(self._others)
+        return self._cancels
+
     def cancel(self, epoch: int) -> None:
         """Cancel the awaitable, once for each cancellation. The wait goes on through a clean-up."""
-        if epoch > self._heard:
+        if epoch > self._cancels_so_far().heard:
             self._pass_on()
 
     def abort(self, error: BaseException) -> bool:
         """Cancel the awaitable for control-C, which is raised once the awaitable has ended."""
-        if not (self._interrupted or isinstance(error, asyncio.CancelledError)):
-            self._interrupted = self._pass_on()
+        cancels = self._cancels_so_far()
+        if not (cancels.interrupted or isinstance(error, asyncio.CancelledError)):
+            cancels.interrupted = self._pass_on()
         return False
 
     def _pass_on(self) -> bool:
         """Cancel what the awaitable is waiting for. Return False if it is too late for that."""
         if self.claimed or not (self.subject is None or self.subject.cancel()):
             return False
-        self._in_flight = True
+        self._cancels_so_far().in_flight = True
         self.count_cancel(self.runner.hear_cancellations())
         return True
 
     def count_cancel(self, epoch: int) -> None:
-        """Tell asyncio's own time-outs that the `CancelledError` on its way is not theirs.
+        """Call `Cancels.count`."""
+        self._cancels_so_far().count(self._proxy, epoch)
 
-        It stands for our cancellations up to `epoch`.
-        """
-        if self._counted_on is None:
-            self._counted_on = self._proxy
-        self._counted_on.count_cancel(self._take_back)
-        self._counted.append(_Counted(epoch, self._heard))
-        self._heard = epoch
-
-    def _take_back(self, since: int = 0) -> bool:
-        """Undo each `count_cancel` from epoch `since` on.
-
-        Return True if there were any, and asyncio has not cancelled the task as well.
-        """
-        proxy, counted, any_taken = self._counted_on, self._counted, False
-        assert proxy is not None
-        while counted and counted[-1].epoch >= since:
-            self._heard = counted.pop().heard_before
-            proxy.uncancel()
-            any_taken = True
-        if not counted:
-            self._counted_on = proxy.take_back = None
-        return any_taken and proxy.cancelling() <= self._others + len(counted)
+    # Stepping it.
 
     def run(self, awaitable: Any) -> Any:
         """Step the awaitable, and return its value. Our own cancellation leaves as `Cancelled`."""
         steps = awaitable if type(awaitable) is CoroutineType else _as_coroutine(awaitable)
-        send, error = steps.send, None
-        self.steps = steps
+        self.steps, error = steps, None
         try:
             try:
-                while True:
-                    yielded = self.runner.step(send if error is None else steps.throw, error)
+                while type(yielded := self.runner.step(steps, error)) is not StopIteration:
                     try:
                         error = self._wait(yielded)
                     except BaseException as refusal:
                         error = self._on_refusal(refusal, steps, yielded)
+                return yielded.value
             finally:
                 # The traceback of an error owns this frame, and these may own the error.
                 awaitable = yielded = error = self.subject = self.steps = None
-                if ours := self._counted_on is not None:
-                    self._take_back()
-        except StopIteration as end:
-            return end.value
+                was_cancelled_by_us = self._cancels is not None and self._cancels.take_all_back()
         except (asyncio.CancelledError, BaseExceptionGroup) as raised:
-            if self._proxy.cancelling() > (self._others if ours else 0):
+            if self._proxy.cancelling() > (self._others if was_cancelled_by_us else 0):
                 raise  # asyncio has cancelled this task, and will want it back
             if isinstance(raised, BaseExceptionGroup):
                 found, rest = raised.split(asyncio.CancelledError)
-                if found is None or not ours:
+                if found is None or not was_cancelled_by_us:
                     raise
                 if rest is not None:
                     reraise(rest)
@@ -198,7 +171,7 @@ class Awaiting(Waiter):
     def _on_refusal(self, refusal: BaseException, steps: Any, yielded: Any) -> BaseException:
         """Return what to throw into the awaitable, now that the task cannot wait for it."""
         if isinstance(refusal, GeneratorExit):  # the task is being closed at exit
-            self.runner.step(CoroutineType.close, steps)
+            self.runner.step(_closing(steps), None)
             reraise(refusal)
         if any(link.dropped for link in running().chain()):
             # A callback yielded from it, and the generator was then dropped.
@@ -213,51 +186,61 @@ class Awaiting(Waiter):
             # A generator may have yielded from a callback, and been resumed by another task.
             self.runner = require_runner()
             self._proxy = join_asyncio(self.runner)
-        runner, proxy = self.runner, self._proxy
-        engine = runner.engine
+        engine: Any = self.runner.engine
         if yielded is None:
-            proxy.get_loop().call_soon(engine.run_now, self.wake)
-        elif not accept_future(yielded) or yielded is proxy:
-            return CoroutineError(
-                f"cannot wait for {yielded!r}; await_() takes what an asyncio task could await"
-            )
-        elif yielded.get_loop() is not engine.loop:
-            return CoroutineError(
-                f"cannot wait for {yielded!r}, which belongs to another asyncio loop; "
-                "make it inside the task that waits for it"
-            )
-        else:
-            yielded.add_done_callback(self._on_done)
-            proxy.set_awaited(yielded)
+            engine.loop.call_soon(engine.run_now, self.wake)
+        elif (misuse := self._follow(yielded)) is not None:
+            return misuse
         self.subject, self.claimed = yielded, False
         try:
-            # Only a virtual clock needs to know of the wait. Deadlock is already ruled out for as
-            # long as the loop is open: see `Engine.asyncio_loop`.
-            if engine.clock is REAL_TIME:
+            if engine.clock is REAL_TIME:  # see `Engine.outside_work`
                 self.park_unchecked()
             else:
                 with engine.outside_work:
                     self.park_unchecked()
         finally:
-            proxy.set_awaited(None)
-        error = None if yielded is None else _error_of(yielded)
-        try:
-            if runner.interrupt is None and not self._in_flight:
-                return error
-            in_flight, self._in_flight = self._in_flight, False
-            if in_flight and yielded is None:
-                error = asyncio.CancelledError()
-            if (cancel := proxy.take_cancel()) is not None:
-                error = cancel
-            if in_flight and isinstance(error, asyncio.CancelledError):
-                self._heard = runner.hear_cancellations()  # one error stands for all so far
-            return error
-        finally:
-            error = cancel = None
+            if yielded is not None:
+                self._proxy.set_awaited(None)
+        if self._cancels is not None or self.runner.interrupt is not None:
+            return self._error_with_cancels(yielded)
+        return None if yielded is None else _error_of(yielded)
+
+    def _follow(self, future: Any) -> CoroutineError | None:
+        """Have the end of a future wake this, or else return the reason why it cannot."""
+        if not accept_future(future) or future is self._proxy:
+            return CoroutineError(
+                f"cannot wait for {future!r}; await_() takes what an asyncio task could await"
+            )
+        if future.get_loop() is not self.runner.engine.loop:
+            return CoroutineError(
+                f"cannot wait for {future!r}, which belongs to another asyncio loop; "
+                "make it inside the task that waits for it"
+            )
+        future.add_done_callback(self._on_done)
+        self._proxy.set_awaited(future)
+        return None
 
     def _on_done(self, future: object) -> None:
         if future is self.subject:
             self.runner.engine.run_now(self.wake)
+
+    def _error_with_cancels(self, future: asyncio.Future[Any] | None) -> BaseException | None:
+        """Return what to throw in after a wait during which a cancellation may have come."""
+        cancels = self._cancels_so_far()
+        was_in_flight, cancels.in_flight = cancels.in_flight, False
+        error: BaseException | None = None
+        try:
+            if future is not None:
+                error = _error_of(future)
+            elif was_in_flight:
+                error = asyncio.CancelledError()
+            if self._proxy._must_cancel:
+                error = self._proxy.take_cancel()
+            if was_in_flight and isinstance(error, asyncio.CancelledError):
+                cancels.heard = self.runner.hear_cancellations()  # one error stands for all so far
+            return error
+        finally:
+            error = future = None
 
 
 def _error_of(future: asyncio.Future[Any]) -> BaseException | None:
@@ -273,6 +256,10 @@ async def _as_coroutine(awaitable: Awaitable[T]) -> T:
         return await awaitable
     finally:
         del awaitable
+
+
+async def _closing(steps: Any) -> None:
+    steps.close()
 
 
 @coroutine

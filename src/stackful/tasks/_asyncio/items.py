@@ -2,15 +2,14 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Callable, Iterator
-from functools import partial
 from typing import Any
 
 from ..._base import NOTHING, T, call_user, uninterruptible
 from ..._generators.ledger import Ledger
-from .._kernel import CancelScope
-from .._sync.channel import Channel
+from .._kernel import CancelScope, Queue, begin_wait
 from .caller import Caller, owed_cancellation
 from .jobs import Job, JobEngine
+from .private import current_task
 
 
 @uninterruptible
@@ -19,9 +18,15 @@ class _Pump:
 
     def __init__(self, source: Iterator[Any], job: Job, ledger: Ledger) -> None:
         self._source, self._job, self._ledger = source, job, ledger
-        self._requests: Channel[None] = Channel(1)
-        self.ask = partial(self._requests.send_nowait, None)
+        self._is_asked = False
+        self._idle = Queue()  # holds the task between requests
         self.item: Any = NOTHING  # the answer to the latest request, until it is taken
+
+    def ask(self) -> None:
+        """Have the task take an item."""
+        self._is_asked = True
+        if self._idle:
+            self._idle.wake_first()
 
     def take(self) -> Any:
         """Remove and return the item."""
@@ -32,7 +37,10 @@ class _Pump:
         """Be the task."""
         try:
             while True:
-                self._requests.receive()
+                runner = begin_wait()
+                if not self._is_asked:
+                    runner.reusable_waiter.park(self._idle, "a request for an item", None)
+                self._is_asked = False
                 self.item = call_user(next, (self._source, NOTHING))
                 if self.item is NOTHING:
                     break
@@ -54,21 +62,16 @@ async def items_of(
     job = Job(engine)
     pump = _Pump(source, job, ledger)
     try:
-        job.start(Caller(engine.loop), pump.run, (), f"aio.iterate({source!r})")
-        while not job.task.done:
-            if (owed := owed_cancellation()) is not None:
+        job.start(pump.run, (), f"aio.iterate({source!r})")
+        while not job.is_done:
+            task = current_task(engine.loop)  # another may ask for each item
+            if (owed := owed_cancellation(task)) is not None:
                 await owed
-            caller = Caller(engine.loop)  # another task may ask for each item
-            engine.ask_for_item(caller.task, pump.ask)
+            engine.keeps_wrappers = True  # the next request may come before the loop's next turn
+            engine.run_for(task, pump.ask)
             was_stopped = False
-            try:
-                if pump.item is NOTHING and not job.task.done:
-                    await job.news()
-            except asyncio.CancelledError as error:
-                if was_stopped := pump.item is NOTHING:
-                    await job.stop()
-                if pump.item is NOTHING or not caller.put_off(error):
-                    raise
+            if pump.item is NOTHING and not job.is_done:
+                was_stopped = await _wait_for_item(job, pump, Caller(task))
             if pump.item is not NOTHING:
                 yield pump.take()
             if was_stopped:  # an item came, although a cancellation closed the source
@@ -76,6 +79,20 @@ async def items_of(
     finally:
         if (again := await job.stop()) is not None:
             raise again
+
+
+@uninterruptible
+async def _wait_for_item(job: Job, pump: _Pump, caller: Caller) -> bool:
+    """Wait for an item or the job's end. Return whether a cancellation has stopped the job."""
+    try:
+        await job.news()
+    except asyncio.CancelledError as error:
+        if was_stopped := pump.item is NOTHING:
+            await job.stop()
+        if pump.item is NOTHING or not caller.put_off(error):
+            raise
+        return was_stopped
+    return False
 
 
 @uninterruptible

@@ -9,16 +9,16 @@ from ..._base import T, reraise
 from .._kernel import Engine, Group, Task, TaskCancelled
 from .anyio import anyio_shield
 from .caller import Caller
-from .private import Loop
+from .private import Loop, current_task
 
 
 class JobEngine(Protocol):
     """The engine of a running asyncio loop."""
 
     loop: Loop
+    keeps_wrappers: bool
 
     def run_for(self, caller: object, make_ready: Callable[[], object]) -> None: ...
-    def ask_for_item(self, caller: object, make_ready: Callable[[], object]) -> None: ...
     def job_ended(self) -> None: ...
     def ask_again(self) -> None: ...
 
@@ -26,21 +26,23 @@ class JobEngine(Protocol):
 class Job:
     """A task on the running asyncio loop."""
 
-    __slots__ = ("_error", "_news", "engine", "task")
+    __slots__ = ("_error", "_news", "engine", "is_done", "task")
 
     task: Task[Any]
 
     def __init__(self, engine: JobEngine) -> None:
         """The engine closes at the loop's next turn, so `start` must follow with no `await`."""
         self.engine = engine
+        self.is_done = False
         self._news: asyncio.Future[None] | None = None
         self._error: BaseException | None = None
 
-    async def run(self, caller: Caller, fn: Callable[..., T], args: tuple[Any, ...]) -> T:
+    async def run(self, fn: Callable[..., T], args: tuple[Any, ...]) -> T:
         """Run `fn(*args)` as the task, even for a cancelled caller, and return its value."""
+        caller = Caller(current_task(self.engine.loop))
         try:
-            self.start(caller, fn, args)
-            if not self.task.done:
+            self.start(fn, args)
+            if not self.is_done:
                 await self.news()
         except GeneratorExit:  # the caller is being destroyed, and cannot wait
             self.task.cancel()
@@ -54,13 +56,11 @@ class Job:
             raise TaskCancelled("the task of aio.call() cancelled itself")
         return cast(T, self.task._value)
 
-    def start(
-        self, caller: Caller, fn: Callable[..., Any], args: tuple[Any, ...], name: object = None
-    ) -> None:
+    def start(self, fn: Callable[..., Any], args: tuple[Any, ...], name: object = None) -> None:
         """Make the task, and if the loop can spare the time, run it up to its first wait."""
         group = Group(cast(Engine, self.engine), self._on_done)
-        group.owner = caller.task
-        self.engine.run_for(caller.task, partial(self._spawn, group, fn, args, name))
+        group.owner = caller = current_task(self.engine.loop)
+        self.engine.run_for(caller, partial(self._spawn, group, fn, args, name))
 
     def _spawn(self, group: Group, fn: Any, args: tuple[Any, ...], name: object) -> None:
         self.task = group.spawn(fn, args, name)
@@ -77,7 +77,7 @@ class Job:
             news.set_result(None)
 
     def _on_done(self, task: Task[Any], error: BaseException | None, was_cancelled: bool) -> None:
-        self._error = error
+        self._error, self.is_done = error, True
         try:
             self.tell()
             self.engine.job_ended()
@@ -90,10 +90,10 @@ class Job:
         A further cancellation of the caller is passed on to the task, and returned.
         """
         again = None
-        if not self.task.done:
+        if not self.is_done:
             self.task.cancel()
             with anyio_shield():
-                while not self.task.done:
+                while not self.is_done:
                     self.engine.ask_again()
                     try:
                         await self.news()

@@ -18,18 +18,20 @@ running_loop: Callable[[], Loop | None] = asyncio._get_running_loop
 register_task, unregister_task = asyncio._register_task, asyncio._unregister_task
 current_task: Callable[[Loop], asyncio.Task[Any] | None]
 make_current: Callable[[Loop, asyncio.Task[Any]], object]  # in place of any that is current
-if sys.version_info >= (3, 12):
-    current_task, make_current = asyncio.current_task, _tasks._swap_current_task
+pop_current: Callable[[Loop, None], asyncio.Task[Any] | None]  # leaves none, and returns the last
+if sys.version_info >= (3, 13):
+    current_task = asyncio.current_task
+    make_current = pop_current = _tasks._swap_current_task
 else:
-    current_task = _tasks._current_tasks.get  # the public one is written in Python
+    current_task, pop_current = _tasks._current_tasks.get, _tasks._current_tasks.pop
     make_current = partial(operator.setitem, _tasks._current_tasks)
 
 
 def swap_current(loop: Loop | None, task: asyncio.Task[Any] | None) -> Current:
     """Make these the running loop and the current task, and return the ones that were."""
     old_loop, old_task = running_loop(), None
-    if old_loop is not None and (old_task := current_task(old_loop)) is not None:
-        asyncio._leave_task(old_loop, old_task)
+    if old_loop is not None:
+        old_task = pop_current(old_loop, None)
     if loop is not old_loop:
         asyncio._set_running_loop(loop)
     if loop is not None and task is not None:
@@ -103,7 +105,7 @@ def stop_checking_thread(loop: Loop) -> None:
 
 def accept_future(yielded: Any) -> bool:
     """Tell whether an awaitable has yielded a future, and let that be awaited again."""
-    if not asyncio.isfuture(yielded):
+    if getattr(yielded, "_asyncio_future_blocking", None) is None:
         return False
     yielded._asyncio_future_blocking = False
     return True

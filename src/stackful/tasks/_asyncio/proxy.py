@@ -125,7 +125,7 @@ class Proxy(asyncio.Task[Any]):
 
     def cancels_raised(self) -> int:
         """Return how many of the cancellations that `cancelling` counts have been raised."""
-        return self._cancels and self._cancels - self._must_cancel
+        return max(self._cancels - self._must_cancel, 0)
 
     def take_cancel(self) -> BaseException | None:
         """Remove and return the `CancelledError` that it has yet to raise, if there is one."""

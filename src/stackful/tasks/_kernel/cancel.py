@@ -317,7 +317,7 @@ def propagate(*runners: Runner) -> None:
     work = deque(runners)  # in place of recursion, since nurseries may nest to any depth
     while work:
         runner = work.popleft()
-        latest = max(runner.task._cancel_called, runner.group.cancelled)
+        latest = runner.cancelled = max(runner.task._cancel_called, runner.group.cancelled)
         work += _propagate_inwards(runner, runner._fiber, _outermost(runner._fiber), latest)
 
 

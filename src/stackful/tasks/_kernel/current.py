@@ -81,13 +81,13 @@ def begin_wait(on: Bindable | None = None) -> Runner:
     runner: Runner | None = here.runner
     if runner is None or not here.scheduled:
         runner = require_runner()
-    # Most often there is nothing to check: the task has no scope, runs no coroutine that might have
-    # one, no timer is due, and nobody has told it to stop.
-    fiber, timers = runner._fiber, runner.engine.timers.heap
-    in_doubt = fiber.scope or fiber.child or (timers and timers[0][0] <= runner.engine.now())
-    is_stopped = runner.task._cancel_called or runner.group.cancelled
-    if in_doubt or is_stopped or runner.interrupt is not None:
         runner.check()
+    else:
+        # Most often there is nothing to check: no scope, no timer due, and no order to stop.
+        timers = runner.engine.timers.heap
+        in_doubt = here.scope is not None or (timers and timers[0][0] <= runner.engine.now())
+        if in_doubt or runner.cancelled or runner.interrupt is not None:
+            runner.check()
     runner.budget -= 1
     if runner.budget < 0 and runner.may_wait():
         runner.pause(True)
@@ -101,13 +101,18 @@ def begin_wait(on: Bindable | None = None) -> Runner:
 def begin_or_block() -> Runner | None:
     """Like `begin_wait`, for a call that blocks the thread where no task may wait.
 
-    Ask the runner's `may_wait` before any wait. That takes long, so this does so only if it must.
+    That takes long to tell, so a task gets its runner anyway, and its wait may still be refused.
     """
-    runner = task_of(running())
-    if runner is not None and runner.budget > 0 and not runner.is_stopped():
-        runner.budget -= 1
-        return runner
-    return begin_wait() if may_suspend() else None
+    if not (running().scheduled or may_suspend()):
+        return None
+    try:
+        return begin_wait()
+    except BaseException as stop:
+        if may_suspend():
+            raise
+        if (runner := task_of(running())) is not None:
+            runner.raise_later(stop)
+        return None
 
 
 @uninterruptible
@@ -122,9 +127,9 @@ def checkpoint() -> None:
         return runner.check()
     runner.pause(True)
     # The test of `begin_wait`. A function for it would slow every switch by a tenth.
-    is_late = (timers := runner.engine.timers.heap) and timers[0][0] <= runner.engine.now()
-    is_stopped = runner.task._cancel_called or runner.group.cancelled
-    if is_late or is_stopped or runner.interrupt is not None:
+    timers = runner.engine.timers.heap
+    is_timer_due = timers and timers[0][0] <= runner.engine.now()
+    if is_timer_due or runner.cancelled or runner.interrupt is not None:
         runner.check()
 
 

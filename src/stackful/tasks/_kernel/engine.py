@@ -8,16 +8,16 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
-from typing import Any, Final, Literal, Protocol, cast, runtime_checkable
+from typing import Any, ClassVar, Final, Literal, Protocol, cast, runtime_checkable
 from weakref import ref
 
 from ..._base import CoroutineError, T, thread_ident, uninterruptible
-from ..._core import Fiber
+from ..._core import Fiber, Scheduled
 from .clock import REAL_TIME, TOLERANCE, Clock, OutsideWaits, Timers
 
 _SLICE: Final = 0.001  # seconds for which tasks may keep the host from its own work
-# Seconds between looks for new signal handlers. The gap starts short, as most are installed early.
-_LONGEST_SCAN_GAP: Final = 0.02
+# Seconds between rounds of chores. The gap starts short, as most signal handlers come early.
+_LONGEST_GAP: Final = 0.02
 _NO_THREAD: Final = -1
 _LONGEST_DELAY: Final = 86_400.0  # seconds; some hosts' timers overflow on more
 
@@ -60,15 +60,19 @@ class Engine:
 
     # CPython is slower to read an instance's attributes once it has more than thirty.
     __slots__ = (
-        "__weakref__", "_alarm", "_alarm_time", "_host_woken", "_next_scan", "_posted", "_scan_gap",
+        "__weakref__", "_alarm", "_alarm_time", "_gap", "_host_woken", "_next_chores", "_posted",
         "_shared", "at_close", "at_rest", "clock", "closed", "host", "inherited", "interrupt",
         "loop", "make_current", "now", "on_wake_host", "outside_callback", "outside_work", "phase",
-        "ready", "refuse_wait", "slice_end", "tasks", "thread", "timers", "uses_asyncio",
+        "pop_current", "ready", "refuse_wait", "slice_end", "tasks", "thread", "timers",
+        "uses_asyncio",
     )  # fmt: skip
+
+    reports_deadlock: ClassVar[bool] = False  # in `on_idle`
 
     # `make_current(loop, proxy)` tells asyncio which task runs. Each task calls it as it wakes,
     # since one that waits may switch straight to the next, and not through the engine.
     make_current: Callable[[Any, Any], object]
+    pop_current: Callable[[Any, None], object]  # leaves no task current, and returns the last
 
     def __init__(
         self, host: Host | None, loop: asyncio.AbstractEventLoop | None, clock: Clock
@@ -87,6 +91,7 @@ class Engine:
         self.timers = Timers()
         # A wait in one of these blocks is not a deadlock, since something outside will end it.
         # During `outside_work`, a virtual clock also follows real time instead of skipping ahead.
+        # In real time a wait for asyncio needs no such block, since `uses_asyncio` is set.
         self.outside_work = OutsideWaits(clock)
         self.outside_callback = OutsideWaits(REAL_TIME)
         self.uses_asyncio = False  # asyncio may wake a task in ways that cannot be counted
@@ -99,7 +104,7 @@ class Engine:
         self._shared: dict[object, Any] = {}
         self._posted: deque[Callable[[], object]] = deque()
         self._host_woken = False  # the host has been asked for a turn to run `_posted`
-        self._next_scan = self._scan_gap = 0.0  # when to look for new signal handlers
+        self._next_chores = self._gap = 0.0  # when to call `_do_chores`
         self._alarm: _Cancellable | None = None  # the host's timer for our earliest one
         self._alarm_time = math.inf
         _engines.add(ref(self, _engines.discard))
@@ -183,7 +188,7 @@ class Engine:
         if self.phase == "running" or self.phase == "paused" or self.closed:
             return
         try:
-            self.run(True)
+            self.run_slice()
         finally:
             self._plan()
 
@@ -192,45 +197,69 @@ class Engine:
 
         That saves the host a poll. If a turn is already coming, they wait for it.
         """
-        if idle := self.phase == "idle":
-            self.phase = "due"
+        if self.phase != "idle":
+            make_ready()
+            return
+        self.phase = "due"
         try:
             make_ready()
         finally:
-            if idle:
-                self.tick()
+            self.tick()
 
-    def run(self, once: bool = False) -> None:
-        """Run tasks until all wait, or `once` for a slice. Timers and posts come between slices."""
-        ready, take, posted = self.ready, self.ready.popleft, self._posted
+    def run(self) -> None:
+        """Run tasks until all wait. Timers and posts come between slices."""
+        while self.run_slice():
+            pass
+
+    def run_slice(self) -> bool:
+        """Call the posts and the timers that are due, and then run tasks for one slice.
+
+        Return whether there may be more to do. If there is a `loop`, it must be the running one.
+        """
+        ready, loop = self.ready, self.loop
         self.thread = thread_ident()
         self.phase = "running"
+        outer_task = None if loop is None else self.pop_current(loop, None)
         try:
-            while True:
-                self._host_woken = False  # first, or a post could slip in unannounced
-                while posted:
-                    posted.popleft()()
-                if (heap := self.timers.heap) and heap[0][0] <= self.now() + TOLERANCE:
-                    self.timers.fire(self.now())
-                if self.interrupt is not None and not self.pass_on_interrupt():
-                    return
-                if not ready:
-                    return
-                if (until := monotonic() + _SLICE) > self._next_scan:
-                    self._scan_gap = min(self._scan_gap + _SLICE, _LONGEST_SCAN_GAP)
-                    self._next_scan = until + self._scan_gap
-                    self.look_for_handlers()
-                self.slice_end = until
-                while ready:
-                    if take()._resume():
-                        return  # it is plain code's turn, which begins once this has returned
-                    if ready and monotonic() > until:
-                        break
-                if once:
-                    return
+            self._host_woken = False  # first, or a post could slip in unannounced
+            while self._posted:
+                self._posted.popleft()()
+            if (heap := self.timers.heap) and heap[0][0] <= self.now() + TOLERANCE:
+                self.timers.fire(self.now())
+            if self.interrupt is not None and not self.pass_on_interrupt():
+                return False
+            if not ready:
+                return False
+            self.slice_end = slice_end = monotonic() + _SLICE
+            if slice_end > self._next_chores:
+                self._do_chores(slice_end)
+            while ready:
+                if ready.popleft()._resume():
+                    return False  # it is plain code's turn, which begins once this has returned
+                if ready and monotonic() > slice_end:
+                    break
+            return True
         finally:
+            if outer_task is not None:
+                self.make_current(loop, outer_task)
+            elif loop is not None:
+                self.pop_current(loop, None)
             if self.phase == "running":
                 self.phase = "idle"
+
+    def _do_chores(self, now: float) -> None:
+        self._gap = min(self._gap + _SLICE, _LONGEST_GAP)
+        self._next_chores = now + self._gap
+        self.look_for_handlers()
+        Scheduled._free_some_stacks()
+
+    def raise_interrupt(self) -> None:
+        """Raise `interrupt` here, if there is one."""
+        if self.interrupt is not None:
+            try:
+                raise self.interrupt
+            finally:
+                self.interrupt = None
 
     def pass_on_interrupt(self) -> bool:
         """Give `interrupt` to a task; or return False, to end the turn and leave it to the host."""
@@ -278,7 +307,7 @@ class Engine:
         if self.ready or self._posted:
             self.request_turn(awake=True)
         elif not self.timers.heap or (when := self.timers.earliest()) == math.inf:
-            if not (self.uses_asyncio or self.waits_outside):
+            if self.reports_deadlock and not (self.uses_asyncio or self.waits_outside):
                 self.on_idle()
         elif self.clock._skip_to(when):
             self._cancel_alarm()  # it was set for a time that has been skipped

@@ -9,7 +9,7 @@ whenever some code needs that distinction. In a program that never awaits, none 
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from contextvars import Context
 from time import monotonic
@@ -93,8 +93,8 @@ class Runner(Scheduled):
     """The handle of the coroutine that runs a task."""
 
     __slots__ = (
-        "at_end", "budget", "engine", "group", "holder", "interrupt", "is_heard", "proxy",
-        "reusable_waiter", "task", "waiter",
+        "at_end", "budget", "cancelled", "engine", "group", "holder", "interrupt", "is_heard",
+        "proxy", "reusable_waiter", "task", "waiter",
     )  # fmt: skip
 
     _thread_advice = "call it on its loop's thread"
@@ -105,6 +105,8 @@ class Runner(Scheduled):
         self.engine = group.engine
         self.task = task
         self.holder: object = task  # the owner of a lock that it takes
+        # The epoch of the latest cancellation of the task or its group. `propagate` keeps it.
+        self.cancelled = max(task._cancel_called, group.cancelled)
         self.waiter: Waiter | None = None
         self.budget = BUDGET
         self.reusable_waiter = Waiter(self, "")  # for each wait in one queue: see `Waiter.park`
@@ -132,7 +134,8 @@ class Runner(Scheduled):
                 engine.ready.remove(self)
             raise
         if self.proxy is not None:
-            engine.make_current(engine.loop, self.proxy)
+            make_current = engine.make_current  # CPython is slow to call a slot as a method
+            make_current(engine.loop, self.proxy)
         if listeners:
             self.announce("resume")
 
@@ -154,19 +157,25 @@ class Runner(Scheduled):
         if self.proxy is not None:
             self.proxy.end()
 
-    def step(self, advance: Callable[[Any], T], argument: object) -> T:
-        """Run an awaitable to its next suspension, on the task's own stack. It may not wait."""
+    def step(self, steps: Coroutine[Any, Any, Any], error: BaseException | None) -> Any:
+        """Run a coroutine on the task's own stack, where it may not wait, to its next suspension.
+
+        Return what it yields, or the `StopIteration` with which it ends.
+        """
         here = running()
         before = here.no_waits
         here.no_waits = during = before + _ONLY_IN_ASYNC_CODE
         try:
-            return advance(argument)
+            return steps.send(None) if error is None else steps.throw(error)
+        except StopIteration as end:
+            end.__traceback__ = None
+            return end
         finally:
             if here.no_waits is during:
                 here.no_waits = before
-            else:  # the awaitable has entered or left a `no_yield` block
+            else:  # the coroutine has entered or left a `no_yield` block
                 here.no_waits = without_reason(here.no_waits, _IN_ASYNC_CODE)
-            del argument  # it may be an error, whose traceback will own this frame
+            del error  # its traceback will own this frame
 
     def why_cannot_wait(self) -> str | None:
         """Say why the running code cannot suspend this task, or return None if it can."""
@@ -188,10 +197,6 @@ class Runner(Scheduled):
         if (heap := engine.timers.heap) and heap[0][0] <= engine.now():
             engine.timers.fire(engine.now())  # a busy task may have outrun a deadline
         return latest_cancellation(here, here.scope, engine)
-
-    def is_stopped(self) -> bool:
-        """Tell whether `check` would raise."""
-        return self.interrupt is not None or self.cancellation() > 0
 
     def check(self) -> None:
         """Raise this running task's pending interrupt, or `Cancelled` if it is cancelled."""
@@ -274,9 +279,8 @@ def latest_cancellation(link: Fiber, scope: ScopeLike | None, engine: Engine | N
         link = link.parent
         scope = link.scope
     runner: Runner | None = link.runner
-    if runner is not None and (runner.task._cancel_called or runner.group.cancelled):
-        outer = max(runner.task._cancel_called, runner.group.cancelled)
-        return max(latest, outer) if outer > hidden else latest
+    if runner is not None and runner.cancelled > hidden and runner.cancelled > latest:
+        return runner.cancelled
     return latest
 
 

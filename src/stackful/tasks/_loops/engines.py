@@ -1,14 +1,15 @@
 """The engines of a real process, where asyncio may watch them and signals interrupt them."""
 
+from contextlib import nullcontext
 from time import monotonic
 from typing import Final, Protocol
 
 from ..._base import uninterruptible
 from .._asyncio.factory import Companion
-from .._asyncio.private import Loop, abandon_loop, make_current, swap_current
+from .._asyncio.private import AsCurrent, Loop, abandon_loop, make_current, pop_current
 from .._asyncio.proxy import Proxy
 from .._kernel import REAL_TIME, Clock, Engine, Host
-from .._system.interrupts import end_protection, protect, wrap_new_handlers
+from .._system.interrupts import protect, unprotect, wrap_new_handlers
 from .game import StepClock
 
 
@@ -18,17 +19,12 @@ class LoopEngine(Engine):
 
     def __init__(self, host: Host | None, loop: Loop | None, clock: Clock) -> None:
         super().__init__(host, loop, clock)
-        self.make_current = make_current
+        self.make_current, self.pop_current = make_current, pop_current
 
-    def run(self, once: bool = False) -> None:
-        """Run tasks, and then give asyncio back the running loop and current task that it had."""
-        if self.loop is None:
-            return Engine.run(self, once)
-        outer_loop, outer_task = swap_current(self.loop, None)
-        try:
-            return Engine.run(self, once)
-        finally:
-            swap_current(outer_loop, outer_task)
+    def run(self) -> None:
+        """Run tasks without the host's help, though they still see its loop as the running one."""
+        with nullcontext() if self.loop is None else AsCurrent(self.loop, None):
+            super().run()
 
     new_proxy = Proxy
 
@@ -67,7 +63,8 @@ class Guest(LoopEngine):
                     self._next_look = monotonic() + _QUIET
                 Engine.tick(self)
             finally:
-                end_protection(self, self.keeps_wrappers)
+                unprotect(self, self.keeps_wrappers)
+                self.raise_interrupt()
 
     def close(self) -> None:
         super().close()

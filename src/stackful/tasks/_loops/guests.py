@@ -33,31 +33,27 @@ class JobsEngine(Guest):
 
     def run_for(self, caller: object, make_ready: Callable[[], object]) -> None:
         """Call `make_ready`. If that is safe, and the loop can wait, run its task at once."""
-        if monotonic() > self._expect_loops_turn():
+        if self._loops_turn_by is None:
+            self._expect_loops_turn()
+        elif monotonic() > self._loops_turn_by:
             make_ready()
-        elif self._may_switch_anywhere or caller in _past_first_step:
+            return
+        if self._may_switch_anywhere or caller in _past_first_step:
             self.run_now(make_ready)
         else:
             make_ready()
             if caller is not None:
                 _past_first_step.add(caller)
 
-    def ask_for_item(self, caller: object, make_ready: Callable[[], object]) -> None:
-        """Like `run_for`, where more such calls are likely to come before the loop's next turn."""
-        self.keeps_wrappers = True
-        self.run_for(caller, make_ready)
-
     def job_ended(self) -> None:
         """Close, unless there is a job by the loop's next turn."""
         self.keeps_wrappers = False
-        self._expect_loops_turn()
-
-    def _expect_loops_turn(self) -> float:
-        """Have the loop call `_on_loops_turn`. Return the time by which it should."""
         if self._loops_turn_by is None:
-            self._loops_turn_by = monotonic() + _PATIENCE
-            self.loop.call_soon(self._on_loops_turn)
-        return self._loops_turn_by
+            self._expect_loops_turn()
+
+    def _expect_loops_turn(self) -> None:
+        self._loops_turn_by = monotonic() + _PATIENCE
+        self.loop.call_soon(self._on_loops_turn)
 
     def _on_loops_turn(self) -> None:
         self._loops_turn_by = None
@@ -72,12 +68,18 @@ class JobsEngine(Guest):
 _engines: dict[Loop, JobsEngine] = {}
 
 
-def running_engine() -> JobsEngine:
-    """Return the engine of the running loop. Give it a job before the loop's next turn."""
+def asyncios_loop() -> Loop:
+    """Return the running loop, or refuse to go on without one."""
     if (loop := running_loop()) is None:
         raise CoroutineError(
             "stackful.aio needs a running asyncio loop; under Trio, use "
             "`await trio.to_thread.run_sync(tasks.run, fn)`, or pass `next` of a generator that "
             "has thread=True to trio.to_thread.run_sync"
         )
+    return loop
+
+
+def running_engine() -> JobsEngine:
+    """Return the engine of the running loop. Give it a job before the loop's next turn."""
+    loop = asyncios_loop()
     return _engines.get(loop) or _engines.setdefault(loop, JobsEngine(loop))

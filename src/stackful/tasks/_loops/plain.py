@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any, Final, cast
 
-from ..._base import CoroutineError, T, keep_context, reraise, uninterruptible
+from ..._base import CoroutineError, keep_context, reraise, uninterruptible
 from ..._core import Fiber, NoYield, running
 from .._asyncio.private import AsCurrent, Current, Loop, abandon_loop, swap_current
 from .._kernel import (
@@ -81,7 +81,7 @@ class PlainRunner(Runner):
             if self._steps and self.engine.is_held:
                 self._show_loop()
 
-    def step(self, advance: Callable[[Any], T], argument: object) -> T:
+    def step(self, steps: Coroutine[Any, Any, Any], error: BaseException | None) -> Any:
         """Step an awaitable, showing asyncio our loop as running and plain code as its task."""
         hidden_loop = self._show_loop()
         # If the step hides another loop, no yield may suspend it and leave that loop hidden.
@@ -90,11 +90,11 @@ class PlainRunner(Runner):
         self._steps += 1
         try:
             if owner is None:
-                return super().step(advance, argument)
+                return super().step(steps, error)
             with NoYield(_IN_A_CELL, waits=False, fiber=owner):
-                return super().step(advance, argument)
+                return super().step(steps, error)
         finally:
-            del argument
+            del error
             self._steps -= 1
             if not self._steps:
                 self.hide_loop()
@@ -126,6 +126,7 @@ class PlainEngine(LoopEngine):
     """An engine that plain code drives. It lasts while any scope that holds it is open."""
 
     loop: Loop
+    reports_deadlock = True
 
     def __init__(self, own: OwnLoop, clock: Clock) -> None:
         super().__init__(own.loop, own.loop, clock)

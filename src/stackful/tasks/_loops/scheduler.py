@@ -18,7 +18,7 @@ from .._asyncio.concurrent import TaskFuture, fulfil
 from .._asyncio.private import may_switch_here, running_loop
 from .._kernel import Failures, Group, Host, Task, combine, without_cancelled, wrong_thread
 from .._supervisor import OnError, supervise
-from .._system.interrupts import end_protection, protect
+from .._system.interrupts import protect, unprotect
 from .._system.threads import works_for
 from .deadlock import break_deadlock
 from .engines import Guest, OwnHost
@@ -164,7 +164,8 @@ class Scheduler(Closing):
                 for part in work:
                     part()
             finally:
-                end_protection(self._engine)
+                unprotect(self._engine)
+                self._engine.raise_interrupt()
         except (KeyboardInterrupt, SystemExit) as interrupt:
             self._failures.add(interrupt)
         self._raise_failures()

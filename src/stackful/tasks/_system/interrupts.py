@@ -61,8 +61,9 @@ def protect(engine: Engine, look: bool = True) -> bool:
         _engines.append(engine)
         _engines.remove(engine)
         _wrap_all()
-    elif on_main_thread():
-        _wrap_all(look)
+    elif thread_ident() == _main_thread or on_main_thread():
+        if look or not _wrapped:
+            _wrap_all(look)
         _engines.append(engine)
     else:
         return False
@@ -89,16 +90,6 @@ def unprotect(engine: Engine, keep_wrappers: bool = False) -> None:
                 _unwrap_all()
             if _put_off:  # one came just before the removal
                 _run_put_off(engine)
-
-
-def end_protection(engine: Engine, keep_wrappers: bool = False) -> None:
-    """Call `unprotect`, and then raise what a handler that was put off has raised."""
-    unprotect(engine, keep_wrappers)
-    if engine.interrupt is not None:
-        try:
-            raise engine.interrupt
-        finally:
-            engine.interrupt = None
 
 
 def unwrap_if_unused() -> None:
