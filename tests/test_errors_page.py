@@ -41,6 +41,7 @@ NOT_MESSAGES = {
     "stackful: …",
     "stackful: level of from_thread",
     "stackful: selector",
+    "stackful: clean-up",
     "stackful: ThreadHost",
     "stackful: to_thread",
     # The output of `debug.dump` and of Lua's `traceback`.
@@ -49,6 +50,8 @@ NOT_MESSAGES = {
     "Task …: …",
     "Plain code on thread …: …",
     "ready to run",
+    "data from",
+    "room to send on",
     "waits for …",
     "the result of",
     '  File "…", line …, in …',

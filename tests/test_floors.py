@@ -125,11 +125,11 @@ def test_the_core_does_not_know_that_tasks_exist():
     assert {name for name in names if re.search("task|nursery|cancel", name, re.I)} == set()
 
 
-def test_one_folder_knows_the_tasks_and_futures_of_asyncio():
+def test_two_folders_know_the_tasks_and_futures_of_asyncio():
     words = "Task|Future|CancelledError|current_task|all_tasks|ensure_future|isfuture|wait"
     uses = re.compile(rf"(?<![`_])asyncio\.({words})\b|create_(future|task)|from asyncio")
     folders = {path.parent.name for path in MODULES.values() if uses.search(path.read_text())}
-    assert folders == {"_asyncio"}
+    assert folders == {"_asyncio", "aio"}
 
 
 def test_importing_the_package_leaves_asyncio_alone():

@@ -20,18 +20,19 @@ from ._stream import Stream
 from ._system import READ
 
 
-def _numbers(names: str) -> set[int]:
+def _numbers(*names: str) -> set[int]:
     """Return the numbers of those errors that this system has."""
-    return {getattr(errno, name) for name in names.split() if hasattr(errno, name)}
+    return {getattr(errno, name) for name in names if hasattr(errno, name)}
 
 
-_OUT_OF_RESOURCES: Final = _numbers("EMFILE ENFILE ENOBUFS ENOMEM ENOSR")
+_OUT_OF_RESOURCES: Final = _numbers("EMFILE", "ENFILE", "ENOBUFS", "ENOMEM", "ENOSR")
 # Nobody is there yet, or the connection failed while it waited in the backlog: see accept(2).
 _TRY_AGAIN: Final = _numbers(
-    "EAGAIN EWOULDBLOCK ECONNABORTED ECONNRESET EPERM EPROTO ENETDOWN ENETUNREACH EHOSTDOWN "
-    "EHOSTUNREACH ENONET ENOPROTOOPT EOPNOTSUPP EPROTONOSUPPORT ESOCKTNOSUPPORT ETIMEDOUT ENOTCONN"
-)
-_NO_SUCH_FAMILY: Final = _numbers("EAFNOSUPPORT EPROTONOSUPPORT EADDRNOTAVAIL")
+    "EAGAIN", "EWOULDBLOCK", "ECONNABORTED", "ECONNRESET", "EPERM", "EPROTO", "ENETDOWN",
+    "ENETUNREACH", "EHOSTDOWN", "EHOSTUNREACH", "ENONET", "ENOPROTOOPT", "EOPNOTSUPP",
+    "EPROTONOSUPPORT", "ESOCKTNOSUPPORT", "ETIMEDOUT", "ENOTCONN",
+)  # fmt: skip
+_NO_SUCH_FAMILY: Final = _numbers("EAFNOSUPPORT", "EPROTONOSUPPORT", "EADDRNOTAVAIL")
 _TRIES_FOR_A_PORT: Final = 20  # one that is free at the first address may be taken at another
 
 

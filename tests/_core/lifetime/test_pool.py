@@ -148,7 +148,13 @@ def test_greenlets_are_reused_and_the_pool_is_bounded():
 @pytest.mark.untraced
 def test_the_stacks_of_a_burst_of_tasks_serve_the_next_and_are_then_freed():
     def burst():
-        return set(tasks.gather(*[lambda: tasks.checkpoint() or which_stack()] * (MAX_IDLE * 8)))
+        with tasks.nursery() as n:
+            begun = [n.start_soon(waits) for _ in range(MAX_IDLE * 8)]
+        return {task.result() for task in begun}
+
+    def waits():
+        tasks.checkpoint()
+        return which_stack()
 
     def program():
         idle, first, second = running().thread.pool.idle, burst(), burst()

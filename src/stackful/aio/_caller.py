@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Final
 
-from .anyio import anyio_checkpoint, is_cancel_of_anyios
+from ..tasks._asyncio.anyio import anyio_checkpoint, is_cancel_of_anyios
 
 # An attribute of a task whose cancellation was put off: a function that gives what to await in
 # order to raise that. For anyio it stays while the task lives, since we cannot see the cancelled

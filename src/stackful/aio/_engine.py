@@ -5,10 +5,10 @@ from time import monotonic
 from typing import Final
 from weakref import WeakSet
 
-from ..._base import CoroutineError, uninterruptible
-from .._asyncio.private import Loop, is_asyncios_own, running_loop
-from .._system.interrupts import unwrap_if_unused
-from .engines import Guest
+from .._base import CoroutineError, uninterruptible
+from ..tasks._asyncio.private import Loop, is_asyncios_own, running_loop
+from ..tasks._loops.engines import Guest
+from ..tasks._system.interrupts import unwrap_if_unused
 
 _PATIENCE: Final = 0.001  # seconds for which jobs that never wait may keep the loop from its turn
 

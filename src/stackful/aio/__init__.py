@@ -2,14 +2,14 @@
 
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 
-from ._base import T, Ts, check_body, uninterruptible
-from ._generators.ledger import Ledger
-from .tasks._asyncio.caller import owed_cancellation
-from .tasks._asyncio.items import close_shielded, items_of
-from .tasks._asyncio.jobs import Job
-from .tasks._asyncio.private import current_task
-from .tasks._kernel import TaskCancelled
-from .tasks._loops.guests import asyncios_loop, running_engine
+from .._base import T, Ts, check_body, uninterruptible
+from .._generators.ledger import Ledger
+from ..tasks._asyncio.private import current_task
+from ..tasks._kernel import TaskCancelled
+from ._caller import owed_cancellation
+from ._engine import asyncios_loop, running_engine
+from ._items import close_shielded, items_of
+from ._jobs import Job
 
 __all__ = ["call", "iterate"]
 
@@ -35,7 +35,7 @@ class _Iterator(AsyncIterator[T]):
         self._iterator = iterator
         self._ledger: Ledger | None = Ledger("source of aio.iterate()")  # None after `aclose`
         # A native async generator, because asyncio closes those on a drop and at shutdown.
-        self._items = items_of(iterator, running_engine, self._ledger)
+        self._items = items_of(iterator, self._ledger)
         self._begun = False
 
     async def __anext__(self) -> T:

@@ -1,15 +1,16 @@
 """The two sides of `aio.iterate`: a job that takes items, and the async generator that asks."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Callable, Iterator
+from collections.abc import AsyncGenerator, Iterator
 from typing import Any
 
-from ..._base import NOTHING, T, call_user, uninterruptible
-from ..._generators.ledger import Ledger
-from .._kernel import CancelScope, Queue, begin_wait
-from .caller import Caller, owed_cancellation
-from .jobs import Job, JobEngine
-from .private import current_task
+from .._base import NOTHING, T, call_user, uninterruptible
+from .._generators.ledger import Ledger
+from ..tasks._asyncio.private import current_task
+from ..tasks._kernel import CancelScope, Queue, begin_wait
+from ._caller import Caller, owed_cancellation
+from ._engine import running_engine
+from ._jobs import Job
 
 
 @uninterruptible
@@ -54,9 +55,7 @@ class _Pump:
 
 
 @uninterruptible
-async def items_of(
-    source: Iterator[T], running_engine: Callable[[], JobEngine], ledger: Ledger
-) -> AsyncGenerator[T, None]:
+async def items_of(source: Iterator[T], ledger: Ledger) -> AsyncGenerator[T, None]:
     """Yield the items of `source`, each as it is asked for."""
     engine = running_engine()
     job = Job(engine)

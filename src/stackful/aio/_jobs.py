@@ -3,24 +3,14 @@
 import asyncio
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol, cast
+from typing import Any, cast
 
-from ..._base import T, reraise
-from .._kernel import Engine, Group, Task, TaskCancelled
-from .anyio import anyio_shield
-from .caller import Caller
-from .private import Loop, current_task
-
-
-class JobEngine(Protocol):
-    """The engine of a running asyncio loop."""
-
-    loop: Loop
-    keeps_wrappers: bool
-
-    def run_for(self, caller: object, make_ready: Callable[[], object]) -> None: ...
-    def job_ended(self) -> None: ...
-    def ask_again(self) -> None: ...
+from .._base import T, reraise
+from ..tasks._asyncio.anyio import anyio_shield
+from ..tasks._asyncio.private import current_task
+from ..tasks._kernel import Group, Task, TaskCancelled
+from ._caller import Caller
+from ._engine import JobsEngine
 
 
 class Job:
@@ -30,7 +20,7 @@ class Job:
 
     task: Task[Any]
 
-    def __init__(self, engine: JobEngine) -> None:
+    def __init__(self, engine: JobsEngine) -> None:
         """The engine closes at the loop's next turn, so `start` must follow with no `await`."""
         self.engine = engine
         self.is_done = False
@@ -58,7 +48,7 @@ class Job:
 
     def start(self, fn: Callable[..., Any], args: tuple[Any, ...], name: object = None) -> None:
         """Make the task, and if the loop can spare the time, run it up to its first wait."""
-        group = Group(cast(Engine, self.engine), self._on_done)
+        group = Group(self.engine, self._on_done)
         group.owner = caller = current_task(self.engine.loop)
         self.engine.run_for(caller, partial(self._spawn, group, fn, args, name))
 
