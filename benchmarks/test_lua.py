@@ -1,7 +1,11 @@
 """Lua's resume beside a bare greenlet, and a game's scripts beside the same in Lua."""
 
+import functools
+
+import pytest
+
 from benchmarks.workloads import bare_greenlet
-from stackful.lua import coroutine, error, pcall
+from stackful.lua import coroutine, error, pcall, tail, tail_calls
 
 
 def through_resume(count):
@@ -115,3 +119,26 @@ def test_game_scripts(compare, lua):
     peers = {"Lua 5.4": lambda _: in_lua(SCRIPTS, FRAMES)}
     work = "1,000 game scripts for 200 frames"
     compare(work, lambda _: play(SCRIPTS, FRAMES), peers, SCRIPTS * FRAMES, 7, rounds=9)
+
+
+@pytest.mark.parametrize("length", [10, 10_000])
+def test_a_tail_call(compare, length):
+    @tail_calls
+    def count_down(n):
+        return tail(count_down, n - 1) if n else length
+
+    def bounce(n):
+        return functools.partial(bounce, n - 1) if n else length
+
+    def trampoline(result):
+        while callable(result):
+            result = result()
+        return result
+
+    def ours(count):
+        return sum(count_down(length) for _ in range(count // length))
+
+    def by_hand(count):
+        return sum(trampoline(bounce(length)) for _ in range(count // length))
+
+    compare(f"one of {length:,} tail calls", ours, {"a trampoline": by_hand}, 10_000)

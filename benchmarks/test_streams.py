@@ -1,6 +1,8 @@
 """Streams: small calls beside io's buffers, and a gibibyte in linear time and little memory."""
 
 import io
+import os
+import threading
 import time
 
 import pytest
@@ -113,3 +115,31 @@ def test_small_reads(compare):
         return 2 * len(messages)
 
     compare("a read of 4 or 12 bytes in a Feeder", ours, {"io.BufferedReader": theirs}, CALLS, 3)
+
+
+@pytest.mark.parametrize("size", [100, 100_000])
+def test_a_pipe_beside_a_thread_and_the_systems(compare, size):
+    def write(count, file):
+        block = bytes(size)
+        for _ in range(count):
+            file.write(block)
+
+    def read(file):
+        return sum(map(len, iter(lambda: file.read(65536), b""))) // size
+
+    def ours(count):
+        with pipe(lambda file: write(count, file)) as file:
+            return read(file)
+
+    def with_a_thread(count):
+        def work():
+            with open(writer, "wb") as file:
+                write(count, file)
+
+        reader, writer = os.pipe()
+        threading.Thread(target=work).start()
+        with open(reader, "rb") as file:
+            return read(file)
+
+    peers = {"a thread and os.pipe": with_a_thread}
+    compare(f"a write of {size:,} bytes through pipe", ours, peers, min(20_000, 50_000_000 // size))

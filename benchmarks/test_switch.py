@@ -14,7 +14,7 @@ from benchmarks.workloads import (
     through_generator,
 )
 from stackful import Coroutine, Generator, pull, transfer, yield_
-from stackful.go import iter_pull
+from stackful.go import iter_pull, range_over
 from stackful.lua import coroutine
 
 BARE = "bare greenlet round trip"
@@ -181,3 +181,22 @@ def test_a_resume_in_a_long_chain(compare):
     with Generator(pass_along, 10_000) as long, Generator(pass_along, 100) as short:
         peers = {"in a chain of 100": resumes(short, 100)}
         compare("a resume in a chain of 10,000", resumes(long, 10_000), peers, 30_000, 2)
+
+
+@pytest.mark.parametrize("length", [3, 5000])
+def test_range_over(compare, length):
+    def seq(yield_):
+        for i in range(length):
+            if not yield_(i):
+                return
+
+    def ours(count):
+        for _ in range(count // length):
+            with range_over(seq) as values:
+                drain(values)
+        return count
+
+    def bare(count):
+        return sum(bare_greenlet(length) for _ in range(count // length))
+
+    compare(f"one of {length:,} values of Go's range_over", ours, {"bare greenlet": bare}, 15_000)

@@ -132,6 +132,16 @@ def test_two_folders_know_the_tasks_and_futures_of_asyncio():
     assert folders == {"_asyncio", "aio"}
 
 
+def test_importing_the_package_leaves_the_slowest_standard_modules_alone():
+    script = """
+        import sys
+        before = set(sys.modules)
+        import stackful
+        print({"inspect", "traceback"} & set(sys.modules) - before)
+    """
+    assert run_script(script) == ["set()"]
+
+
 def test_importing_the_package_leaves_asyncio_alone():
     script = "import sys, stackful, stackful.lua, stackful.go; print('asyncio' in sys.modules)"
     assert run_script(script) == ["False"]

@@ -1,13 +1,19 @@
 """Check and shape what users pass: a body, a callback's arguments, an exception to throw."""
 
-import inspect
 from functools import partial
 from types import CodeType, FunctionType, MethodType, TracebackType
 from typing import Any, Final
 
 NOTHING: Final[Any] = object()  # no value at all, where None would be one
 
-NOT_PLAIN: Final = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
+# Flags of a code object. `inspect` has them, but it and `traceback` would double the time that
+# `import stackful` takes, so those two are imported only where they are used.
+CO_VARARGS: Final = 0x4
+CO_VARKEYWORDS: Final = 0x8
+CO_GENERATOR: Final = 0x20
+CO_COROUTINE: Final = 0x80
+CO_ASYNC_GENERATOR: Final = 0x200
+NOT_PLAIN: Final = CO_GENERATOR | CO_COROUTINE | CO_ASYNC_GENERATOR
 _USE_OUR_YIELD: Final = "write yield_(x) for `yield x`, or delegate to it with yield_from()"
 _USE_A_LOOP: Final = "loop over it in a plain function, and pass that"
 
@@ -42,7 +48,7 @@ def check_body(fn: Any, may_yield: bool = False) -> CodeType | str:
             return str(getattr(fn, "__qualname__", type(fn).__qualname__))
     code = fn.__code__
     if code.co_flags & NOT_PLAIN:
-        if code.co_flags & inspect.CO_GENERATOR:
+        if code.co_flags & CO_GENERATOR:
             raise TypeError(
                 f"{fn.__qualname__} is a generator function, and a body must be a plain one; "
                 + (_USE_OUR_YIELD if may_yield else _USE_A_LOOP)

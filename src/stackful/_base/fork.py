@@ -2,7 +2,6 @@
 
 import os
 import sys
-import traceback
 from contextlib import suppress
 from typing import Final, NoReturn
 
@@ -20,7 +19,7 @@ def end_forked_child(error: BaseException | None) -> NoReturn:
             status = int(error.code or 0)
         elif error is not None:
             status = 1
-            traceback.print_exception(error)
+            sys.__excepthook__(type(error), error, error.__traceback__)
         for stream in sys.stdout, sys.stderr:
             with suppress(Exception):  # it is closed, or None
                 stream.flush()

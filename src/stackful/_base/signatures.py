@@ -1,14 +1,13 @@
 """Find out which arguments a callable takes, and make a function that takes the same."""
 
 import functools
-import inspect
 import os
 import sys
 from collections.abc import Callable
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodDescriptorType, MethodType
 from typing import Any, Final, TypeAlias
 
-from .body import NOTHING
+from .body import CO_VARARGS, CO_VARKEYWORDS, NOTHING
 
 Arity: TypeAlias = tuple[int, int]  # the least and the most positional arguments
 
@@ -28,7 +27,7 @@ def arity(fn: Any, unwrap: bool) -> Arity:
     kind = type(fn)
     if kind is FunctionType and not (unwrap and fn.__dict__):
         code = fn.__code__
-        most = sys.maxsize if code.co_flags & inspect.CO_VARARGS else code.co_argcount
+        most = sys.maxsize if code.co_flags & CO_VARARGS else code.co_argcount
         return code.co_argcount - len(fn.__defaults__ or ()), most
     inner, bound = _called_by(fn) if kind is MethodType or not unwrap else (None, 0)
     if inner is not None:
@@ -60,6 +59,8 @@ def _called_by(fn: Any) -> tuple[Any, int]:
 
 
 def _from_signature(fn: Callable[..., Any], unwrap: bool) -> Arity:
+    import inspect
+
     try:
         parameters = inspect.signature(fn, follow_wrapped=unwrap).parameters.values()
     except Exception:  # it has none, or it is a proxy that objects to being looked into
@@ -80,7 +81,7 @@ def with_parameters_of(fn: Callable[..., Any], body: str, /, **names: Any) -> Fu
     """
     model = fn if type(fn) is FunctionType else lambda *args, **kwargs: None
     code = model.__code__
-    stars = code.co_flags & (inspect.CO_VARARGS | inspect.CO_VARKEYWORDS)
+    stars = code.co_flags & (CO_VARARGS | CO_VARKEYWORDS)
     parameters = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount + stars.bit_count()]
     made = _compile(body, parameters, code.co_posonlyargcount, code.co_argcount, stars)
     name = str(getattr(fn, "__name__", type(fn).__name__))
@@ -99,8 +100,8 @@ def _compile(body: str, names: tuple[str, ...], only: int, places: int, stars: i
     the code flags that tell whether `*args` and `**kwargs` come last.
     """
     keywords = list(names[places:])
-    last = [f"**{keywords.pop()}"] if stars & inspect.CO_VARKEYWORDS else []
-    rest = [f"*{keywords.pop()}"] if stars & inspect.CO_VARARGS else []
+    last = [f"**{keywords.pop()}"] if stars & CO_VARKEYWORDS else []
+    rest = [f"*{keywords.pop()}"] if stars & CO_VARARGS else []
     parameters = [*names[:only], *["/"] * bool(only), *names[only:places]]
     parameters += [*(rest or ["*"] * bool(keywords)), *keywords, *last]
     arguments = [*names[:places], *rest, *(f"{key}={key}" for key in keywords), *last]

@@ -2,7 +2,7 @@
 
 from .c import accelerated
 from .c.faces import speed_up, speed_up_unpack
-from .c.twins import emitter, running, yield_, yield_named, yielder
+from .c.twins import emitter, running, wait, yield_, yield_named, yielder
 from .chain import SENT_AHEAD, NoYield, why_cannot_suspend, without_reason
 from .coroutine import Coroutine, current, no_yield, transfer
 from .deep.decorator import deep, is_deep
@@ -21,7 +21,7 @@ __all__ = [
     "SENT_AHEAD", "Coroutine", "Envelope", "Face", "Fiber", "GeneratorHandle", "Handle", "NoYield",
     "Scheduled", "State", "accelerated", "current", "current_collection", "deep", "emitter",
     "frames_of", "is_deep", "live_fibers", "new_fiber", "no_yield", "resume_values", "root_fibers",
-    "running", "schedulers", "speed_up", "speed_up_unpack", "trace_switches", "transfer",
+    "running", "schedulers", "speed_up", "speed_up_unpack", "trace_switches", "transfer", "wait",
     "why_cannot_suspend", "without_reason", "yield_", "yield_from", "yield_named", "yield_values",
     "yielder",
 ]  # fmt: skip

@@ -221,7 +221,7 @@ class Scheduled(Handle):
     """The handle of a coroutine that a scheduler owns and resumes.
 
     Such a coroutine belongs to no one resumer. So it keeps a context of its own, does not see what
-    its resumer is handling, is never collected, and is suspended only by `_wait`.
+    its resumer is handling, is never collected, and is suspended only by `wait`.
     """
 
     __slots__ = ()

@@ -1,7 +1,6 @@
 """`@generator` and `@consumer`: functions whose call gives a `Generator`."""
 
 import functools
-import inspect
 import warnings
 from collections.abc import Callable
 from types import FunctionType, MethodType
@@ -97,6 +96,8 @@ class GeneratorFunction(MakesGenerators):
 
 def _binder(fn: Callable[..., Any]) -> Callable[..., object]:
     """Return a function that accepts just what `fn` does, as far as that can be told."""
+    import inspect
+
     try:
         return inspect.signature(fn).bind
     except ValueError:

@@ -6,7 +6,6 @@ swallow any error, so each adapter keeps a ledger of those that cost data.
 """
 
 import sys
-import traceback
 from contextlib import suppress
 from typing import Final
 
@@ -79,6 +78,8 @@ def _is_seen(error: BaseException) -> bool:
     """
     if _shows(sys.exception(), error):
         return True
+    import traceback
+
     reached = {frame for frame, _ in traceback.walk_tb(error.__traceback__)}
     seeker = getattr(error, "seeker", None)  # a missed seek has this in place of a traceback
     frames = (frame for link in running().chain() for frame in frames_of(link))

@@ -7,7 +7,7 @@ from typing import Any
 from .._base import NOTHING, T, call_user, uninterruptible
 from .._generators.ledger import Ledger
 from ..tasks._asyncio.private import current_task
-from ..tasks._kernel import CancelScope, Queue, begin_wait
+from ..tasks._kernel import CancelScope, Waiter, begin_wait, require_runner
 from ._caller import Caller, owed_cancellation
 from ._engine import running_engine
 from ._jobs import Job
@@ -19,33 +19,35 @@ class _Pump:
 
     def __init__(self, source: Iterator[Any], job: Job, ledger: Ledger) -> None:
         self._source, self._job, self._ledger = source, job, ledger
-        self._is_asked = False
-        self._idle = Queue()  # holds the task between requests
-        self.item: Any = NOTHING  # the answer to the latest request, until it is taken
+        self._request: Waiter | None = None  # once the task has begun; claimed by each request
+        self._was_asked_early = False
+        self.answer: list[Any] = []  # holds the item until it is taken
+        self.is_awaited = False
 
     def ask(self) -> None:
         """Have the task take an item."""
-        self._is_asked = True
-        if self._idle:
-            self._idle.wake_first()
-
-    def take(self) -> Any:
-        """Remove and return the item."""
-        item, self.item = self.item, NOTHING
-        return item
+        if self._request is None:
+            self._was_asked_early = True
+        else:
+            self._request.wake()
 
     def run(self) -> None:
         """Be the task."""
+        request = self._request = Waiter(require_runner(), "a request for an item")
+        if self._was_asked_early:
+            request.wake()
         try:
             while True:
-                runner = begin_wait()
-                if not self._is_asked:
-                    runner.reusable_waiter.park(self._idle, "a request for an item", None)
-                self._is_asked = False
-                self.item = call_user(next, (self._source, NOTHING))
-                if self.item is NOTHING:
+                begin_wait()
+                request.park()
+                request.claimed = False
+                item = call_user(next, (self._source, NOTHING))
+                if item is NOTHING:
                     break
-                self._job.tell()
+                self.answer.append(item)
+                del item
+                if self.is_awaited:
+                    self._job.tell()
         except BaseException as error:
             if not isinstance(error, Exception):
                 self._ledger.cut_off(error)
@@ -60,6 +62,7 @@ async def items_of(source: Iterator[T], ledger: Ledger) -> AsyncGenerator[T, Non
     engine = running_engine()
     job = Job(engine)
     pump = _Pump(source, job, ledger)
+    ask, answer = pump.ask, pump.answer
     try:
         job.start(pump.run, (), f"aio.iterate({source!r})")
         while not job.is_done:
@@ -67,12 +70,12 @@ async def items_of(source: Iterator[T], ledger: Ledger) -> AsyncGenerator[T, Non
             if (owed := owed_cancellation(task)) is not None:
                 await owed
             engine.keeps_wrappers = True  # the next request may come before the loop's next turn
-            engine.run_for(task, pump.ask)
+            engine.run_for(task, ask)
             was_stopped = False
-            if pump.item is NOTHING and not job.is_done:
+            if not (answer or job.is_done):
                 was_stopped = await _wait_for_item(job, pump, Caller(task))
-            if pump.item is not NOTHING:
-                yield pump.take()
+            if answer:
+                yield answer.pop()
             if was_stopped:  # an item came, although a cancellation closed the source
                 await asyncio.sleep(0)  # which raises that cancellation, unless it was withdrawn
     finally:
@@ -83,14 +86,17 @@ async def items_of(source: Iterator[T], ledger: Ledger) -> AsyncGenerator[T, Non
 @uninterruptible
 async def _wait_for_item(job: Job, pump: _Pump, caller: Caller) -> bool:
     """Wait for an item or the job's end. Return whether a cancellation has stopped the job."""
+    pump.is_awaited = True
     try:
         await job.news()
     except asyncio.CancelledError as error:
-        if was_stopped := pump.item is NOTHING:
+        if was_stopped := not pump.answer:
             await job.stop()
-        if pump.item is NOTHING or not caller.put_off(error):
+        if not (pump.answer and caller.put_off(error)):
             raise
         return was_stopped
+    finally:
+        pump.is_awaited = False
     return False
 
 

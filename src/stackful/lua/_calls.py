@@ -7,7 +7,6 @@ import sys
 from collections.abc import Callable
 from types import CodeType, FunctionType, MethodType
 from typing import Any, Final, TypeAlias, cast
-from weakref import WeakSet
 
 from .._base import CoroutineError, F, T, arity, check_body, with_parameters_of
 from .._core import deep, is_deep
@@ -39,6 +38,8 @@ def call(fn: Callable[..., Any], args: tuple[Any, ...]) -> Any:
         check_callable(fn)
         # A decorator may add or take arguments, and the call may be right as it stands.
         args = fit(fn, args, unwrap=False)
+    if len(args) == 1:
+        return fn(args[0])
     return _caller(len(args))(fn, args) if len(args) <= _MOST_INLINED else fn(*args)
 
 
@@ -59,7 +60,9 @@ _WRAPPER: Final = """
     return $finish($result) if $type($result) is $Tail else $result
 """
 
-_wrappers: WeakSet[object] = WeakSet()  # all that `tail_calls` has made
+# An attribute of each wrapper that `tail_calls` has made, which holds that wrapper's code. Another
+# decorator may copy the attribute, but it has other code.
+_MARK: Final = "_stackful_tail_calls"
 _decorated: dict[int, CodeType | str] = {}  # by id, the code that may call `tail`
 
 
@@ -67,24 +70,36 @@ class _Tail:
     """A call that is yet to be made. A `@tail_calls` wrapper is bypassed, so loops do not nest."""
 
     def __init__(self, fn: Any, args: tuple[Any, ...]) -> None:
-        if type(fn) is functools.partial and not fn.keywords:
-            args, fn = (*fn.args, *args), fn.func
-        if _is_decorated(type(fn).__call__):
-            fn = fn.__call__
-        if type(fn) is MethodType:
-            args, fn = (fn.__self__, *args), fn.__func__
+        if type(fn) is not FunctionType:
+            fn, args = _function_under(fn, args)
         self.is_deep = False
-        if _is_decorated(fn):
-            self.is_deep = is_deep(fn)
-            fn = fn.__wrapped__.__wrapped__ if self.is_deep else fn.__wrapped__
+        if _is_wrapper(fn):
+            fn = fn.__wrapped__
+        elif _is_deep_wrapper(fn):
+            fn, self.is_deep = fn.__wrapped__.__wrapped__, True
         self.fn, self.args = fn, args
 
 
-def _is_decorated(fn: Any) -> bool:
-    """Tell whether `fn` is a `@tail_calls` function, with or without `@deep` around that."""
-    if is_deep(fn):
-        fn = fn.__wrapped__
-    return type(fn) is FunctionType and fn in _wrappers
+def _function_under(fn: Any, args: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
+    """Look through a partial, a callable object or a method, for what may be a wrapper of ours."""
+    check_callable(fn)
+    if type(fn) is functools.partial and not fn.keywords:
+        fn, args = fn.func, (*fn.args, *args)
+    if _is_wrapper(type(fn).__call__) or _is_deep_wrapper(type(fn).__call__):
+        fn = fn.__call__
+    if type(fn) is MethodType:
+        fn, args = fn.__func__, (fn.__self__, *args)
+    return fn, args
+
+
+def _is_wrapper(fn: Any) -> bool:
+    """Tell whether `fn` is itself what `@tail_calls` has made."""
+    return type(fn) is FunctionType and getattr(fn, _MARK, None) is fn.__code__
+
+
+def _is_deep_wrapper(fn: Any) -> bool:
+    """Tell whether `fn` is `@deep` around such a function."""
+    return is_deep(fn) and _is_wrapper(fn.__wrapped__)
 
 
 def _finish(result: Any, under_deep: bool = False) -> Any:
@@ -110,8 +125,7 @@ def tail(fn: Callable[..., T], /, *args: Any) -> T:
         raise CoroutineError(
             f"{caller.co_qualname}() cannot make a tail call; decorate it with @tail_calls"
         )
-    check_callable(fn)
-    return cast(T, _Tail(fn, args))
+    return _Tail(fn, args)  # type: ignore[return-value]
 
 
 def tail_calls(fn: F, /) -> F:
@@ -126,5 +140,6 @@ def tail_calls(fn: F, /) -> F:
     code = check_body(inspect.unwrap(fn))
     _decorated[id(code)] = code
     wrapper = with_parameters_of(fn, _WRAPPER, fn=fn, type=type, Tail=_Tail, finish=_finish)
-    _wrappers.add(wrapper)
-    return cast(F, functools.wraps(fn)(wrapper))
+    functools.update_wrapper(wrapper, fn)
+    setattr(wrapper, _MARK, wrapper.__code__)
+    return cast(F, wrapper)

@@ -18,20 +18,24 @@ def gather(*fns: Callable[[], T], limit: int | None = None) -> list[T]:
         raise ValueError(f"limit must be 1 or more, or None for no limit, not {limit}")
     for fn in fns:
         check_body(fn)
-    slots = Semaphore(len(fns) if limit is None else limit)
+    slots = None if limit is None else Semaphore(limit)
 
     def then_release(fn: Callable[[], T]) -> T:
         try:
             return _call_unless_exiting(block, fn)
         finally:
-            slots.release()
+            if slots is not None:
+                slots.release()
 
     tasks = []
     with inner_nursery(then_release) as block:
         runner = begin_wait()
         for fn in fns:
-            slots.acquire()
-            runner.check()  # the slot may be that of one which failed
+            if slots is None:
+                begin_wait()  # lets those so far begin, so that short ones need few stacks
+            else:
+                slots.acquire()
+                runner.check()  # the slot may be that of one which failed
             tasks.append(block.start_soon(fn))
     return [task._returned() for task in tasks]
 

@@ -134,7 +134,10 @@ class _Production(Iterator[Any]):
         engine = self._producer.engine
         if engine.thread != thread_ident():
             raise CoroutineError(f"cannot yield: {FORKED if engine.inherited else _OTHER_THREAD}")
-        if self._consumer is None or self._consumer is not (running().runner or find_runner()):
+        here = running()
+        if self._consumer is None or self._consumer is not (here.runner or find_runner()):
+            if here.scheduled and not here.no_waits:
+                return self._items.send(item)
             return call_waiting(self._items.send, item)
         try:
             self._items.send_nowait(item)

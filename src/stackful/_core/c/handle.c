@@ -172,7 +172,6 @@ static PyMethodDef resumable_methods[] = {
     FAST("_resume", resumable_resume,
          "_resume($self, /, value=None)\n--\n\n"
          "Run to the next yield or to the end, and return the value yielded or returned."),
-    {"_wait", stackful_wait, METH_O},
     {NULL},
 };
 

@@ -75,7 +75,8 @@ static PyMethodDef speedups_methods[] = {
          ":param leaving: The running `Coroutine` to suspend, peer or not."),
     FAST("yield_named", speedups_yield_named, NULL),
     FAST("resume_forwarding", speedups_resume_forwarding, NULL),
-    {"running", speedups_running, METH_NOARGS},
+    FAST("wait", speedups_wait, NULL),
+    FAST("running", speedups_running, NULL),
     {"emitter", speedups_emitter, METH_O},
     {"yielder", speedups_yielder, METH_O},
     /* For faces.py. */

@@ -1,7 +1,7 @@
 /* The twin of stack.py: the switches that the Python rules make. */
 
 static PyObject *
-speedups_running(PyObject *module, PyObject *unused)
+speedups_running(PyObject *module, FAST_ARGS)
 {
     Record *me = running(NULL);
     return me ? Py_NewRef(me) : PyObject_CallNoArgs(py.running);

@@ -30,10 +30,9 @@ class Resumable:
     if TYPE_CHECKING:
 
         def _resume(self, /, value: Any = None) -> Any: ...
-        def _wait(self, ready: deque[Any] | None, /) -> Any: ...
 
     else:
-        _resume, _wait = switch.resume, switch.wait
+        _resume = switch.resume
 
 
 class Iterating(Resumable):
@@ -163,11 +162,11 @@ if TYPE_CHECKING or speedups is None:
     yield_, yield_named = _base.unbound(yields.yield_), switch.yield_named
     yield_.__module__ = transfer.__module__ = __name__  # where pickle will look for them
     emitter, yielder = yields.emitter, yields.yielder
-    resume_forwarding = forward.resume_forwarding
+    resume_forwarding, wait = forward.resume_forwarding, switch.wait
 else:
     speedups.configure(Table)
     Resumable, Iterating = speedups.Resumable, speedups.Iterating
     running, transfer = speedups.running, speedups.transfer
     yield_, yield_named = speedups.yield_, speedups.yield_named
     emitter, yielder = speedups.emitter, speedups.yielder
-    resume_forwarding = speedups.resume_forwarding
+    resume_forwarding, wait = speedups.resume_forwarding, speedups.wait

@@ -192,8 +192,9 @@ speedups_transfer(PyObject *module, FAST_ARGS)
 /* The twin of wait(). A scheduled fiber that waits may pass its place straight to the first
    handle in `ready`. */
 static PyObject *
-stackful_wait(PyObject *handle, PyObject *ready)
+speedups_wait(PyObject *module, FAST_ARGS)
 {
+    PyObject *handle = args[0], *ready = args[1];
     Record *me = running(NULL), *top = NULL;
     if (!me || own_fiber((Resumable *)handle) != me || !may_suspend(me, me->no_waits) ||
         !IS_EMPTY(SLOT(me->thread, thread_native_runs)))

@@ -1,8 +1,8 @@
 """How a stream ends, whatever a library has made of the errors that its file raised."""
 
-import inspect
 import warnings
 from itertools import takewhile
+from types import GeneratorType
 from typing import Any, Final, NoReturn
 
 from ..._base import FORKED, NOTHING, CoroutineError
@@ -117,10 +117,14 @@ def _check_open(fiber: Fiber) -> None:
         fiber.yield_override()
 
 
+def _has_begun(generator: Any) -> bool:
+    return bool(generator.gi_suspended or generator.gi_running)
+
+
 def warn_if_put_off(result: object, file: object, used: bool) -> None:
     """Warn of a function that has returned its work as a generator, which nothing will run."""
-    if inspect.isgenerator(result) and inspect.getgeneratorstate(result) == inspect.GEN_CREATED:
-        held = tuple(inspect.getgeneratorlocals(result).values())
+    if isinstance(result, GeneratorType) and result.gi_frame and not _has_begun(result):
+        held = tuple(result.gi_frame.f_locals.values())
     elif isinstance(result, Generator) and result._fiber.status() is State.CREATED:
         held = result._fiber.args
     else:

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Final, Generic
 
 from ..._base import T, uninterruptible
+from ..._core import running
 from .._kernel import Cancelled, CancelScope, TaskCancelled, may_suspend, require_runner
 from .awaiting import Awaiting, await_
 from .leftovers import check_not_cut_short, clean_up_later
@@ -45,7 +46,7 @@ class _Entered:
                 awaiting.count_cancel(0)
                 clean_up = partial(_reraising, clean_up, error)
             try:
-                return awaiting.run(_call(clean_up, error))
+                return awaiting.run(running(), _call(clean_up, error))
             except TaskCancelled:
                 if not cancelled:
                     raise

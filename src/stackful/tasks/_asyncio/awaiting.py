@@ -10,12 +10,12 @@ from types import CoroutineType, coroutine
 from typing import Any
 
 from ..._base import CoroutineError, T, reraise, uninterruptible
-from ..._core import running
+from ..._core import Fiber, running
 from .._kernel import REAL_TIME, Cancelled, Runner, Waiter, begin_wait, require_runner
 from .cancels import Cancels
 from .concurrent import raise_cancelled, wait_for_future
 from .leftovers import clean_up_later, keep_async_generator
-from .private import accept_future
+from .private import accept_future, caller_soon
 from .proxy import join_asyncio
 
 
@@ -27,60 +27,47 @@ def await_(x: Awaitable[T] | concurrent.futures.Future[T], /) -> T:
     reaches it, and its clean-up is awaited. If someone else cancels it, this raises
     `TaskCancelled`.
     """
-    if type(x) is CoroutineType:
-        try:
-            awaiting = Awaiting(_begin_coroutine())
-        except BaseException:
-            x.close()  # or it would warn that it was never awaited
-            raise
-    elif isinstance(x, concurrent.futures.Future):
-        return wait_for_future(x)
-    elif asyncio.isfuture(x):
-        awaiting = Awaiting(_begin_future(x.done()))
-    elif inspect.isawaitable(x):
+    if type(x) is not CoroutineType:
+        if isinstance(x, concurrent.futures.Future):
+            return wait_for_future(x)
+        if not inspect.isawaitable(x):
+            raise _not_awaitable(x)
         keep_async_generator(require_runner().engine, x)
-        awaiting = Awaiting(_begin_coroutine())
-    else:
-        raise _not_awaitable(x)
     try:
-        result: T = awaiting.run(x)
+        try:
+            runner = begin_wait()
+        except (asyncio.CancelledError, Cancelled) as stop:
+            if not _must_begin(x, stop):
+                raise
+            runner = require_runner()
+            runner.raise_later(stop)
+        # Any rarer refusal is thrown into the awaitable, where it first suspends.
+        here = running()
+        if not here.scheduled or here.no_waits:
+            runner.check_may_wait()
+        awaiting = Awaiting(runner)
+    except BaseException:
+        if type(x) is CoroutineType:
+            x.close()  # or it would warn that it was never awaited
+        raise
+    try:
+        result: T = awaiting.run(here, x)
         return result
     finally:
         del x  # a future owns its error, whose traceback owns this frame
 
 
-def _begin_coroutine() -> Runner:
-    """Like `begin_wait`, but let one awaitable begin after a cancellation by asyncio.
-
-    asyncio raises that only where an awaitable suspends, and its code may rely on getting so far.
-    """
-    try:
-        runner = begin_wait()
-    except asyncio.CancelledError as stop:
-        runner = require_runner()
-        proxy = join_asyncio(runner)
-        if proxy.is_cancel_overdue:
-            raise
-        proxy.is_cancel_overdue = True
-        runner.raise_later(stop)
-    # Any rarer refusal is thrown into the awaitable, where it first suspends.
-    here = running()
-    if not here.scheduled or here.no_waits:
-        runner.check_may_wait()
-    return runner
-
-
-def _begin_future(is_done: bool) -> Runner:
-    """Like `begin_wait`, but a future that is under way has to be cancelled, and waited for."""
-    try:
-        runner = begin_wait()
-    except (asyncio.CancelledError, Cancelled) as stop:
-        if is_done:
-            raise
-        runner = require_runner()
-        runner.raise_later(stop)
-    runner.check_may_wait()
-    return runner
+def _must_begin(x: Any, stop: BaseException) -> bool:
+    """Tell whether a cancellation that is due has to go through the awaitable."""
+    if asyncio.isfuture(x):
+        return not x.done()  # one that is under way has to be cancelled, and waited for
+    if isinstance(stop, Cancelled):
+        return False
+    # asyncio raises its own only where a coroutine suspends, and its code may rely on getting that
+    # far. But a loop of coroutines that never suspend must end too, so only one gets to begin.
+    proxy = join_asyncio(require_runner())
+    was_overdue, proxy.is_cancel_overdue = proxy.is_cancel_overdue, True
+    return not was_overdue
 
 
 class Awaiting(Waiter):
@@ -88,13 +75,18 @@ class Awaiting(Waiter):
 
     __slots__ = ("_cancels", "_others", "_proxy", "steps")
 
+    # These never change in this kind of wait, and setting them takes a thirtieth of an await.
+    verb, shielded, queue = "the result of", False, None
+
     runner: Runner
     steps: Any  # the coroutine, for asyncio's call graph
     subject: asyncio.Future[Any] | None  # None for a bare yield, as in `asyncio.sleep(0)`
 
     def __init__(self, runner: Runner, others: int | None = None) -> None:
         """`others` is as in `Cancels`, if the awaitable belongs to a block that began earlier."""
-        Waiter.__init__(self, runner, "the result of")
+        self.runner = runner
+        self.error = None
+        self.places = []
         self._proxy = proxy = join_asyncio(runner)
         if others is None:
             others = proxy.cancels_raised() if proxy._cancels else 0
@@ -137,15 +129,18 @@ class Awaiting(Waiter):
 
     # Stepping it.
 
-    def run(self, awaitable: Any) -> Any:
-        """Step the awaitable, and return its value. Our own cancellation leaves as `Cancelled`."""
+    def run(self, here: Fiber, awaitable: Any) -> Any:
+        """Step the awaitable on the running fiber, `here`, and return its value.
+
+        Our own cancellation leaves as `Cancelled`.
+        """
         steps = awaitable if type(awaitable) is CoroutineType else _as_coroutine(awaitable)
         self.steps, error = steps, None
         try:
             try:
-                while type(yielded := self.runner.step(steps, error)) is not StopIteration:
+                while type(yielded := self.runner.step(here, steps, error)) is not StopIteration:
                     try:
-                        error = self._wait(yielded)
+                        error = self._wait(here, yielded)
                     except BaseException as refusal:
                         error = self._on_refusal(refusal, steps, yielded)
                 return yielded.value
@@ -171,7 +166,7 @@ class Awaiting(Waiter):
     def _on_refusal(self, refusal: BaseException, steps: Any, yielded: Any) -> BaseException:
         """Return what to throw into the awaitable, now that the task cannot wait for it."""
         if isinstance(refusal, GeneratorExit):  # the task is being closed at exit
-            self.runner.step(_closing(steps), None)
+            self.runner.step(running(), _closing(steps), None)
             reraise(refusal)
         if any(link.dropped for link in running().chain()):
             # A callback yielded from it, and the generator was then dropped.
@@ -179,16 +174,19 @@ class Awaiting(Waiter):
             raise GeneratorExit from None
         return refusal
 
-    def _wait(self, yielded: Any) -> BaseException | None:
+    def _wait(self, here: Fiber, yielded: Any) -> BaseException | None:
         """Wait as the awaitable asks, and return what to throw into it, if anything."""
-        here = running()
         if here.runner is not self.runner or not here.scheduled:
             # A generator may have yielded from a callback, and been resumed by another task.
             self.runner = require_runner()
             self._proxy = join_asyncio(self.runner)
         engine: Any = self.runner.engine
         if yielded is None:
-            engine.loop.call_soon(engine.run_now, self.wake)
+            proxy = self._proxy
+            if (ask_for_turn := proxy.ask_for_turn) is None:
+                on_turn = partial(_on_loops_turn, self.runner)
+                ask_for_turn = proxy.ask_for_turn = caller_soon(engine.loop, on_turn)
+            ask_for_turn()
         elif (misuse := self._follow(yielded)) is not None:
             return misuse
         self.subject, self.claimed = yielded, False
@@ -241,6 +239,14 @@ class Awaiting(Waiter):
             return error
         finally:
             error = future = None
+
+
+@uninterruptible
+def _on_loops_turn(runner: Runner) -> None:
+    """Wake the task, if its awaitable has made a bare yield."""
+    waiter = runner.waiter
+    if type(waiter) is Awaiting and waiter.subject is None:
+        runner.engine.run_now(waiter.wake)
 
 
 def _error_of(future: asyncio.Future[Any]) -> BaseException | None:

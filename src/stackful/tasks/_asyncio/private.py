@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 Loop: TypeAlias = asyncio.AbstractEventLoop
 Current: TypeAlias = "tuple[Loop | None, asyncio.Task[Any] | None]"  # as asyncio sees the thread
@@ -101,6 +101,16 @@ def stop_checking_thread(loop: Loop) -> None:
     """Turn off debug mode's check of the calling thread."""
     if is_asyncios_own(loop):
         vars(loop)["_check_thread"] = lambda: None
+
+
+def caller_soon(loop: Loop, callback: Callable[[], object]) -> Callable[[], object]:
+    """Return a function that does `loop.call_soon(callback)`.
+
+    On asyncio's usual loop it queues one handle again and again, which saves a tenth of an await.
+    """
+    if type(loop) is asyncio.SelectorEventLoop:
+        return partial(cast(Any, loop)._ready.append, asyncio.Handle(callback, (), loop))
+    return partial(loop.call_soon, callback)
 
 
 def accept_future(yielded: Any) -> bool:

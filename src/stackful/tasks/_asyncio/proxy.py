@@ -19,8 +19,8 @@ class Proxy(asyncio.Task[Any]):
     """What `asyncio.current_task()` returns in a task. It has no coroutine for asyncio to step."""
 
     __slots__ = (
-        "_awaited", "_cancels", "_listed", "_own_context", "_runner", "_task", "is_cancel_overdue",
-        "take_back",
+        "_awaited", "_cancels", "_listed", "_own_context", "_runner", "_task", "ask_for_turn",
+        "is_cancel_overdue", "take_back",
     )  # fmt: skip
 
     def __init__(self, runner: Runner) -> None:
@@ -31,6 +31,7 @@ class Proxy(asyncio.Task[Any]):
         self._cancels = 0
         self._listed = False  # in `asyncio.all_tasks()`
         self._awaited: asyncio.Future[Any] | None = None
+        self.ask_for_turn: Callable[[], object] | None = None  # is kept for `Awaiting`
         # An awaitable has begun since the latest `cancel`, so the next one need not be let begin.
         self.is_cancel_overdue = False
         # Set while one of our scopes has cancelled an awaitable: see `takes_back`.
@@ -151,7 +152,7 @@ class Proxy(asyncio.Task[Any]):
         assert runner is not None
         if runner.interrupt is not None:
             self.take_cancel()
-        self._runner = runner.proxy = None
+        self._runner = runner.proxy = self.ask_for_turn = None
         try:
             if task._value is not NOTHING:
                 asyncio.Future.set_result(self, task._value)

@@ -27,13 +27,13 @@ from .errors import (
 )
 from .listeners import add_listener
 from .nurseries import Nursery, allow_restart, inner_nursery, nursery
-from .runner import BUDGET, Runner, call_waiting, runner_of
+from .runner import BUDGET, Runner, Steps, call_waiting, runner_of
 from .task import Failures, Group, Task, current_task, tasks_of
 from .waiter import Queue, Waiter
 
 __all__ = [
     "BUDGET", "REAL_TIME", "TOLERANCE", "CancelScope", "Cancelled", "Clock", "Deadlock", "Engine",
-    "Failures", "Group", "HiddenScopes", "Host", "Nursery", "Queue", "Runner", "Task",
+    "Failures", "Group", "HiddenScopes", "Host", "Nursery", "Queue", "Runner", "Steps", "Task",
     "TaskCancelled", "Timer", "Waiter", "add_listener", "allow_restart", "begin_or_block",
     "begin_wait", "call_waiting", "can_wait", "cancelled", "check_time", "checkpoint", "combine",
     "current_clock", "current_task", "fail_after", "fail_at", "find_runner", "groups_of",

@@ -83,10 +83,12 @@ def begin_wait(on: Bindable | None = None) -> Runner:
         runner = require_runner()
         runner.check()
     else:
-        # Most often there is nothing to check: no scope, no timer due, and no order to stop.
-        timers = runner.engine.timers.heap
-        in_doubt = here.scope is not None or (timers and timers[0][0] <= runner.engine.now())
-        if in_doubt or runner.cancelled or runner.interrupt is not None:
+        # Most often there is nothing to check: the deadlines of its scopes are timers already, no
+        # timer is due, and nobody has told it to stop.
+        engine, scope = runner.engine, here.scope
+        in_doubt = scope is not None and (scope._latest or scope._engine is not engine)
+        is_timer_due = engine.timers.heap and engine.timers.heap[0][0] <= engine.now()
+        if in_doubt or is_timer_due or runner.cancelled or runner.interrupt is not None:
             runner.check()
     runner.budget -= 1
     if runner.budget < 0 and runner.may_wait():
@@ -120,7 +122,8 @@ def checkpoint() -> None:
     """Let the other tasks run, and raise `Cancelled` if this one is cancelled."""
     here = running()
     runner: Runner = here.runner  # or None
-    if runner is None or not here.scheduled or here.scope is not None:
+    scope = here.scope
+    if runner is None or not here.scheduled or (scope and scope._engine is not runner.engine):
         runner = require_runner()
         runner.cancellation()  # called only to set the timers of any new deadlines
         runner.pause(True)
@@ -128,8 +131,8 @@ def checkpoint() -> None:
     runner.pause(True)
     # The test of `begin_wait`. A function for it would slow every switch by a tenth.
     timers = runner.engine.timers.heap
-    is_timer_due = timers and timers[0][0] <= runner.engine.now()
-    if is_timer_due or runner.cancelled or runner.interrupt is not None:
+    in_doubt = (scope and scope._latest) or (timers and timers[0][0] <= runner.engine.now())
+    if in_doubt or runner.cancelled or runner.interrupt is not None:
         runner.check()
 
 

@@ -216,10 +216,10 @@ class Engine:
 
         Return whether there may be more to do. If there is a `loop`, it must be the running one.
         """
-        ready, loop = self.ready, self.loop
+        ready, loop, pop_current = self.ready, self.loop, self.pop_current
         self.thread = thread_ident()
         self.phase = "running"
-        outer_task = None if loop is None else self.pop_current(loop, None)
+        outer_task = None if loop is None else pop_current(loop, None)
         try:
             self._host_woken = False  # first, or a post could slip in unannounced
             while self._posted:
@@ -243,7 +243,7 @@ class Engine:
             if outer_task is not None:
                 self.make_current(loop, outer_task)
             elif loop is not None:
-                self.pop_current(loop, None)
+                pop_current(loop, None)
             if self.phase == "running":
                 self.phase = "idle"
 
@@ -307,7 +307,7 @@ class Engine:
         if self.ready or self._posted:
             self.request_turn(awake=True)
         elif not self.timers.heap or (when := self.timers.earliest()) == math.inf:
-            if self.reports_deadlock and not (self.uses_asyncio or self.waits_outside):
+            if not self.uses_asyncio and self.reports_deadlock and not self.waits_outside:
                 self.on_idle()
         elif self.clock._skip_to(when):
             self._cancel_alarm()  # it was set for a time that has been skipped

@@ -16,7 +16,7 @@ from time import monotonic
 from typing import Any, Final, Protocol
 
 from ..._base import CoroutineError, T, reraise, uninterruptible
-from ..._core import Envelope, Fiber, Scheduled, running, why_cannot_suspend, without_reason
+from ..._core import Envelope, Fiber, Scheduled, running, wait, why_cannot_suspend, without_reason
 from .engine import Engine
 from .errors import Cancelled, cancelled
 from .listeners import announce, listeners
@@ -30,6 +30,8 @@ _IN_ASYNC_CODE: Final = (
     "call it with `await stackful.aio.call(fn)`"
 )
 _ONLY_IN_ASYNC_CODE: Final = (_IN_ASYNC_CODE,)
+
+Steps = Coroutine[Any, Any, Any]
 
 
 def end_epoch() -> int:
@@ -128,7 +130,7 @@ class Runner(Scheduled):
             engine.ready.append(self)
         self.budget = BUDGET
         try:
-            self._wait(engine.ready if monotonic() < engine.slice_end else None)
+            wait(self, engine.ready if monotonic() < engine.slice_end else None)
         except BaseException:
             with suppress(ValueError):
                 engine.ready.remove(self)
@@ -157,12 +159,11 @@ class Runner(Scheduled):
         if self.proxy is not None:
             self.proxy.end()
 
-    def step(self, steps: Coroutine[Any, Any, Any], error: BaseException | None) -> Any:
-        """Run a coroutine on the task's own stack, where it may not wait, to its next suspension.
+    def step(self, here: Fiber, steps: Steps, error: BaseException | None) -> Any:
+        """Run a coroutine to its next suspension on the running fiber, `here`, which may not wait.
 
         Return what it yields, or the `StopIteration` with which it ends.
         """
-        here = running()
         before = here.no_waits
         here.no_waits = during = before + _ONLY_IN_ASYNC_CODE
         try:
@@ -196,6 +197,8 @@ class Runner(Scheduled):
         here, engine = running(), self.engine
         if (heap := engine.timers.heap) and heap[0][0] <= engine.now():
             engine.timers.fire(engine.now())  # a busy task may have outrun a deadline
+        if here is self._fiber and here.scope is None:
+            return self.cancelled
         return latest_cancellation(here, here.scope, engine)
 
     def check(self) -> None:

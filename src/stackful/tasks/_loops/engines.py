@@ -64,7 +64,8 @@ class Guest(LoopEngine):
                 Engine.tick(self)
             finally:
                 unprotect(self, self.keeps_wrappers)
-                self.raise_interrupt()
+                if self.interrupt is not None:
+                    self.raise_interrupt()
 
     def close(self) -> None:
         super().close()

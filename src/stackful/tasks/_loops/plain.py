@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import signal
 import sys
-from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any, Final, cast
 
@@ -17,6 +16,7 @@ from .._kernel import (
     Clock,
     Group,
     Runner,
+    Steps,
     Task,
     mark_signalled,
     outermost_scope,
@@ -81,7 +81,7 @@ class PlainRunner(Runner):
             if self._steps and self.engine.is_held:
                 self._show_loop()
 
-    def step(self, steps: Coroutine[Any, Any, Any], error: BaseException | None) -> Any:
+    def step(self, here: Fiber, steps: Steps, error: BaseException | None) -> Any:
         """Step an awaitable, showing asyncio our loop as running and plain code as its task."""
         hidden_loop = self._show_loop()
         # If the step hides another loop, no yield may suspend it and leave that loop hidden.
@@ -90,9 +90,9 @@ class PlainRunner(Runner):
         self._steps += 1
         try:
             if owner is None:
-                return super().step(steps, error)
+                return super().step(here, steps, error)
             with NoYield(_IN_A_CELL, waits=False, fiber=owner):
-                return super().step(steps, error)
+                return super().step(here, steps, error)
         finally:
             del error
             self._steps -= 1

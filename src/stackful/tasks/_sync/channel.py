@@ -131,7 +131,8 @@ class Channel(LoopBound, Closing, Generic[T]):
         return END if self._closed else NOTHING
 
     def _poll(self, runner: Runner) -> Any:
-        self._bind(runner.engine)
+        if self._engine is not runner.engine:
+            self._bind(runner.engine)
         return self._take()
 
 

@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -51,7 +50,7 @@ class _Permit(LoopBound):
     def __enter__(self) -> None:
         self.acquire()
 
-    def __exit__(self, *exc_info: object) -> None:
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
         self.release()
 
     def acquire(self) -> None:
@@ -209,7 +208,10 @@ class Semaphore(_Permit):
     def _wait(self, runner: Runner, for_thread: bool = False) -> None:
         # This is not a deadlock while another call of to_thread has a permit: even an abandoned
         # thread, which no task waits for, will free it. `for_thread` discounts the caller's own.
-        with runner.engine.outside_work if self._threads > for_thread else nullcontext():
+        if self._threads > for_thread:
+            with runner.engine.outside_work:
+                runner.reusable_waiter.park(self._waiters, "the release of", self)
+        else:
             runner.reusable_waiter.park(self._waiters, "the release of", self)
 
     def _acquire_for_thread(self) -> None:
