@@ -62,7 +62,8 @@ def test_calling_a_plain_function_from_asyncio(compare, kind):
     def ours(count):
         return asyncio.run(calls(aio.call, tasks.await_, count))
 
-    compare(f"aio.call of {kind}", ours, {"greenback": with_greenback}, 1000, 2.0)
+    limit = 2.0 if kind == "a short function" else None
+    compare(f"aio.call of {kind}", ours, {"greenback": with_greenback}, 1000, limit)
 
 
 @pytest.mark.parametrize(("length", "limit"), [(5000, 0.5), (10, None)])

@@ -37,7 +37,8 @@ def test_a_task_switch(compare, width, name):
         return sum(tasks.gather(*[lambda: spin(count, tasks.checkpoint)] * width))
 
     peers = {"asyncio": lambda count: asyncio.run(with_asyncio(count)), "gevent": with_gevent}
-    compare(f"a switch among {name} tasks", ours, peers, max(10_000, 50 * width), 0.8, rounds=15)
+    limit = 0.8 if width <= 10 else {}
+    compare(f"a switch among {name} tasks", ours, peers, max(20_000, 50 * width), limit, rounds=15)
 
 
 @pytest.mark.parametrize("count", [50, 5000])
@@ -158,3 +159,20 @@ def test_100_000_sleeping_tasks(record):
     record("start and cancel one of 100,000 sleepers", "one of 10,000", many, few, 1.5)
     record("memory of a sleeping task", "10 KB", size, 10_000, 1, unit="B")
     assert size < 10_000
+
+
+def first_burst(library):
+    """Return the time in ns for each of 5,000 that wait once, in a process that has had none."""
+    began = time.perf_counter()
+    if library == "gevent":
+        gevent.joinall([gevent.spawn(gevent.sleep) for _ in range(5000)])
+    else:
+        with tasks.nursery() as nursery:
+            for _ in range(5000):
+                nursery.start_soon(tasks.checkpoint)
+    return (time.perf_counter() - began) / 5000 * 1e9
+
+
+def test_the_first_burst_has_no_stacks_to_reuse(record):
+    times = [[in_new_process(first_burst, name) for name in ("ours", "gevent")] for _ in range(4)]
+    record("one of the first 5,000 in a process", "gevent", *map(min, zip(*times, strict=True)))

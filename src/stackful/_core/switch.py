@@ -200,11 +200,11 @@ def suspend(fiber: Fiber, value: Any, waiting: bool) -> Any:
     return receive(fiber, value) if type(value) is Envelope else value
 
 
-def wait(handle: HandleLike, ready: deque[Any] | None, /) -> Any:
+def wait(handle: HandleLike, ready: deque[Any], until: float, /) -> Any:
     """Suspend a scheduled fiber. This is the one yield that its `no_yields` do not refuse.
 
-    `ready` holds the handles that its scheduler would resume next. The C twin may take the first
-    and switch straight to it.
+    `ready` holds the handles that its scheduler would resume next. Until that time of
+    `time.monotonic`, the C twin may take the first and switch straight to it.
     """
     return suspend(handle._fiber, None, True)
 

@@ -88,7 +88,7 @@ class Table:
     resume_forwarding: Callable[[HandleLike, Any], Any] = forward.resume_forwarding
     stop_forwarding: Callable[[Fiber], Any] = forward.stop_forwarding
     transfer: Callable[[Any, Any], Any] = transfers.transfer
-    wait: Callable[[HandleLike, deque[Any] | None], Any] = switch.wait
+    wait: Callable[[HandleLike, deque[Any], float], Any] = switch.wait
     yield_: Callable[[Any], Any] = yields.yield_
     yield_named: Callable[[Fiber, Any], Any] = switch.yield_named
     emit: Callable[[Fiber], Any] = yields.emit

@@ -189,8 +189,21 @@ speedups_transfer(PyObject *module, FAST_ARGS)
                            : PyObject_Vectorcall(py.transfer, args, nargs, kwnames));
 }
 
-/* The twin of wait(). A scheduled fiber that waits may pass its place straight to the first
-   handle in `ready`. */
+/* What time.monotonic() gives. */
+static inline double
+monotonic(void)
+{
+#if PY_VERSION_HEX >= 0x030D0000
+    PyTime_t now;
+    PyTime_MonotonicRaw(&now);
+#else
+    _PyTime_t now = _PyTime_GetMonotonicClock();
+#endif
+    return now * 1e-9;
+}
+
+/* The twin of wait(handle, ready, until). A scheduled fiber that waits may pass its place straight
+   to the first handle in `ready`. */
 static PyObject *
 speedups_wait(PyObject *module, FAST_ARGS)
 {
@@ -198,8 +211,8 @@ speedups_wait(PyObject *module, FAST_ARGS)
     Record *me = running(NULL), *top = NULL;
     if (!me || own_fiber((Resumable *)handle) != me || !may_suspend(me, me->no_waits) ||
         !IS_EMPTY(SLOT(me->thread, thread_native_runs)))
-        return PyObject_CallFunctionObjArgs(py.wait, handle, ready, NULL);
-    int any_ready = ready != Py_None && !IS_EMPTY(ready);
+        return PyObject_Vectorcall(py.wait, args, nargs, NULL);
+    int any_ready = !IS_EMPTY(ready) && monotonic() < PyFloat_AS_DOUBLE(args[2]);
     PyObject *first = any_ready ? PySequence_GetItem(ready, 0) : NULL;
     if (any_ready && first == NULL)
         return NULL;

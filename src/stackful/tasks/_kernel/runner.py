@@ -12,7 +12,6 @@ import threading
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from contextvars import Context
-from time import monotonic
 from typing import Any, Final, Protocol
 
 from ..._base import CoroutineError, T, reraise, uninterruptible
@@ -130,7 +129,7 @@ class Runner(Scheduled):
             engine.ready.append(self)
         self.budget = BUDGET
         try:
-            wait(self, engine.ready if monotonic() < engine.slice_end else None)
+            wait(self, engine.ready, engine.slice_end)
         except BaseException:
             with suppress(ValueError):
                 engine.ready.remove(self)
