@@ -5,6 +5,7 @@ from pathlib import Path
 import greenlet
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.command.sdist import sdist
 
 TWIN = Path("src/stackful/_core/c")
 
@@ -16,8 +17,20 @@ class Build(build_ext):
         super().build_extension(extension)
 
 
+class SourceWithTests(sdist):
+    def make_distribution(self):
+        """Add all that the tests read."""
+        self.filelist.include("CHANGELOG.md")
+        for folder in "benchmarks", "docs", "examples", "tests":
+            self.filelist.graft(folder)
+        self.filelist.prune("docs/_build")
+        self.filelist.global_exclude("*.pyc")
+        self.filelist.remove_duplicates()
+        super().make_distribution()
+
+
 setup(
-    cmdclass={"build_ext": Build},
+    cmdclass={"build_ext": Build, "sdist": SourceWithTests},
     ext_modules=[
         Extension(
             "stackful._core.c._speedups",

@@ -8,6 +8,7 @@ import threading
 import time
 
 WINDOWS = sys.platform == "win32"
+MACOS = sys.platform == "darwin"
 if WINDOWS:  # it has few signals, so these stand in
     import ctypes
 

@@ -101,7 +101,7 @@ def c_strings(source):
 
 def strings_in(package):
     found = set()
-    for path in package.rglob("*"):
+    for path in [*package.rglob("*"), *package.parent.glob("_stackful_*")]:
         if path.suffix == ".py":
             found.update(python_strings(ast.parse(path.read_text(encoding="utf-8"))))
         elif path.suffix in {".c", ".h"}:

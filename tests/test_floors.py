@@ -29,7 +29,7 @@ FLOORS = [
     "tasks._system",
     "tasks._loops",
     "tasks.__init__",
-    "aio net steps debug testing _pytest_plugin",
+    "aio net steps debug testing",
 ]
 FLOOR_OF = {name: floor for floor, names in enumerate(FLOORS) for name in names.split()}
 MODULES = {
@@ -92,7 +92,7 @@ def test_an_upward_import_is_noticed(module, source):
 
 
 def test_there_is_no_import_circle():
-    graph = {module: set(imports(module)) & set(MODULES) for module in MODULES}
+    graph = {module: set(imports(module)) & set(MODULES) - {module} for module in MODULES}
     assert graph["stackful._generators.pull"] >= {
         "stackful._generators.generator",
         "stackful._core.__init__",

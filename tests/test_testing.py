@@ -1,4 +1,7 @@
 import asyncio
+import os
+import subprocess
+import sys
 import time
 
 import pytest
@@ -66,3 +69,15 @@ def test_a_time_out_on_real_work_still_fires_after_a_jump(virtual_clock):
         return scope.cancelled_caught
 
     assert tasks.run(main, clock=virtual_clock)
+
+
+def test_a_run_of_pytest_that_asks_for_no_fixture_does_not_import_the_library(tmp_path):
+    (tmp_path / "test_it.py").write_text(
+        "import sys\n"
+        "def test_first(): assert not {'stackful', 'greenlet'} & set(sys.modules)\n"
+        "def test_second(virtual_clock): assert virtual_clock.now() == 0\n"
+    )
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "stackful", "test_it.py"]
+    environment = {**os.environ, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert "2 passed" in run.stdout, run.stdout + run.stderr

@@ -34,7 +34,8 @@ if not _in_main_interpreter():
 # The first import leaves its package's name, its folder and the shared modules on `sys`.
 _first: tuple[str, str, dict[str, ModuleType]] | None = getattr(sys, "_stackful_core", None)
 if _first is None:
-    import_module(f"{_PACKAGE}._core")
+    from . import _core  # noqa: F401
+
     _modules = {name: each for name, each in sys.modules.copy().items() if name.startswith(_SHARED)}
     vars(sys)["_stackful_core"] = _PACKAGE, _FOLDER, _modules
 elif _first[:2] != (_PACKAGE, _FOLDER):

@@ -1,12 +1,24 @@
 """Context variables along the chain, and the chain against a model."""
 
+import contextlib
 import contextvars
 import decimal
 import random
 
 import pytest
 
-from stackful import Coroutine, CoroutineError, Generator, State, pull, tasks, transfer, yield_
+from stackful import (
+    Coroutine,
+    CoroutineError,
+    Generator,
+    State,
+    no_yield,
+    pull,
+    tasks,
+    transfer,
+    yield_,
+)
+from stackful._core import running
 from tests.support import HAS_GIL, on_thread, started
 
 var = contextvars.ContextVar("var", default="unset")
@@ -209,3 +221,18 @@ def test_random_operations_match_the_model_and_every_finally_runs_once(no_gc, se
             machine.apply("close", None, i)
         assert machine.cleanups == machine.model.cleanups
         assert sorted(machine.cleanups) == list(range(1, machine.made + 1))
+
+
+def test_nested_blocks_of_no_yield_take_no_more_room_than_one():
+    def body():
+        with contextlib.ExitStack() as blocks:
+            for _ in range(1000):
+                blocks.enter_context(no_yield())
+            listed = len(running().no_yields)
+            with no_yield():
+                pass
+            with pytest.raises(CoroutineError, match="no_yield"):
+                yield_()
+        yield_(listed)
+
+    assert list(Generator(body)) == [1]

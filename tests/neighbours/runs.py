@@ -4,7 +4,6 @@ Each is `run(callback, k)`. It calls back at least four times, and its result de
 """
 
 import io
-import warnings
 from contextlib import contextmanager
 
 from stackful import CoroutineError, debug, pull, tasks
@@ -164,16 +163,6 @@ def tcl(callback, k):
     interpreter = tkinter.Tcl()
     interpreter.createcommand("tap", tapped(callback, str))
     return interpreter.eval(f"list [tap 1] [tap 2] [tap 3] [tap 4] [tap {k}]")
-
-
-@contextmanager
-def warns_once(*words):
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always")
-        yield
-    [warning] = [each for each in seen if each.category is RuntimeWarning]
-    assert all(word in str(warning.message) for word in words), warning.message
-    assert warning.filename == __file__
 
 
 def qsort(callback, k):

@@ -142,68 +142,45 @@ def test_a_second_run_of_odepack_is_refused_and_the_first_cannot_go_on(program):
 @neighbour
 @guarded
 @pytest.mark.parametrize(
-    ("package", "run", "words"),
-    [
-        ("wasmtime", "wasm", ("wasmtime", "thread=True")),
-        ("PySide6", "qt", ("Qt", "send_nowait")),
-        ("_tkinter", "tcl", ("Tcl", "send_nowait")),
-    ],
+    ("package", "run", "name"),
+    [("wasmtime", "wasm", "wasmtime"), ("PySide6", "qt", "Qt"), ("_tkinter", "tcl", "Tcl")],
 )
-@pytest.mark.parametrize("use", ["finish(run, (inside(run, 1), 1))", "tasks.run(waits, run, 1)"])
-def test_a_suspension_that_may_crash_warns_once_and_goes_on(program, package, run, words, use):
+def test_a_suspension_that_can_crash_is_refused_every_time(program, package, run, name):
     source = f"""
-        run = {run}
-        Coroutine(run, lambda: list(Generator(yield_)), 1).resume()  # a resume suspends nothing
-        with warns_once(*{words}):
-            for _ in range(2):
-                {use}
-        print("done")
+        from stackful import transfer
+        def refused(suspend, remedy):
+            def callback():  # the library might pass on no error
+                with raises(CoroutineError, "callback of {name}, which points into the stack"):
+                    suspend()
+                with raises(CoroutineError, remedy):
+                    suspend()
+                calls.append(None)
+            calls = []
+            {run}(callback, 1)
+            return len(calls)
+        Coroutine({run}, lambda: list(Generator(yield_)), 1).resume()  # a resume suspends nothing
+        for suspend in yield_, lambda: transfer(Coroutine(int)):
+            print(Coroutine(refused, suspend, "pass thread=True").resume())
+        print(tasks.run(refused, tasks.checkpoint, "callback"))
+        with redirect_stderr(io.StringIO()):
+            try:
+                list(pull(lambda emit: {run}(emit, 1)))
+            except Exception as error:  # Tcl raises one of its own, with ours as the cause
+                shown = "".join(traceback.format_exception(error))
+        assert "callback of {name}" in shown
+        in_step_on_threads({run})
     """
-    assert program(package, source) == ["done"]
+    imports = "import io, traceback; from contextlib import redirect_stderr"
+    assert program(package, f"\n        {imports}{source}") == ["5"] * 3
 
 
 @neighbour
 @guarded
-def test_a_second_task_in_a_callback_of_qt_is_not_advised_to_take_a_lock(program):
+def test_a_task_can_wait_for_a_callback_of_wasmtime_as_the_refusal_says(program):
     source = """
-        def refused():  # in the slot, as Qt passes on no error
-            with raises(CoroutineError, "still open; have the callback send_nowait"):
-                tasks.checkpoint()
-            print("refused")
-
-        with warns_once("Qt"):
-            tasks.gather(lambda: waits(qt, 1), lambda: qt(refused, 2))
+        print(tasks.run(tasks.to_thread, wasm, lambda: tasks.from_thread(tasks.checkpoint), 1))
     """
-    assert program("PySide6", source) == ["refused"] * 5
-
-
-@neighbour
-@guarded
-def test_runs_of_qt_are_kept_in_order(program):
-    source = """
-        with warns_once("Qt"):
-            refused_out_of_turn(qt)
-        print("done")
-    """
-    assert program("PySide6", source) == ["done"]
-
-
-@neighbour
-@guarded
-def test_a_newer_run_of_wasmtime_can_be_finished_but_not_unwound(program):
-    source = """
-        with warns_once("wasmtime"):
-            for use in refused_out_of_turn, nested, closed_early, waits_under_a_lock:
-                use(wasm)
-        older, newer = inside(wasm, 1), inside(wasm, 2)
-        for misuse in newer.close, lambda: newer.throw(KeyError):
-            with raises(CoroutineError, "run it to its end"):
-                misuse()
-        finish(wasm, (newer, 2), (older, 1))
-        in_step_on_threads(wasm)
-        print("done")
-    """
-    assert program("wasmtime", source) == ["done"]
+    assert program("wasmtime", source) == ["[0, 1, 2, 3, 4]"]
 
 
 # A call that waits for ever can be seen only from another thread.

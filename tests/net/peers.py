@@ -45,6 +45,12 @@ def open_descriptors():
         return set(filter(is_socket, range(4, 4096, 4))) - {s.fileno() for s in selector._bell}
 
 
+def unused_port():
+    """A port of loopback on which nothing listens."""
+    with socket.create_server(("127.0.0.1", 0)) as sock:
+        return sock.getsockname()[1]
+
+
 def tcp_pair(kind=net.Socket):
     """A connected socket of the given class, and its peer, which is a standard one."""
     with socket.create_server(("127.0.0.1", 0)) as listener:

@@ -10,6 +10,7 @@ import pytest
 
 from stackful import net, tasks
 from tests.net.peers import WINE, beside, other_loop_as_stress, reset
+from tests.signalling import MACOS
 
 pytestmark = other_loop_as_stress
 DATA = random.Random(0).randbytes(1_500_000)
@@ -144,4 +145,6 @@ def upload(seed, face, contexts):
 @pytest.mark.parametrize("transfer", [download, upload])
 def test_every_byte_arrives_in_order_or_a_call_raises(run, contexts, transfer, face, seeds):
     for seed in seeds:
+        if MACOS and seed % 4 == 1:  # a reset, which macOS may lose if data is unread
+            continue
         run(lambda seed=seed: transfer(seed, face, contexts))

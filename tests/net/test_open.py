@@ -7,7 +7,8 @@ import threading
 import pytest
 
 from stackful import net, tasks
-from tests.net.peers import WINE
+from tests.net.peers import WINE, unused_port
+from tests.signalling import MACOS
 from tests.support import WINDOWS, kinds
 
 
@@ -26,11 +27,15 @@ def host(monkeypatch):
         for behaviour in behaviours:
             sock = stack.enter_context(socket.socket())
             sock.bind(("127.0.0.1", 0))
-            if behaviour != "refuses":
-                sock.listen(0 if behaviour == "hangs" else 9)
-            if behaviour == "hangs":  # a full backlog drops the next caller's packets
-                stack.enter_context(socket.create_connection(sock.getsockname()))
             found.append((socket.AF_INET, socket.SOCK_STREAM, 6, "", sock.getsockname()))
+            if behaviour == "answers":
+                sock.listen(9)
+            elif MACOS:  # which drops packets for a port that is only bound
+                if behaviour == "refuses":
+                    sock.close()
+            elif behaviour == "hangs":  # a full backlog drops the next caller's packets
+                sock.listen(0)
+                stack.enter_context(socket.create_connection(sock.getsockname()))
         return [entry[4] for entry in found]
 
     found = []
@@ -99,8 +104,9 @@ def test_it_takes_the_standard_arguments(host):
         (p.name, p.kind, p.default) for p in theirs.parameters.values()
     ]
     [(ip, port)] = host("answers")
-    with net.create_connection((ip, str(port)), source_address=("127.0.0.2", 0)) as sock:
-        assert (sock.getsockname()[0], sock.gettimeout()) == ("127.0.0.2", None)
+    source = "127.0.0.1", unused_port()
+    with net.create_connection((ip, str(port)), source_address=source) as sock:
+        assert (sock.getsockname(), sock.gettimeout()) == (source, None)
 
 
 def test_look_ups_neither_block_the_loop_nor_queue_behind_to_thread(run, monkeypatch):

@@ -61,9 +61,11 @@ def test_it_holds_many_clients_at_once(run, count, request):
         pytest.skip("on Windows, asyncio's selector loop takes no more than 512 sockets")
 
     def client(address, i):
+        backlog.acquire()
         with net.connect(*address) as stream:
             stream.send_all(b"%d" % i)
             answers.append(int(stream.receive()))
+            backlog.release()
             if len(answers) == count:
                 everyone.set()
             everyone.wait()
@@ -74,6 +76,7 @@ def test_it_holds_many_clients_at_once(run, count, request):
                 n.start_soon(client, address, i)
 
     answers, everyone = [], tasks.Event()
+    backlog = tasks.Semaphore(min(count, socket.SOMAXCONN))  # macOS may reset any more
     with contextlib.nullcontext() if WINDOWS else descriptor_limit(4 * count):
         run(main)
     assert sorted(answers) == list(range(count))
@@ -291,3 +294,21 @@ def test_a_client_that_cuts_its_tls_connection_does_not_stop_the_server(run, cer
 
     ends = tasks.Channel()
     run(main)
+
+
+def test_accept_passes_over_a_connection_that_comes_with_no_address(run, monkeypatch):
+    """macOS gives such a one if the peer has reset it in the backlog."""
+
+    def no_address(sock):
+        monkeypatch.undo()
+        return sock._try_accept()[0], None
+
+    def main():
+        with net.listen(0) as listener:
+            address = "127.0.0.1", listener.port
+            with net.connect(*address), net.connect(*address) as second:
+                monkeypatch.setattr(net.Socket, "_try_accept", no_address)
+                with listener.accept() as far:
+                    return far.socket.getpeername() == second.socket.getsockname()
+
+    assert run(main)

@@ -13,7 +13,7 @@ import pytest
 from stackful import CoroutineError, net, no_yield, tasks
 from stackful.net._connection import HIGH_WATER
 from stackful.testing import VirtualClock
-from tests.net.peers import CLOSED_TEXT, read_all, reset, sees_resets, stream_pair
+from tests.net.peers import CLOSED_TEXT, read_all, reset, sees_resets, stream_pair, unused_port
 from tests.net.peers import stream_pair as pair
 
 
@@ -257,8 +257,7 @@ def test_a_close_that_may_not_wait_still_delivers_what_was_sent(run):
 def test_connect_tries_the_next_address_when_one_refuses(run, monkeypatch):
     def main():
         with net.listen(0) as listener:
-            # Only the second has a listener.
-            found = [(0, 0, 0, "", (ip, listener.port)) for ip in ("127.0.0.2", "127.0.0.1")]
+            found = [(0, 0, 0, "", ("127.0.0.1", port)) for port in (unused_port(), listener.port)]
             monkeypatch.setattr("stackful.net._open.resolve", lambda host, port: found)
             with net.connect("two.invalid", listener.port) as near, listener.accept() as far:
                 near.send_all(b"x")

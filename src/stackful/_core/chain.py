@@ -8,18 +8,17 @@ from weakref import ref
 from .._base import NOTHING, CoroutineError
 from .c.guard import (
     note_libraries,
-    why_caller_goes_on,
-    why_cannot_unwind,
     why_out_of_turn,
     why_runs_clash,
     why_spoilt,
+    why_stack_must_stay,
 )
 from .fiber import CREATED, DONE, RUNNING, SUSPENDED, Fiber, HandleLike, Stack, name_apart
-from .lifetime.body import claim
+from .lifetime.body import claim, release_claim
 from .lifetime.collector import after_collection, current_collection
 from .lifetime.pool import Pool
 from .lifetime.threads import next_order, outlive_collection, running
-from .message import CLOSE, RAISE, VALUES, Envelope, is_unwinding
+from .message import RAISE, VALUES, Envelope, is_unwinding
 
 MAX_DEPTH: Final = 10_000
 
@@ -39,7 +38,7 @@ def why_cannot_suspend(target: Fiber, waiting: bool = False) -> str | None:
     link, refusal = running(), None
     note_libraries(link)
     if link.thread.native_runs and target.thread is link.thread:
-        refusal = why_runs_clash(target, waiting) or why_caller_goes_on(link, target)
+        refusal = why_stack_must_stay(link, target, waiting) or why_runs_clash(target, waiting)
     while True:
         reasons = link.no_waits if waiting else link.no_yields
         # A task on a `thread=True` body's thread may yield for the body. That blocks the whole
@@ -75,6 +74,12 @@ def on_lost_item(fiber: Fiber, error: BaseException) -> Any:
         del error  # its traceback owns this frame
 
 
+class _Reason(str):
+    """The reason of a `NoYield`. A fiber lists it once, however many such blocks are open."""
+
+    blocks = 0
+
+
 class NoYield:
     """A block in which no yield may suspend a fiber: `fiber`, or else the one that enters it.
 
@@ -83,22 +88,33 @@ class NoYield:
 
     def __init__(self, reason: str, *, waits: bool, fiber: Fiber | None = None) -> None:
         self._reason, self._waits, self._fiber = reason, waits, fiber
-        self._entered: list[Fiber] = []
+        self._entered: list[tuple[Fiber, _Reason]] = []
 
     def __enter__(self) -> None:
         fiber = self._fiber or running()
-        self._entered.append(fiber)
-        fiber.no_yields += (self._reason,)
-        if self._waits:
-            fiber.no_waits += (self._reason,)
+        if self._reason in fiber.no_yields:
+            reason = cast(_Reason, fiber.no_yields[fiber.no_yields.index(self._reason)])
+        else:
+            reason = _Reason(self._reason)
+            fiber.no_yields += (reason,)
+            if self._waits:
+                fiber.no_waits += (reason,)
+        reason.blocks += 1
+        self._entered.append((fiber, reason))
 
     def __exit__(self, *exc_info: object) -> None:
-        # A native generator can carry the block to another fiber before it ends.
-        here = running()
-        fiber = here if here in self._entered else self._entered[-1]
-        self._entered.remove(fiber)
-        fiber.no_yields = without_reason(fiber.no_yields, self._reason)
-        fiber.no_waits = without_reason(fiber.no_waits, self._reason)
+        fiber, reason = self._entered.pop(self._place_of(running()))
+        reason.blocks -= 1
+        if not reason.blocks:
+            fiber.no_yields = without_reason(fiber.no_yields, reason)
+            fiber.no_waits = without_reason(fiber.no_waits, reason)
+
+    def _place_of(self, here: Fiber) -> int:
+        """Find the entry that ends. A native generator can carry a block to another fiber."""
+        for place in reversed(range(len(self._entered))):
+            if self._entered[place][0] is here:
+                return place
+        return -1
 
 
 def without_reason(reasons: tuple[str, ...], reason: str) -> tuple[str, ...]:
@@ -117,23 +133,30 @@ def prepare(handle: HandleLike, parent: Fiber, resumer_stack: Stack, message: An
     context = cast(Context, resumer_stack.gr_context)
     if fiber.state != CREATED:
         return _rejoin(handle, parent, context, message)
-    args = first_arguments(handle, message)
-    if parent.depth >= MAX_DEPTH:
-        forget_unstarted(fiber)
-        raise _too_deep()
     thread = parent.thread
     pool: Pool = thread.pool
-    owner, order = ref(handle, fiber), next_order()
-    own_context = context.copy() if fiber.context is NOTHING else None
-    if token := current_collection():
-        # A switch to an older stack would move the collector's C frames, so start a new one here.
-        idle = pool.start_stacks(1, [])
-        after_collection(partial(outlive_collection, fiber))
-    else:
-        idle = pool.stacks_for(parent)
-    if not claim(fiber, RUNNING, thread):  # another thread has just started or closed it
+    if not claim(fiber, CREATED, thread):
+        raise _taken_by_another_thread(handle, message)
+    try:
+        args = first_arguments(handle, message)
+        if parent.depth >= MAX_DEPTH:
+            fiber.handle_ref = None  # as `forget_unstarted` does
+            raise _too_deep()
+        owner, order = ref(handle, fiber), next_order()
+        own_context = context.copy() if fiber.context is NOTHING else None
+        if token := current_collection():
+            # A switch to an older stack would move the collector's C frames, so start one here.
+            idle = pool.start_stacks(1, [])
+            after_collection(partial(outlive_collection, fiber))
+        else:
+            idle = pool.stacks_for(parent)
+    except BaseException:
+        release_claim(fiber)
+        raise
+    if fiber.state != CREATED:  # a finaliser or a signal handler has just started or closed it
         raise handle._busy()
     # From here to the caller's switch there is no call, so control-C cannot land half-way.
+    fiber.thread, fiber.state = thread, RUNNING
     fiber.handle_type = handle.__class__
     fiber.switch_to = idle[-1]
     stack = fiber.stack = fiber.switch_to.__self__
@@ -155,23 +178,29 @@ def prepare(handle: HandleLike, parent: Fiber, resumer_stack: Stack, message: An
 
 def forget_unstarted(fiber: Fiber) -> None:
     """Cancel the callback of `Handle._if_dropped_unstarted`, as a start was tried and refused."""
-    if fiber.state == CREATED:
+    if claim(fiber, CREATED, running().thread):
         fiber.handle_ref = None
+        release_claim(fiber)
+
+
+def _taken_by_another_thread(handle: HandleLike, message: Any) -> Exception:
+    if type(message) is not Envelope or message.kind is VALUES:
+        return handle._busy()
+    return CoroutineError(
+        f"another thread is starting or closing {handle!r}; {handle._thread_advice}"
+    )
 
 
 def first_arguments(handle: HandleLike, message: Any) -> tuple[Any, ...]:
     """Return the arguments of a body whose first resume brings `message`."""
     if type(message) is Envelope:
         if message.kind is not VALUES:  # a throw or a close that raced with another thread
-            raise CoroutineError(
-                f"another thread is starting or closing {handle!r}; {handle._thread_advice}"
-            )
+            raise _taken_by_another_thread(handle, message)
         return cast("tuple[Any, ...]", message.take())
     if message is not None:
         return handle._first_arguments(message)
     fiber = handle._fiber
-    make_args = fiber.make_args  # read once, as a close from another thread clears it
-    return fiber.args if make_args is None else make_args(fiber)
+    return fiber.args if fiber.make_args is None else fiber.make_args(fiber)
 
 
 def _rejoin(handle: HandleLike, parent: Fiber, context: Context, message: Any) -> Fiber:
@@ -191,8 +220,6 @@ def _rejoin(handle: HandleLike, parent: Fiber, context: Context, message: Any) -
     if parent.thread.native_runs:
         if reason := why_out_of_turn(fiber, running(), parent):
             raise CoroutineError(f"cannot resume or close {fiber!r}: {reason}")
-        if kind in (CLOSE, RAISE) and (reason := why_cannot_unwind(fiber)):
-            raise CoroutineError(f"cannot close or throw into {fiber!r}: {reason}")
         if not unwinds and kind is not RAISE and (reason := why_spoilt(fiber)):
             raise CoroutineError(f"cannot resume {fiber!r}: {reason}")
     top = fiber

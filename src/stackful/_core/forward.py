@@ -12,7 +12,8 @@ None in the ordinary way, and each `yield_from` passes it on.
 from typing import Any
 
 from .chain import forget_unstarted, refuse_item, why_cannot_suspend
-from .fiber import Fiber, HandleLike
+from .fiber import CREATED, Fiber, HandleLike
+from .lifetime.body import claim, release_claim
 from .lifetime.threads import running
 from .message import RETURN, STOP_FORWARDING, Envelope
 from .switch import suspend
@@ -29,8 +30,7 @@ def resume_forwarding(handle: HandleLike, value: Any, /) -> Any:
     except BaseException:
         forget_unstarted(fiber)
         raise
-    free = fiber.parent is None and fiber.thread in (None, me.thread)
-    forwards = free and me.yields_as_is() and fiber.yields_as_is()
+    forwards = me.yields_as_is() and fiber.yields_as_is() and _is_ours_to_resume(fiber, me)
     try:
         if forwards:
             fiber.forward_to = me.forward_to or me
@@ -38,8 +38,16 @@ def resume_forwarding(handle: HandleLike, value: Any, /) -> Any:
     except StopIteration as stop:
         return Envelope(RETURN, stop.value)
     finally:
-        if forwards:
+        # A start that failed has given up the claim, and another thread may have it by now.
+        if forwards and fiber.thread is me.thread:
             fiber.forward_to = None
+            release_claim(fiber)
+
+
+def _is_ours_to_resume(fiber: Fiber, me: Fiber) -> bool:
+    if fiber.state == CREATED:
+        return claim(fiber, CREATED, me.thread)
+    return fiber.thread is me.thread and fiber.parent is None
 
 
 def check_may_delegate(me: Fiber) -> None:

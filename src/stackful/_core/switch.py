@@ -22,7 +22,7 @@ from typing import Any
 
 from .._base import NOTHING, CoroutineError, keep_context, reraise
 from .c import accelerated
-from .c.guard import WHICH_LIBRARIES, libraries_under_plain_code, note_libraries, warn_of_libraries
+from .c.guard import WHICH_LIBRARIES, libraries_under_plain_code, note_libraries
 from .chain import MAX_DEPTH, prepare, why_cannot_suspend
 from .fiber import DONE, RUNNING, SUSPENDED, Fiber, HandleLike, getcurrent
 from .lifetime.collector import WATCH, collecting, current_collection
@@ -113,7 +113,7 @@ def answer_without_switch(me: Fiber, handle: HandleLike, message: Any) -> Any:
     if (answer := fiber.take_turn(me, handle, message)) is not NOTHING:
         return answer
     kind = message.kind if type(message) is Envelope else VALUES
-    if fiber.state != DONE:
+    if fiber.state != DONE and fiber.thread is me.thread:
         if fiber.forwarder is not None and kind is not VALUES:
             _undo_forwarding(fiber)
         elif fiber.forward_to is not None and fiber.is_forwarded():
@@ -174,8 +174,6 @@ def suspend(fiber: Fiber, value: Any, waiting: bool) -> Any:
         if reason := why_cannot_suspend(fiber, waiting):
             raise CoroutineError(f"cannot {'wait' if waiting else 'yield'}: {reason}")
         me = running()
-        if me.thread.native_runs:
-            warn_of_libraries(me, fiber)
     if LEAVE_JIT:
         try:
             raise LookupError

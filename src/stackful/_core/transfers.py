@@ -7,7 +7,6 @@ from typing import Any, Final
 
 from .._base import NOTHING, CoroutineError, make_exception, reraise
 from .c import accelerated
-from .c.guard import warn_of_libraries
 from .chain import prepare, why_cannot_suspend
 from .fiber import CREATED, RUNNING, SUSPENDED, Fiber
 from .lifetime.collector import current_collection
@@ -60,8 +59,6 @@ def transfer(co: Any, value: Any = None, *, throw: Any = None, leaving: Any = No
     in_doubt = accelerated or link is not me or me.no_yields or current_collection()
     if reason := _CLOSING if link.closing else in_doubt and why_cannot_suspend(link):
         raise CoroutineError(f"cannot transfer from {link!r}: {reason}")
-    if me.thread.native_runs:
-        warn_of_libraries(me, link)
 
     resumer_stack, parent, saved = link.resumer_stack, link.parent, me.inbox
     try:

@@ -71,10 +71,14 @@ class Listener(Closing):
         for _ in range(len(self._sockets)):
             self._sockets.rotate()
             try:
-                return self._sockets[0].accept()
+                sock, peer = self._sockets[0].accept()
             except OSError as error:
                 if error.errno not in _TRY_AGAIN:
                     raise
+                continue
+            if peer is not None:
+                return sock, peer
+            sock.close()  # macOS gives no address for one that was reset in the backlog
         return None
 
     def _is_closed(self) -> bool:

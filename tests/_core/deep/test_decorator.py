@@ -7,6 +7,7 @@ import pickle
 import pytest
 
 from stackful import Generator, deep, generator, yield_
+from tests.support import run_script
 
 FAR = 5000
 
@@ -95,3 +96,33 @@ def test_a_function_whose_call_runs_nothing_is_refused(fn):
 def test_what_is_no_function_is_refused(thing):
     with pytest.raises(TypeError, match="above a `def`"):
         deep(thing)
+
+
+def test_it_keeps_the_methods_of_a_cache():
+    @deep
+    @functools.cache
+    def count(n):
+        return n and 1 + count(n - 1)
+
+    assert (count(5000), count.cache_info().currsize) == (5000, 5001)
+    count.cache_clear()
+    assert count.cache_info().currsize == 0
+
+
+@pytest.mark.parametrize("fn", [pickle.dumps, functools.partial(repr), list.sort, [].__eq__])
+def test_a_built_in_function_is_refused(fn):
+    with pytest.raises(TypeError, match="a thread with a large stack"):
+        deep(fn)
+
+
+def test_it_works_in_a_finaliser_at_shutdown():
+    assert run_script("""
+        from stackful import deep
+        class Node:
+            @deep
+            def save(self, levels):
+                return self.save(levels - 1) if levels else print("saved")
+            def __del__(self):
+                self.save(10)
+        node = Node()
+    """) == ["saved"]

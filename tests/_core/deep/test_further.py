@@ -348,3 +348,39 @@ def test_a_million_levels_fit_and_an_endless_recursion_ends_within_four_gigabyte
         timeout=400,
     )
     assert lines == ["1000000", *["@deep allows 2,000,000 levels "] * 2]
+
+
+def test_each_level_leaves_its_ordinary_calls_half_of_the_limit():
+    assert run_script("""
+        from stackful import deep
+        GAPS = [470, 230, 300] * 5  # the ordinary calls between one level and the next
+        def ordinary(frames, i):
+            return ordinary(frames - 1, i) if frames else level(i + 1)
+        @deep
+        def level(i):
+            return "bottom" if i == len(GAPS) else ordinary(GAPS[i], i)
+        print(level(0))
+    """) == ["bottom"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on address space")
+@pytest.mark.parametrize("call", ["endless(n + 1) + 1", "sum(map(endless, [n + 1]))"])
+def test_under_a_cap_on_memory_an_endless_recursion_is_a_recursion_error(call):
+    said = run_script(f"""
+        import mmap, resource
+        from stackful import deep
+        with open("/proc/self/statm") as file:
+            cap = int(file.read().split()[0]) * mmap.PAGESIZE + (100 << 20)
+        resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+        try: mmap.mmap(-1, cap)
+        except OSError: pass
+        else: raise SystemExit(print("no cap"))
+        @deep
+        def endless(n):
+            return {call}
+        try: endless(0)
+        except RecursionError as error: print(str(error)[10:27])
+    """)
+    if said == ["no cap"]:
+        pytest.skip("needs a system that enforces the cap, which an emulator does not")
+    assert said == ["too little memory"]

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from importlib import import_module
+import warnings
 from typing import Any, Final
 
 import greenlet
@@ -16,21 +16,44 @@ _FINAL: Final = 0xF0  # the last byte of the `hexversion` of any but a pre-relea
 
 
 def _load() -> Any:
-    """Return the C twin, unless it is unwanted, missing, or unsafe on this CPython or greenlet."""
-    pure = os.environ.get("STACKFUL_PURE", "") not in ("", "0")
-    if pure or not greenlet.__version__.startswith(_KNOWN_GREENLET):
+    """Return the C twin, unless it is unwanted, was never built, or cannot be used."""
+    if os.environ.get("STACKFUL_PURE", "") not in ("", "0"):
         return None
     try:
-        twin = import_module("stackful._core.c._speedups")
-    except ImportError:
-        return None
+        # A plain statement, which tools that freeze an application can follow.
+        from . import _speedups as twin  # type: ignore[attr-defined]
+    except ImportError as error:
+        from importlib.util import find_spec
+
+        if find_spec(f"{__name__}._speedups") is None:
+            return None
+        reason: str | None = f"it failed to load ({error}); install stackful again"
+    else:
+        reason = _why_unsafe(twin)
+    if reason is None:
+        return twin
+    warnings.warn(
+        "stackful is running without its C extension, so it is slower, collects no cycles and "
+        f"guards no C library: {reason}, or set STACKFUL_PURE=1 to accept that",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+    return None
+
+
+def _why_unsafe(twin: Any) -> str | None:
+    """Say why the C twin cannot be used with this greenlet or CPython, or return None."""
+    if not greenlet.__version__.startswith(_KNOWN_GREENLET):
+        return f"it does not know greenlet {greenlet.__version__}; install greenlet 3.5"
     if not twin.sees_stacks:
-        return None if JIT else twin  # it could not keep the JIT's machine code alive
+        return "it cannot keep this CPython's JIT safe; set PYTHON_JIT=0" if JIT else None
     # A wheel may meet another release than it was built for. Pre-releases change anything.
     built, here = twin.built_for, sys.hexversion
     is_patch = built >> 16 == here >> 16 and built & 0xFF == here & 0xFF == _FINAL
     is_known = here == built or (is_patch and here >= _OLDEST_CPYTHON)
-    return twin if is_known and twin.knows_layout else None
+    if is_known and twin.knows_layout:
+        return None
+    return "it was built for another CPython; build stackful again from its source"
 
 
 speedups: Any = _load()

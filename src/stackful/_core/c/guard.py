@@ -7,13 +7,11 @@ first. A *run* is one such call. Only the C twin can see that a coroutine is sus
 import mmap
 import re
 import sys
-import warnings
 from collections.abc import Iterator
 from functools import cache
 from itertools import combinations
 from typing import Final, NamedTuple
 
-from ..._base import users_stacklevel
 from ..fiber import SUSPENDED, Fiber
 from ..stack import safe_to_switch
 from . import JIT, speedups
@@ -29,16 +27,18 @@ class Library(NamedTuple):
     wait_remedy: str = "hold a tasks.Lock around each call of it"  # where tasks wait inside it
     mark: bytes = b""  # bytes that such a file must also contain
     nests: bool = True  # an older run can go on once a newer one has ended
-    unwinds_nested: bool = True  # a newer run can take an error while an older one is suspended
-    may_crash: bool = False  # even one suspended run can, as the library points into its stack
+    suspends: bool = True  # or else even one suspended run can crash, as it points into its stack
     under_itself: bool = True  # a run may be suspended by, or go on under, a callback of its own
 
 
-_SEND: Final = "have the callback send_nowait to a Channel"  # a lock would still let one wait
+_IN_THE_BODY: Final = "pass thread=True, and make the library's objects inside the body"
+_SEND: Final = "have the callback start a task, or send_nowait to a Channel"
+_ON_A_THREAD: Final = "call it with tasks.to_thread(), and have its callbacks use from_thread()"
 _OWN_YIELD: Final = (
     "have each Lua script wait by Lua's own coroutine.yield, and step it through lupa's "
     "fn.coroutine()"
 )
+_QTS: Final = "PySide2 PySide6 PyQt5 PyQt6"
 _LUAS: Final = "lua51", "lua52", "lua53", "lua54", "lua55", "luajit20", "luajit21"
 
 LIBRARIES: Final = (
@@ -50,11 +50,11 @@ LIBRARIES: Final = (
     Library(
         "SciPy's ODEPACK", "scipy", r"/scipy/integrate/_(odepack|lsoda|vode|dop)\.", nests=False
     ),
-    Library("wasmtime", "wasmtime", r"/_?libwasmtime[^/]*$", unwinds_nested=False, may_crash=True),
-    Library("Tcl", "_tkinter", r"/libtcl[^/]*$", _SEND, _SEND, may_crash=True),
     Library(
-        "Qt", "PySide2 PySide6 PyQt5 PyQt6", r"/libQt\dCore[^/]*$", _SEND, _SEND, may_crash=True
+        "wasmtime", "wasmtime", r"/_?libwasmtime[^/]*$", wait_remedy=_ON_A_THREAD, suspends=False
     ),
+    Library("Tcl", "_tkinter", r"/libtcl[^/]*$", _IN_THE_BODY, _SEND, suspends=False),
+    Library("Qt", _QTS, r"/libQt\dCore[^/]*$", _IN_THE_BODY, _SEND, suspends=False),
     # Each call from Python goes on top of the runtime's one Lua stack, which a lock keeps to one
     # thread. Nothing here tells two runtimes of the same Lua apart.
     *(
@@ -63,15 +63,14 @@ LIBRARIES: Final = (
     ),
 )
 _NOT_UNDER_ITSELF: Final = sum(1 << i for i, each in enumerate(LIBRARIES) if not each.under_itself)
+_NEVER_SUSPENDED: Final = sum(1 << i for i, each in enumerate(LIBRARIES) if not each.suspends)
 
 # Plain code answers this with its libraries, if it is woken by a bare switch that carries it.
 WHICH_LIBRARIES: Final = object()
 
-_unwarned = {place for place, library in enumerate(LIBRARIES) if library.may_crash}
 # An extra bit of `Fiber.libraries`. The C twin's own search never sets it, so the twin sees a
-# change and leaves the fiber's suspension to Python, which gives the warning.
-_WARNING_DUE: Final = 1 << len(LIBRARIES)
-_ASK_ALWAYS: Final = _WARNING_DUE << 1
+# change and leaves each suspension of the fiber to Python, which may refuse it.
+_ASK_ALWAYS: Final = 1 << len(LIBRARIES)
 
 
 class Run(NamedTuple):
@@ -91,29 +90,10 @@ def libraries_here() -> int:
 def note_libraries(me: Fiber) -> None:
     """Record which libraries the running fiber is inside, before it switches away."""
     found = libraries_here()
-    if found and any(found >> place & 1 for place in _unwarned.copy()):
-        found |= _WARNING_DUE
-    if found & _NOT_UNDER_ITSELF and me.parent is not None:
+    if found & (_NOT_UNDER_ITSELF | _NEVER_SUSPENDED) and me.parent is not None:
         found |= _ASK_ALWAYS
     if found != me.libraries:
         set_libraries(me, found)
-
-
-def warn_of_libraries(me: Fiber, target: Fiber) -> None:
-    """Warn, once for each library, if it may crash when `me` suspends `target`."""
-    for link in me.chain():
-        for place in _unwarned.copy() if link.libraries & _WARNING_DUE else ():
-            if link.libraries >> place & 1:
-                _unwarned.discard(place)
-                library = LIBRARIES[place]
-                warnings.warn(
-                    f"{target!r} is being suspended inside a callback of {library.name}, which "
-                    f"points into the suspended stack and may crash; {library.remedy}",
-                    RuntimeWarning,
-                    stacklevel=users_stacklevel(),
-                )
-        if link is target:
-            break
 
 
 def set_libraries(fiber: Fiber, found: int) -> None:
@@ -147,12 +127,15 @@ def _shared_with_resumers(libraries: int, me: Fiber, resumer: Fiber) -> Library 
         found = safe_to_switch(root.child.resumer_stack.switch)(WHICH_LIBRARIES)
     for link in resumers:
         found |= link.libraries
-    shared = found & libraries
-    return LIBRARIES[shared.bit_length() - 1] if shared else None
+    return _one_of(found & libraries)
 
 
-def why_caller_goes_on(me: Fiber, target: Fiber) -> str | None:
-    """Say why suspending `target` would let an outer call go on over an open run, if it would."""
+def _one_of(libraries: int) -> Library | None:
+    return LIBRARIES[libraries.bit_length() - 1] if libraries else None
+
+
+def why_stack_must_stay(me: Fiber, target: Fiber, waiting: bool) -> str | None:
+    """Say why the libraries on the links from the running `me` to `target` forbid a suspension."""
     held = 0
     for link in me.chain():
         held |= link.libraries
@@ -160,6 +143,11 @@ def why_caller_goes_on(me: Fiber, target: Fiber) -> str | None:
             break
     if link is not target or target.parent is None:
         return None
+    if library := _one_of(held & _NEVER_SUSPENDED):
+        return (
+            f"this is a callback of {library.name}, which points into the stack, and can crash if "
+            f"that is suspended; {library.wait_remedy if waiting else library.remedy}"
+        )
     if library := _shared_with_resumers(held, me, target.parent):
         return (
             f"it is inside {library.name}, and so is the code that has resumed it, which would go "
@@ -185,17 +173,6 @@ def why_out_of_turn(fiber: Fiber, me: Fiber, resumer: Fiber) -> str | None:
             f"it is suspended inside {shared.name}, and this is a callback of a newer call of "
             f"that; resume it from Python, or {shared.remedy}"
         )
-    return None
-
-
-def why_cannot_unwind(fiber: Fiber) -> str | None:
-    """Say why no error may be raised in a suspended fiber, or return None if one may."""
-    for older, newer, library in _pairs(fiber.thread.native_runs):
-        if not library.unwinds_nested and newer.fiber.root() is fiber:
-            return (
-                f"it is suspended inside {library.name}, which hangs at an error while an older "
-                f"run, {older.fiber!r}, is suspended; run it to its end, or {library.remedy}"
-            )
     return None
 
 

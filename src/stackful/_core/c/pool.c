@@ -15,6 +15,7 @@ stackful_start(PyObject *handle, Record *fiber, Record *me, PyObject *here)
     PyObject *switch_to = IS_EMPTY(idle) ? NULL : PyList_GET_ITEM(idle, Py_SIZE(idle) - 1);
     PyObject *order = NULL;
     if (!owner || !switch_to || !context || fiber->state != py.CREATED || !may_resume(me) ||
+        (fiber->thread != Py_None && fiber->thread != me->thread) || /* see claim() */
         (me->switch_to == Py_None && /* the pool may want a much shallower launcher */
          stackful_recursion_depth() + 32 < PyLong_AsLong(SLOT(pool, pool_depth))) ||
         !(order = PyObject_CallNoArgs(py.next_order)) ||

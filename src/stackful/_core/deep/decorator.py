@@ -1,7 +1,13 @@
 """The decorator, which counts a fiber's levels and decides at each one where it is to run."""
 
 import functools
-from types import FunctionType
+from types import (
+    BuiltinFunctionType,
+    FunctionType,
+    MethodDescriptorType,
+    MethodWrapperType,
+    WrapperDescriptorType,
+)
 from typing import Final, cast
 from weakref import WeakSet
 
@@ -11,9 +17,15 @@ from ..c.twins import running
 from .further import call_further, has_room
 
 # The body of the wrapper: `with_parameters_of` explains `$` and the braces.
-# The `except` clause takes the wrapper's own frame out of the traceback.
+# Late in shutdown greenlet has no running stack to give, and the call is a plain one.
+# The second `except` clause takes the wrapper's own frame out of the traceback.
 _WRAPPER: Final = """
-    $me = $running()
+    try:
+        $me = $running()
+    except $Exception:
+        $me = None
+    if $me is None:
+        return $fn({arguments})
     $before = $me.levels
     try:
         $me.levels = $before + 1
@@ -26,6 +38,20 @@ _WRAPPER: Final = """
     finally:
         $me.levels = $before
 """
+
+_NAMES: Final = {
+    "running": running,
+    "has_room": has_room,
+    "call_further": call_further,
+    "Exception": Exception,
+    "BaseException": BaseException,
+}
+_BUILT_IN: Final = (
+    BuiltinFunctionType,
+    MethodDescriptorType,
+    MethodWrapperType,
+    WrapperDescriptorType,
+)
 
 _wrappers: WeakSet[object] = WeakSet()  # all that `deep` has made
 
@@ -42,7 +68,8 @@ def deep(fn: F, /) -> F:
     there, and errors, cancel scopes and context variables are as in a plain call. One decorated
     function in each cycle of calls is enough.
 
-    It is a `RecursionError` to go 2,000,000 levels down, or to fill 3.6 GB of stacks before that.
+    It is a `RecursionError` to go 2,000,000 levels down, or before that to fill 3.6 GB of stacks,
+    or about half of the address space that is left.
     """
     if isinstance(fn, (staticmethod, classmethod)):
         return cast(F, type(fn)(deep(fn.__func__)))
@@ -54,7 +81,27 @@ def deep(fn: F, /) -> F:
             f"a call of {fn.__qualname__} only makes a generator or a coroutine, so @deep cannot "
             "help it; recurse in a plain function, which may call yield_() or tasks.await_()"
         )
-    names = {"running": running, "has_room": has_room, "call_further": call_further}
-    wrapper = with_parameters_of(fn, _WRAPPER, fn=fn, BaseException=BaseException, **names)
+    if isinstance(_innermost(fn), _BUILT_IN):
+        raise TypeError(
+            f"@deep cannot reach the recursion inside {fn!r}, which is built in; decorate a "
+            "function of your own that is in each cycle of calls, or make the call on a thread "
+            "with a large stack"
+        )
+    wrapper = with_parameters_of(fn, _WRAPPER, fn=fn, **_NAMES)
     _wrappers.add(wrapper)
-    return cast(F, functools.wraps(fn)(wrapper))
+    functools.update_wrapper(wrapper, fn)
+    _share_methods(wrapper, fn)
+    return cast(F, wrapper)
+
+
+def _innermost(fn: object) -> object:
+    while isinstance(fn, functools.partial):
+        fn = fn.func
+    return fn
+
+
+def _share_methods(wrapper: FunctionType, fn: object) -> None:
+    """Give the wrapper the public methods of a callable object, such as `cache_clear`."""
+    for name in dir(type(fn)):
+        if not name.startswith("_") and callable(getattr(type(fn), name, None)):
+            setattr(wrapper, name, getattr(fn, name))

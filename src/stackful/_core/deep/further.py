@@ -5,6 +5,7 @@ is full. The pool's loop finds the call in that, makes it, and moves the fiber b
 `pool._leave_further_stack`. Meanwhile a yield suspends the fiber as always.
 """
 
+import mmap
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Final
@@ -20,6 +21,7 @@ from ..switch import on_stray_wakeup
 MAX_LEVELS: Final = 2_000_000
 MAX_BYTES: Final = 3_600_000_000
 _FRAME_BYTES: Final = 260  # about what a frame takes, and then its part of a traceback
+_PROBE_STEP: Final = 4 << 20  # bytes of stacks between two calls of `_check_room_to_unwind`
 _MOST_FRAMES: Final = 250  # on one stack, without the C twin
 
 if TYPE_CHECKING or not (speedups and speedups.sees_stacks):
@@ -109,6 +111,9 @@ def _on_further_stack(me: Fiber, call: Callable[[], Any], handled: BaseException
             f"@deep allows {MAX_LEVELS:,} levels and {MAX_BYTES / 10**9:g} GB of stacks, and this "
             f"is level {me.levels:,}; look for a recursion that never ends"
         )
+    if outer.size // _PROBE_STEP > getattr(outer.outer, "size", 0) // _PROBE_STEP:
+        _check_room_to_unwind(outer.size, me.levels)
+    has_room(me)  # the first call on a stack notes how much room there is
     # Get the next stack now. Leaving a full stack for it would make an object for each frame.
     me.thread.pool.stacks_for(me)
     if handled is None:
@@ -120,3 +125,17 @@ def _on_further_stack(me: Fiber, call: Callable[[], Any], handled: BaseException
         BaseException.with_traceback(handled, traceback)
         del handled, traceback
         return call()
+
+
+def _check_room_to_unwind(size: int, levels: int) -> None:
+    """Refuse to go deeper unless the address space could hold as much again, for a traceback.
+
+    greenlet ends the process if it cannot get the memory for a switch.
+    """
+    try:
+        mmap.mmap(-1, size + 4 * _PROBE_STEP, access=mmap.ACCESS_COPY).close()
+    except OSError:
+        raise RecursionError(
+            f"@deep has too little memory left to go past level {levels:,}; look for a recursion "
+            "that never ends, or raise the process's limit on memory"
+        ) from None

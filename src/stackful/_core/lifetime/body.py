@@ -23,20 +23,28 @@ def call_body(fiber: Fiber) -> Any:
 
 
 def claim(fiber: Fiber, state: int, thread: ThreadLike | None = None) -> bool:
-    """Move an unstarted fiber to `state`. If threads race, only one does so and gets True.
+    """Move an unstarted fiber to `state`. With `CREATED`, only the running `thread` may start it.
 
-    A lock would not do: control-C could land at its release, after the change.
+    If threads race, only one does so and gets True. Nothing may be written to an unstarted fiber
+    before that. A lock would not do: control-C could land at its release, after the change.
     """
     me, won = thread_ident(), False
     try:
         won = _claims.setdefault(fiber, me) == me
-        if not won or fiber.state != CREATED:
+        is_free = fiber.thread is None or fiber.thread.ident == me
+        if not (won and is_free) or fiber.state != CREATED:
             return False
         fiber.thread, fiber.state = thread, state
         return True
     finally:
         if won and fiber in _claims:
             del _claims[fiber]
+
+
+def release_claim(fiber: Fiber) -> None:
+    """Undo a `claim` with `CREATED`, unless the fiber has started."""
+    if fiber.state == CREATED:
+        fiber.forward_to = fiber.thread = None
 
 
 def discard(fiber: Fiber) -> bool:

@@ -12,7 +12,7 @@ from typing import Final, cast
 
 from ..._base import NOTHING, CoroutineError, private, report_unraisable, uninterruptible
 from ..._base.native import thread_ident, thread_local
-from ..c.guard import Run, note_libraries, why_cannot_unwind, why_out_of_turn
+from ..c.guard import Run, note_libraries, why_out_of_turn
 from ..fiber import DONE, RUNNING, SUSPENDED, Fiber, Stack, State, ThreadLike, getcurrent
 from ..message import CLOSE, Envelope
 from .collector import after_collection, current_collection, in_deep_deallocation
@@ -124,7 +124,7 @@ def close_unattended(fiber: Fiber) -> None:
     me, handle = running(), fiber.handle()
     if me.thread.native_runs:
         note_libraries(me)
-        if why_out_of_turn(fiber.root(), me, me) or why_cannot_unwind(fiber.root()):
+        if why_out_of_turn(fiber.root(), me, me):
             return  # a native library forbids it for now
     before = me.no_yields, me.no_waits
     try:

@@ -22,7 +22,10 @@ class _ExitExecutor(ThreadPoolExecutor):
                 except BaseException as error:
                     future.set_exception(error)
 
-        threading.Thread(target=run, name="stackful: clean-up", daemon=True).start()
+        try:
+            threading.Thread(target=run, name="stackful: clean-up", daemon=True).start()
+        except RuntimeError:  # early releases of 3.12 start no thread during exit
+            run()
         return future
 
 

@@ -127,9 +127,8 @@ class Nursery:
         scope._group, self._open = self._group, True
         scope._on_abandon = self._on_abandon
         fiber = scope._check_exit()
-        if _NO_YIELD not in fiber.no_yields:  # one block serves the nurseries inside it too
-            self._no_yield = NoYield(_NO_YIELD, waits=False, fiber=fiber)
-            self._no_yield.__enter__()
+        self._no_yield = NoYield(_NO_YIELD, waits=False, fiber=fiber)
+        self._no_yield.__enter__()
         self._runner.engine.look_for_handlers()
         return self
 

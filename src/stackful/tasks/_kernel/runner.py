@@ -180,7 +180,9 @@ class Runner(Scheduled):
     def why_cannot_wait(self) -> str | None:
         """Say why the running code cannot suspend this task, or return None if it can."""
         fiber, ask_host = self._fiber, self.engine.refuse_wait
-        return why_cannot_suspend(fiber, waiting=True) or (ask_host(fiber) if ask_host else None)
+        if ask_host is not None and (reason := ask_host(fiber)):
+            return reason
+        return why_cannot_suspend(fiber, waiting=True)
 
     def may_wait(self) -> bool:
         """Tell whether the running code can suspend this task."""

@@ -1,4 +1,8 @@
-"""The pytest fixtures of `stackful.testing`. They do nothing until a test asks for one."""
+"""The pytest fixtures of `stackful.testing`.
+
+pytest loads this in every run. It lies outside the package, so that a run which asks for none of
+them does not import the library.
+"""
 
 from __future__ import annotations
 
@@ -8,16 +12,14 @@ from typing import TYPE_CHECKING
 
 import pytest
 
-from ._core import live_fibers
-
 if TYPE_CHECKING:
-    from .testing import VirtualClock
+    from stackful.testing import VirtualClock
 
 
 @pytest.fixture
 def virtual_clock() -> VirtualClock:
     """A new VirtualClock, for tasks.run(fn, clock=virtual_clock)."""
-    from .testing import VirtualClock  # here, so that other test runs do not import asyncio
+    from stackful.testing import VirtualClock
 
     return VirtualClock()
 
@@ -25,6 +27,8 @@ def virtual_clock() -> VirtualClock:
 @pytest.fixture
 def no_leaked_coroutines() -> Iterator[None]:
     """Fail the test if a coroutine or task that it started is still unfinished at its end."""
+    from stackful._core import live_fibers
+
     before = set(live_fibers())
     yield
     if set(live_fibers()) - before:
