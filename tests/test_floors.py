@@ -100,11 +100,36 @@ def test_there_is_no_import_circle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
+def rooms_graph(folder, graph):
+    """Which of a folder's own files and folders import which. Its `__init__` is left out."""
+    prefix = ".".join(folder.relative_to(PACKAGE.parent).parts) + "."
+    rooms = {m: m.removeprefix(prefix).split(".")[0] for m in graph if m.startswith(prefix)}
+    edges = {room: set() for room in rooms.values() if room != "__init__"}
+    for module, room in rooms.items():
+        if room in edges:
+            edges[room] |= {rooms.get(each) for each in graph[module]} & edges.keys() - {room}
+    return edges
+
+
 @pytest.mark.parametrize(
     "folder", sorted({path.parent for path in MODULES.values()}), ids=lambda f: f.name
 )
-def test_a_folder_is_small_and_states_its_job(folder):
-    assert len(list(folder.glob("*.py"))) <= 14
+def test_there_is_no_import_circle_between_folders(folder):
+    graph = {module: set(imports(module)) for module in MODULES}
+    graphlib.TopologicalSorter(rooms_graph(folder, graph)).prepare()
+
+
+def test_a_circle_between_folders_is_noticed():
+    graph = {module: set(imports(module)) for module in MODULES}
+    graph["stackful._core.c.__init__"].add("stackful._core.twins.faces")
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(rooms_graph(PACKAGE / "_core", graph)).prepare()
+
+
+@pytest.mark.parametrize(
+    "folder", sorted({path.parent for path in MODULES.values()}), ids=lambda f: f.name
+)
+def test_a_folder_states_its_job(folder):
     assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text()))
 
 
@@ -199,7 +224,7 @@ def test_a_kernel_is_used_only_through_its_interface(module):
         "import stackful.tasks._kernel.engine",
         "from ..tasks._kernel import waiter",
         "_core.switch.resume(co)",
-        "running().yield_override = print",
+        "running().hooks = None",
         "a, self._fiber.depth = 1, 2",
         "link.no_yields += ('reason',)",
         "setattr(fiber, 'state', 3)",

@@ -1,8 +1,6 @@
 """The core: coroutines and the switch between them. Code outside imports only what is here."""
 
 from .c import accelerated
-from .c.faces import speed_up, speed_up_unpack
-from .c.twins import emitter, running, wait, yield_, yield_named, yielder
 from .chain import SENT_AHEAD, NoYield, why_cannot_suspend, without_reason
 from .coroutine import Coroutine, current, no_yield, transfer
 from .deep.decorator import deep, is_deep
@@ -15,6 +13,8 @@ from .lifetime.threads import live_fibers, root_fibers
 from .message import Envelope
 from .stack import trace_switches
 from .threaded.bell import schedulers
+from .twins import emitter, running, wait, yield_, yield_named, yielder
+from .twins.faces import speed_up, speed_up_unpack
 from .yields import resume_values, yield_values
 
 __all__ = [

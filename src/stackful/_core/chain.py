@@ -6,14 +6,8 @@ from typing import Any, Final, cast
 from weakref import ref
 
 from .._base import NOTHING, CoroutineError
-from .c.guard import (
-    note_libraries,
-    why_out_of_turn,
-    why_runs_clash,
-    why_spoilt,
-    why_stack_must_stay,
-)
 from .fiber import CREATED, DONE, RUNNING, SUSPENDED, Fiber, HandleLike, Stack, name_apart
+from .guard import note_libraries, why_out_of_turn, why_runs_clash, why_spoilt, why_stack_must_stay
 from .lifetime.body import claim, release_claim
 from .lifetime.collector import after_collection, current_collection
 from .lifetime.pool import Pool
@@ -67,9 +61,9 @@ def refuse_item(fiber: Fiber, reason: str) -> Any:
 def on_lost_item(fiber: Fiber, error: BaseException) -> Any:
     """Raise an error that kept an item from being yielded, or let the face's ending handle it."""
     try:
-        if fiber.ending is None:
+        if fiber.hooks.ending is None:
             raise error
-        return fiber.ending.on_lost_item(fiber, error)
+        return fiber.hooks.ending.on_lost_item(fiber, error)
     finally:
         del error  # its traceback owns this frame
 
@@ -166,7 +160,6 @@ def prepare(handle: HandleLike, parent: Fiber, resumer_stack: Stack, message: An
         fiber.context = context
     stack.gr_context = fiber.context if own_context is None else own_context
     fiber.args = args
-    fiber.make_args = None
     fiber.handle_ref = owner
     fiber.order = order
     fiber.collection = token
@@ -200,7 +193,7 @@ def first_arguments(handle: HandleLike, message: Any) -> tuple[Any, ...]:
     if message is not None:
         return handle._first_arguments(message)
     fiber = handle._fiber
-    return fiber.args if fiber.make_args is None else fiber.make_args(fiber)
+    return fiber.args if fiber.hooks.make_args is None else fiber.hooks.make_args(fiber)
 
 
 def _rejoin(handle: HandleLike, parent: Fiber, context: Context, message: Any) -> Fiber:

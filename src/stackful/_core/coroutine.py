@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, Generic, Protocol, cast, overload
 
 from .._base import NOTHING, R, S, T, Ts, Y, arity, check_body, make_exception
-from .c import twins
+from . import twins
 from .chain import NoYield
 from .fiber import Fiber, State
 from .handle import Handle

@@ -8,12 +8,12 @@ from types import CoroutineType
 from typing import Any, overload
 
 from .._base import T, make_exception, report_unraisable, reraise
-from .c.twins import Iterating, resume_forwarding, running, yield_
 from .fiber import State
 from .forward import check_may_delegate
 from .handle import Handle
 from .message import Envelope, raise_thrown
 from .stack import hiding_own_exception
+from .twins import Iterating, resume_forwarding, running, yield_
 
 
 class GeneratorHandle(Iterating, Handle):  # type: ignore[misc]
@@ -96,12 +96,12 @@ def _delegate(delegate: Any, step: Any, send: abc.Callable[[Any], Any]) -> Any:
             except BaseException as error:
                 step, args = _pass_on, (_interrupt, (delegate, error))
             else:
-                if fiber.closing and fiber.ending is not None:  # closed without an error
+                if fiber.closing and fiber.hooks.ending is not None:  # closed without an error
                     if hasattr(delegate, "close"):
                         delegate.close()
                     return None
                 step = send
-                if fiber.yield_override is not None:  # it has no resumer that could send
+                if fiber.hooks.yield_override is not None:  # it has no resumer that could send
                     args = (None,)
             finally:
                 fiber.delegate, fiber.reply = None, reply

@@ -110,7 +110,7 @@ class ThreadLike(Protocol):
     main: Stack
     live: dict[Fiber, None]
     drops: list[Fiber]
-    native_runs: list[Any]  # only `c/guard.py` looks inside these
+    native_runs: list[Any]  # only `guard.py` looks inside these
     pool: Any  # only `chain.prepare` needs the `Pool`
 
     def new_root(self) -> Fiber: ...
@@ -145,17 +145,51 @@ class Ending(Protocol):
         """Raise if the body was cut off, so that its end must never pass for a clean one."""
 
 
+class Hooks:
+    """The ways in which a face changes one fiber's start, yields and end. `Face` explains each."""
+
+    __slots__ = ("ending", "item", "make_args", "yield_override")
+
+    def __init__(
+        self,
+        make_args: Callable[[Fiber], tuple[Any, ...]] | None = None,
+        yield_override: Callable[..., Any] | None = None,
+        item: Callable[..., Any] | None = None,
+        ending: Ending | None = None,
+    ) -> None:
+        self.make_args = make_args
+        self.yield_override = yield_override
+        self.item = item
+        self.ending = ending
+
+    def let_go(self, *, was_closed: bool) -> None:
+        """Free the face's functions, as the fiber is done. A close goes on refusing late yields."""
+        self.make_args = self.item = None
+        if not was_closed:
+            self.yield_override = None
+
+
+NO_HOOKS: Final = Hooks()  # shared by all the fibers that have none, and never changed
+
+
+class Batch(list[Any]):
+    """The items that a body has made ahead. The yield that fills it suspends the body."""
+
+    __slots__ = ("size",)
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+
 class Record:
     """All that is stored for one coroutine. `c/speedups.h` lists the same fields."""
 
     __slots__ = (
-        "args", "batch", "batch_size", "child", "closing", "collection", "context", "delegate",
-        "depth", "dropped", "drops", "ending", "failure", "fn", "forward_to", "forwarder",
-        "handle_ref", "handle_type", "inbox", "item", "launcher", "levels", "libraries",
-        "make_args", "names", "no_waits", "no_yields", "order", "origin", "outer", "parent",
-        "peer",
-        "reply", "result", "resumer_stack", "runner", "scheduled", "scope", "stack", "state",
-        "switch_to", "symmetric", "thread", "yield_override",
+        "args", "batch", "child", "closing", "collection", "context", "delegate", "depth",
+        "dropped", "drops", "failure", "fn", "forward_to", "forwarder", "handle_ref", "handle_type",
+        "hooks", "inbox", "launcher", "levels", "libraries", "names", "no_waits", "no_yields",
+        "order", "origin", "outer", "parent", "peer", "reply", "result", "resumer_stack", "runner",
+        "scheduled", "scope", "stack", "state", "switch_to", "symmetric", "thread",
     )  # fmt: skip
 
     def __init__(self, fn: Any, args: tuple[Any, ...], origin: CodeType | str) -> None:
@@ -195,14 +229,9 @@ class Record:
         self.no_waits: tuple[str, ...] = ()  # likewise, for the wait of a scheduled fiber
         self.libraries = 0  # a bit for each of guard.LIBRARIES that is on its C stack
 
-        # `Face` says what these mean.
-        self.make_args: Callable[[Fiber], tuple[Any, ...]] | None = None
-        self.yield_override: Callable[..., Any] | None = None
-        self.item: Callable[..., Any] | None = None
-        self.reply: Any = None
-        self.ending: Ending | None = None
-        self.batch: list[Any] | None = None  # items that it has made ahead ...
-        self.batch_size = 0  # ... and how many of them make it suspend
+        self.hooks = NO_HOOKS
+        self.reply: Any = None  # what a yield returns in place of None
+        self.batch: Batch | None = None
 
         self.delegate: Any = None  # the iterator of the yield_from that it is suspended in
         self.forward_to: Fiber | None = None  # the fiber that its yields suspend: see forward.py
@@ -288,9 +317,13 @@ class Fiber(Record):
         target = self.forward_to
         return target is not None and target.state == SUSPENDED and target.forwarder is not None
 
+    def override_yields(self, override: Callable[..., Any]) -> None:
+        """Have `yield_` call `override`, in a fiber that has no hooks of a face's."""
+        self.hooks = Hooks(yield_override=override)
+
     def take_loss(self) -> BaseException | None:
         """Return what `Ending.take_loss` does. A body that has lost an item has no result."""
-        loss = None if self.ending is None else self.ending.take_loss()
+        loss = None if self.hooks.ending is None else self.hooks.ending.take_loss()
         if loss is not None:
             self.result = NOTHING
         return loss
@@ -311,8 +344,7 @@ class Fiber(Record):
 
     def yields_as_is(self) -> bool:
         """Tell whether its yields only pass a value on, so that they can be skipped."""
-        is_plain = self.ending is None and self.yield_override is None and self.batch is None
-        return is_plain and not self.libraries
+        return self.hooks is NO_HOOKS and self.batch is None and not self.libraries
 
     def yield_blocks(self, link: Fiber) -> bool:
         """Tell whether its yield would block the thread of `link`, and so suspend no other link."""
@@ -347,10 +379,11 @@ class Fiber(Record):
 
     def begin_closing(self) -> None:
         """Take note that a close has reached the body."""
-        self.batch_size = 0  # a yield that ignores the close must suspend, or nobody would notice
-        if self.ending is not None:
+        if self.batch is not None:
+            self.batch.size = 0  # a yield that ignores the close must suspend, to be noticed
+        if self.hooks.ending is not None:
             self.batch = None
-            self.yield_override = self.ending.refuse
+            self.hooks.yield_override = self.hooks.ending.refuse
         self.closing = True
 
     def awaits_close(self) -> bool:
@@ -363,10 +396,10 @@ class Fiber(Record):
 
     def on_fork(self) -> None:
         """In a forked child, keep an `emit` or a stream from reaching the parent's consumer."""
-        if self.ending is not None:
+        if self.hooks.ending is not None:
             self.no_yields += (FORKED,)
-            self.yield_override = _refuse_in_child
-            self.ending.on_fork()
+            self.hooks.yield_override = _refuse_in_child
+            self.hooks.ending.on_fork()
 
 
 def _refuse_in_child(*args: Any, **kwargs: Any) -> NoReturn:

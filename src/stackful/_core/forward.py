@@ -52,7 +52,7 @@ def _is_ours_to_resume(fiber: Fiber, me: Fiber) -> bool:
 
 def check_may_delegate(me: Fiber) -> None:
     """Refuse a `yield_from` before it takes an item that the running fiber could not yield."""
-    if me.yield_override is None and (reason := why_cannot_suspend(me)):
+    if me.hooks.yield_override is None and (reason := why_cannot_suspend(me)):
         refuse_item(me, reason)
 
 

@@ -18,12 +18,12 @@ from .._base import (
     reraise,
     uninterruptible,
 )
-from .c.twins import Resumable, running
-from .fiber import Ending, Fiber, State
+from .fiber import Batch, Ending, Fiber, Hooks, State
 from .lifetime.body import discard
 from .lifetime.collector import current_collection
 from .message import CLOSE, RAISE, RETURN, VALUES, Envelope
 from .threaded.resumer import ThreadedFiber
+from .twins import Resumable, running
 
 
 class Face(NamedTuple):
@@ -57,19 +57,26 @@ def new_fiber(
     kwargs: dict[str, Any] | None = None,
 ) -> Fiber:
     """Make the fiber of `fn(*args, **kwargs)`. `origin` is what `check_body` gave."""
+    fiber = Fiber(fn, args, origin) if face is None else _fiber_with(face, fn, args, origin)
+    if kwargs:
+        fiber.args, fiber.names = (*args, *kwargs.values()), tuple(kwargs)
+    return fiber
+
+
+def _fiber_with(face: Face, fn: Any, args: tuple[Any, ...], origin: CodeType | str) -> Fiber:
     fiber: Fiber
-    if face is not None and face.thread:
+    if face.thread:
         fiber = ThreadedFiber(fn, args, origin, face.prefetch, face.on_close)
     else:
         fiber = Fiber(fn, args, origin)
-        if face is not None and face.prefetch:
-            fiber.batch, fiber.batch_size = [], face.prefetch
-    if face is not None:
-        fiber.make_args, fiber.yield_override, fiber.item, fiber.reply, fiber.ending = face[:5]
-        if face.isolate:
-            fiber.context = NOTHING
-    if kwargs:
-        fiber.args, fiber.names = (*args, *kwargs.values()), tuple(kwargs)
+        if face.prefetch:
+            fiber.batch = Batch(face.prefetch)
+    hooks = face.arguments, face.yield_override, face.item, face.ending
+    if hooks != (None, None, None, None):
+        fiber.hooks = Hooks(*hooks)
+    fiber.reply = face.reply
+    if face.isolate:
+        fiber.context = NOTHING
     return fiber
 
 
@@ -126,7 +133,7 @@ class Handle(Resumable):
         """Raise `GeneratorExit` at the pending yield, and return what the body then returns."""
         fiber = self._fiber
         if discard(fiber):
-            return None if fiber.ending is None else self._raise_loss()
+            return None if fiber.hooks.ending is None else self._raise_loss()
         if current_collection() and fiber.awaits_close():
             return fiber.on_drop(None)  # no switch is safe now, so close it after the collection
         # A body that has ended clears `fn`, which may free an object whose __del__ calls this.
@@ -139,7 +146,9 @@ class Handle(Resumable):
             value = self._resume(Envelope(CLOSE, handled))
             self._raise_loss()
         except BaseException as error:
-            if fiber.ending is not None:  # a pull's body often runs C code, which loses __context__
+            if (
+                fiber.hooks.ending is not None
+            ):  # a pull's body often runs C code, which loses __context__
                 _keep_in_context(error, handled)
             raise
         finally:

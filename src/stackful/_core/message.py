@@ -66,9 +66,9 @@ def receive(fiber: Fiber, envelope: Envelope) -> Any:
         raise_thrown(envelope)
     fiber.begin_closing()  # the only kind left is CLOSE
     try:
-        if fiber.ending is None:
+        if fiber.hooks.ending is None:
             raise GeneratorExit
-        return fiber.ending.refuse()
+        return fiber.hooks.ending.refuse()
     except BaseException as error:
         keep_context(error, envelope.take())
         raise

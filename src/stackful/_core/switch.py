@@ -22,9 +22,9 @@ from typing import Any
 
 from .._base import NOTHING, CoroutineError, keep_context, reraise
 from .c import accelerated
-from .c.guard import WHICH_LIBRARIES, libraries_under_plain_code, note_libraries
 from .chain import MAX_DEPTH, prepare, why_cannot_suspend
 from .fiber import DONE, RUNNING, SUSPENDED, Fiber, HandleLike, getcurrent
+from .guard import WHICH_LIBRARIES, libraries_under_plain_code, note_libraries
 from .lifetime.collector import WATCH, collecting, current_collection
 from .lifetime.threads import running
 from .message import CLOSE, RAISE, SPENT, STOP_FORWARDING, VALUES, Envelope, is_unwinding, receive

@@ -22,19 +22,20 @@ def yield_(value: Any = None) -> Any:
     fiber = running()
     if fiber.forward_to is not None:
         return forward(fiber, fiber.forward_to, value)
-    if fiber.yield_override is None and fiber.item is None and fiber.batch is None:
+    hooks = fiber.hooks
+    if hooks.yield_override is None and hooks.item is None and fiber.batch is None:
         return suspend(fiber, value, False)
     return emit(fiber, value)
 
 
 def emit(fiber: Fiber, /, *args: Any, **kwargs: Any) -> Any:
     """Yield the item that `fiber` makes of the arguments."""
-    if fiber.yield_override is not None:
-        return fiber.yield_override(*args, **kwargs)
-    if fiber.item is None and len(args) == 1 and not kwargs:
+    if fiber.hooks.yield_override is not None:
+        return fiber.hooks.yield_override(*args, **kwargs)
+    if fiber.hooks.item is None and len(args) == 1 and not kwargs:
         return offer(fiber, args[0])
     try:
-        item = [(fiber.item or positional)(*args, **kwargs)]
+        item = [(fiber.hooks.item or positional)(*args, **kwargs)]
     except BaseException as error:
         return on_lost_item(fiber, error)
     return offer(fiber, item.pop())
@@ -42,8 +43,8 @@ def emit(fiber: Fiber, /, *args: Any, **kwargs: Any) -> Any:
 
 def offer(fiber: Fiber, value: Any) -> Any:
     """Yield an item from `fiber`, or add it to the batch."""
-    if fiber.yield_override is not None:  # it was closed while the item was being made
-        return fiber.yield_override(value)
+    if fiber.hooks.yield_override is not None:  # it was closed while the item was being made
+        return fiber.hooks.yield_override(value)
     if (reply := fiber.hand_over(value)) is not NOTHING:
         return reply
     if reason := why_cannot_suspend(fiber):
@@ -52,7 +53,7 @@ def offer(fiber: Fiber, value: Any) -> Any:
         return suspend(fiber, value, False)
     fiber.batch.append(value)
     del value
-    return fiber.reply if len(fiber.batch) < fiber.batch_size else suspend(fiber, None, False)
+    return fiber.reply if len(fiber.batch) < fiber.batch.size else suspend(fiber, None, False)
 
 
 class Emit(staticmethod):  # type: ignore[type-arg]

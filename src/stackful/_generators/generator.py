@@ -121,7 +121,7 @@ class Generator(GeneratorHandle, abc.Generator[Y, S, R]):
     def _settle(self, envelope: Envelope) -> Any:
         if envelope.is_error:
             reraise(envelope.take())
-        if (ending := self._fiber.ending) is not None:
+        if (ending := self._fiber.hooks.ending) is not None:
             self._raise_loss()
             ending.check_whole()
         if envelope.payload is None:

@@ -22,7 +22,7 @@ CC = CC if shutil.which(CC) else "cc"
 PRELUDE = """
 import functools, operator, sqlite3, sys
 from stackful import *
-from stackful._core.c import guard
+from stackful._core import guard
 
 guard.LIBRARIES = (guard.Library("SQLite", "sqlite3", "sqlite3"),)
 

@@ -12,8 +12,8 @@ import pytest
 
 from stackful import Coroutine, Generator, accelerated, tasks, transfer, yield_
 from stackful._core import running
-from stackful._core.c.twins import Table
 from stackful._core.lifetime.pool import MAX_IDLE, Pool
+from stackful._core.twins.table import Table
 from tests.support import SEES_STACKS, counting, on_thread, run_script, started
 
 CHAIN = """

@@ -1,4 +1,4 @@
-"""The optional C twin of the switch, and what needs it. This file loads it."""
+"""The optional C twin of the switch: its source, and this file, which loads it."""
 
 import os
 import sys

@@ -4,14 +4,16 @@
    the chain of frames. Those must be unlinked while the stack is parked, or f_back would read
    memory that has been moved away. greenlet does that by visiting every frame, and on 3.15 then
    shows them all to the collector as alive. So we unlink them ourselves, and give greenlet a
-   decoy frame. On 3.11 that only spares it making a frame object.
+   decoy frame. On 3.11 greenlet visits no frames, and sees the true ones.
 
    Others must not be misled. greenlet asks for the *object* of the thread's innermost frame, so
    the thread gets a *stand-in*: a copy of that frame whose object is the decoy's. Whatever reads
    the frames themselves, such as py-spy or faulthandler, sees the true stack. Whatever reads
    objects can run during a switch only as a tracer, and then the decoy is not used. */
 
-static Frame *decoy;
+#define USES_DECOY SINCE(12)
+
+static Frame *decoy; /* on any version it also stands for the frame of a stack that has none */
 
 /* The frame object, borrowed, of the first frame from `frame` on that can have one; or NULL. */
 static PyFrameObject *
@@ -156,7 +158,7 @@ stand_in_for(Frame *top, Record *me)
 static inline Py_ALWAYS_INLINE int
 stackful_reveal(PyThreadState *tstate, PyObject *stack)
 {
-    if (!is_traced(tstate))
+    if (!USES_DECOY || !is_traced(tstate))
         return 0;
     Record *fiber = fiber_on(stack);
     PyFrameObject *object = fiber ? object_of(tstate, fiber->parked.top) : NULL;
@@ -176,7 +178,7 @@ stackful_switch(Record *me, PyObject *stack)
     Frame *unlinked = unlink_entries(tstate, top);
     Parked interrupted = {NULL, NULL}; /* code that greenlet runs during a switch may switch too */
     SetAside aside = set_aside(tstate);
-    int hides = top && me && !traced && !me->parked.top;
+    int hides = USES_DECOY && top && me && !traced && !me->parked.top;
     if (me) {
         interrupted = me->parked;
         /* From 3.15 greenlet shows the collector the frames that it sees, so we must not. */

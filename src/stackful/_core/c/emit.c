@@ -1,4 +1,4 @@
-/* The base of `Emit`, in twins.py, which is the callback that `pull` gives to its body.
+/* The base of `Emit`, in twins/bases.py, which is the callback that `pull` gives to its body.
 
    Only the call is in C. The Python class adds the fiber, attributes and weak references. */
 

@@ -7,7 +7,7 @@
 static int
 stackful_start(PyObject *handle, Record *fiber, Record *me, PyObject *here)
 {
-    if (!SEES_STACKS || fiber->make_args != Py_None || fiber->context == py.NOTHING)
+    if (!SEES_STACKS || HOOK(fiber, make_args) != Py_None || fiber->context == py.NOTHING)
         return 0;
     PyObject *owner = PyWeakref_NewRef(handle, (PyObject *)fiber); /* may start the collector */
     PyObject *pool = SLOT(me->thread, thread_pool), *idle = SLOT(pool, pool_idle);
@@ -84,12 +84,12 @@ static inline Py_ALWAYS_INLINE Leaving
 finish(Record *fiber, PyObject *pool, PyGreenlet *stack)
 {
     if (!SEES_STACKS || fiber->result != Py_None || fiber->failure != Py_None ||
-        fiber->ending != Py_None || fiber->closing == Py_True || fiber->libraries)
+        HOOK(fiber, ending) != Py_None || fiber->closing == Py_True || fiber->libraries)
         return (Leaving){NULL};
     /* Any of these may run a finaliser, so they come before the last checks. */
     SET(fiber->fn, Py_None);
     SET(fiber->args, Py_None);
-    SET(fiber->yield_override, Py_None);
+    SET(fiber->hooks, py.NO_HOOKS);
     SET(fiber->batch, Py_None);
     stackful_set_context(NULL);
     SET(fiber->context, Py_None);

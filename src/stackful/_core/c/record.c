@@ -96,7 +96,6 @@ record_on_drop(Record *self, PyObject *args, PyObject *kwargs)
 static PyMemberDef record_members[] = {
     {"depth", T_PYSSIZET, offsetof(Record, depth)},
     {"libraries", T_PYSSIZET, offsetof(Record, libraries)},
-    {"batch_size", T_PYSSIZET, offsetof(Record, batch_size)},
     PLAIN_FIELDS(MEMBER) BODY_FIELDS(MEMBER){NULL},
 };
 

@@ -31,7 +31,7 @@ find_slot(PyObject *table, const char *name, Py_ssize_t *offset)
     return found;
 }
 
-/* Fill in `py` from `Table`, in twins.py. These references are kept for the life of the process. */
+/* Fill in `py` from `Table`, in twins/table.py. These references are kept for the life of the process. */
 static PyObject *
 speedups_configure(PyObject *module, PyObject *table)
 {
@@ -41,7 +41,7 @@ speedups_configure(PyObject *module, PyObject *table)
         return NULL;
 #ifdef Py_GIL_DISABLED
     /* Every switch would otherwise write to their reference counts, and hold up other threads. */
-    PyObject *shared[] = {py.NOTHING, py.WATCH, py.RETURNED_NONE};
+    PyObject *shared[] = {py.NOTHING, py.NO_HOOKS, py.WATCH, py.RETURNED_NONE};
     for (size_t i = 0; i < Py_ARRAY_LENGTH(shared); i++)
         Py_SET_REFCNT(shared[i], (Py_ssize_t)UINT32_MAX + 1); /* which makes it immortal */
 #endif
@@ -58,7 +58,7 @@ speedups_configure(PyObject *module, PyObject *table)
 
 static PyMethodDef speedups_methods[] = {
     {"configure", speedups_configure, METH_O},
-    /* For twins.py, which puts each in the place of the Python function of the same name. */
+    /* For twins/, which puts each in the place of the Python function of the same name. */
     FAST("yield_", speedups_yield,
          "yield_($module, /, value=None)\n--\n\n"
          "Suspend the innermost coroutine, from any depth of calls.\n\n"

@@ -24,14 +24,12 @@
 
 /* Fields of a Fiber that may lead back to its handle. While the fiber is live they are shown
    to the cycle collector by the handle, not by the fiber, which its thread keeps reachable. */
-#define BODY_FIELDS(X) \
-    X(batch) X(yield_override) X(item) X(reply) X(ending) X(fn) X(args) X(delegate)
-#define PLAIN_FIELDS(X)                                                                      \
-    X(state) X(stack) X(switch_to) X(resumer_stack) X(parent) X(child) X(inbox) X(context)  \
-    X(scheduled) X(no_yields) X(forward_to) X(forwarder) X(symmetric) X(closing) X(no_waits) \
-    X(handle_ref) X(names) X(origin) X(result) X(failure) X(dropped) X(handle_type)         \
-    X(thread) X(order) X(launcher) X(collection) X(make_args) X(runner) X(scope) X(drops) \
-    X(levels) X(outer) X(peer)
+#define BODY_FIELDS(X) X(fn) X(args) X(hooks) X(reply) X(batch) X(delegate)
+#define PLAIN_FIELDS(X)                                                                        \
+    X(state) X(stack) X(switch_to) X(resumer_stack) X(parent) X(child) X(inbox) X(context)     \
+    X(scheduled) X(no_yields) X(forward_to) X(forwarder) X(symmetric) X(closing) X(no_waits)   \
+    X(handle_ref) X(names) X(origin) X(result) X(failure) X(dropped) X(handle_type) X(thread)  \
+    X(order) X(launcher) X(collection) X(runner) X(scope) X(drops) X(levels) X(outer) X(peer)
 
 /* A stack is *parked* from when it switches away until it is woken. stackful_switch fills this in
    for that time. At other times both fields are NULL. */
@@ -54,7 +52,7 @@ typedef struct {
 #define DECLARE(name) PyObject *name;
     PLAIN_FIELDS(DECLARE)
     BODY_FIELDS(DECLARE)
-    Py_ssize_t depth, batch_size, libraries; /* all 0 by default */
+    Py_ssize_t depth, libraries; /* both 0 by default */
     Handled handled;
     /* The arguments of the call that it is parked in. Only ever compared with the bounds of
        a frame before use, since they may lie on a C stack that has been moved away. */
@@ -94,21 +92,27 @@ typedef struct {
     } while (0)
 #define IS_EMPTY(sequence) (Py_SIZE(sequence) == 0)
 
-/* The entries of `Table`, in twins.py, which speedups_configure copies into `py`. */
+/* The entries of `Table`, in twins/table.py, which speedups_configure copies into `py`. */
 
-#define OBJECTS(X)                                                                             \
-    X(resume) X(resume_forwarding) X(stop_forwarding) X(transfer) X(wait)     \
-    X(yield_) X(yield_named) X(emit) X(offer) X(on_lost_item) X(receive) X(on_stray_wakeup)    \
-    X(stay_idle) X(running) X(next_order) X(close_drops_soon) X(init_record)      \
-    X(call_body) X(unwrap_partial) X(make_decoy) X(settle) X(refill) X(Fiber) X(Envelope)      \
-    X(take_turn) X(hand_over) X(CLOSE) X(MAX_IDLE_AFTER_SCHEDULED)                             \
-    X(partial) X(CREATED) X(SUSPENDED) X(RUNNING) X(DONE) X(MAX_DEPTH) X(MAX_IDLE) X(NOTHING)  \
-    X(STOP_FORWARDING) X(RETURNED_NONE) X(RETURN) X(VALUES) X(WATCH) X(collecting)             \
-    X(callbacks) X(modules) X(READS_TARGET) X(greenlet_tracer) X(LEVELS_PER_STACK) X(Emit)
-#define SLOTS(X)                                                                          \
-    X(envelope_kind) X(envelope_payload) X(thread_pool) X(thread_live) X(thread_native_runs) \
-    X(thread_main) X(pool_idle) X(pool_idle_fiber) X(pool_launcher) X(pool_depth) X(emit_fiber) \
-    X(peer_handle_ref) X(peer_leader) X(peer_last)
+#define RULES(X)                                                                               \
+    X(resume) X(resume_forwarding) X(stop_forwarding) X(transfer) X(wait) X(yield_)            \
+    X(yield_named) X(emit) X(offer) X(on_lost_item) X(receive) X(on_stray_wakeup) X(stay_idle) \
+    X(running) X(next_order) X(close_drops_soon) X(init_record) X(call_body) X(unwrap_partial) \
+    X(greenlet_tracer) X(make_decoy)
+#define METHOD_NAMES(X) X(settle) X(refill) X(take_turn) X(hand_over)
+#define CONSTANTS(X)                                                                           \
+    X(Fiber) X(Envelope) X(Emit) X(partial) X(CREATED) X(SUSPENDED) X(RUNNING) X(DONE)         \
+    X(MAX_DEPTH) X(MAX_IDLE) X(MAX_IDLE_AFTER_SCHEDULED) X(LEVELS_PER_STACK) X(READS_TARGET)   \
+    X(NOTHING) X(NO_HOOKS) X(STOP_FORWARDING) X(RETURNED_NONE) X(CLOSE) X(RETURN) X(VALUES)    \
+    X(WATCH)
+#define CONTAINERS(X) X(collecting) X(callbacks) X(modules)
+#define OBJECTS(X) RULES(X) METHOD_NAMES(X) CONSTANTS(X) CONTAINERS(X)
+#define SLOTS(X)                                                                               \
+    X(envelope_kind) X(envelope_payload) X(emit_fiber) X(batch_size)                           \
+    X(hooks_make_args) X(hooks_yield_override) X(hooks_item) X(hooks_ending)                   \
+    X(thread_pool) X(thread_main) X(thread_live) X(thread_native_runs)                         \
+    X(peer_handle_ref) X(peer_leader) X(peer_last)                                             \
+    X(pool_idle) X(pool_idle_fiber) X(pool_launcher) X(pool_depth)
 /* Attributes of a greenlet. */
 #define NAMES(X) X(_stackful_fiber) X(gr_context)
 
@@ -123,6 +127,7 @@ static Python py;
 
 /* A slot of a Python object, by its name in SLOTS. */
 #define SLOT(object, name) (*(PyObject **)((char *)(object) + py.name))
+#define HOOK(fiber, name) SLOT((fiber)->hooks, hooks_##name)
 
 /* Whether a library that is not re-entrant may be loaded, and how many modules there were when
    none was. guard.c keeps these up to date. */

@@ -26,6 +26,12 @@ reply_to(Record *me, PyObject *message)
     return Py_NewRef(me->reply);
 }
 
+static inline Py_ssize_t
+room_in_batch(Record *me)
+{
+    return PyLong_AsSsize_t(SLOT(me->batch, batch_size)) - PyList_GET_SIZE(me->batch);
+}
+
 /* The twin of offer() and forward(), for a running fiber that may suspend. Takes over `item`. */
 static inline Py_ALWAYS_INLINE PyObject *
 offer(Record *me, PyObject *item)
@@ -33,7 +39,7 @@ offer(Record *me, PyObject *item)
     if (me->batch != Py_None) {
         int failed = PyList_Append(me->batch, item);
         Py_DECREF(item);
-        if (failed || PyList_GET_SIZE(me->batch) < me->batch_size)
+        if (failed || room_in_batch(me) > 0)
             return failed ? NULL : Py_NewRef(me->reply);
         item = Py_NewRef(Py_None);
     }
@@ -55,19 +61,20 @@ may_offer(Record *me)
 {
     if (me->resumer_stack == Py_None) /* as with thread=True, whose batch another thread may free */
         return 0;
-    if (me->batch != Py_None && PyList_GET_SIZE(me->batch) + 1 < me->batch_size)
+    if (me->batch != Py_None && room_in_batch(me) > 1)
         return IS_EMPTY(me->no_yields) && !may_be_collecting(); /* it will not suspend */
-    return me->yield_override == Py_None && may_suspend(me, me->no_yields);
+    return HOOK(me, yield_override) == Py_None && may_suspend(me, me->no_yields);
 }
 
 /* The twin of emit(), for a running fiber that may offer. */
 static inline Py_ALWAYS_INLINE PyObject *
 emit(Record *me, FAST_ARGS)
 {
-    if (me->item == Py_None && nargs <= 1)
+    if (HOOK(me, item) == Py_None && nargs <= 1)
         return offer(me, Py_NewRef(nargs ? args[0] : Py_None));
-    PyObject *item = me->item == Py_None ? tuple_of(args, nargs)
-                                         : PyObject_Vectorcall(me->item, args, nargs, kwnames);
+    PyObject *make_item = HOOK(me, item);
+    PyObject *item = make_item == Py_None ? tuple_of(args, nargs)
+                                          : PyObject_Vectorcall(make_item, args, nargs, kwnames);
     if (item && may_offer(me)) /* again, as making the item may have run any code */
         return offer(me, item);
     PyObject *rule = item ? py.offer : py.on_lost_item, *subject = item ? item : fetch_error();
@@ -94,8 +101,8 @@ emit(Record *me, FAST_ARGS)
 static inline int
 hands_over(Record *fiber, Py_ssize_t nargs, PyObject *kwnames)
 {
-    return has_own_thread((PyObject *)fiber) && nargs == 1 && !kwnames && fiber->item == Py_None &&
-           fiber->yield_override == Py_None;
+    return has_own_thread((PyObject *)fiber) && nargs == 1 && !kwnames &&
+           HOOK(fiber, item) == Py_None && HOOK(fiber, yield_override) == Py_None;
 }
 
 static PyObject *
@@ -103,14 +110,15 @@ speedups_yield(PyObject *module, FAST_ARGS)
 {
     Record *me = running(NULL);
     /* Not with thread=True, where another thread may replace the override at any time. */
-    if (me && me->yield_override != Py_None && me->parent != Py_None && nargs == 1 && !kwnames) {
-        PyObject *yield_override = Py_NewRef(me->yield_override); /* a close replaces it */
+    int is_overridden = me && HOOK(me, yield_override) != Py_None && me->parent != Py_None;
+    if (is_overridden && nargs == 1 && !kwnames) {
+        PyObject *yield_override = Py_NewRef(HOOK(me, yield_override)); /* a close replaces it */
         Py_SETREF(yield_override, PyObject_CallOneArg(yield_override, args[0]));
         return yield_override;
     }
     if (me && hands_over(me, nargs, kwnames))
         return PyObject_CallMethodOneArg((PyObject *)me, py.hand_over, args[0]);
-    int plain = me && !kwnames && (nargs == 1 || (nargs == 0 && me->item == Py_None));
+    int plain = me && !kwnames && (nargs == 1 || (nargs == 0 && HOOK(me, item) == Py_None));
     RETURN_PARKING(me, plain && may_offer(me)
                            ? emit(me, args, nargs, NULL)
                            : PyObject_Vectorcall(py.yield_, args, nargs, kwnames));
@@ -122,7 +130,7 @@ bound_emit(PyObject *fiber, FAST_ARGS)
     if (hands_over(LINK(fiber), nargs, kwnames))
         return PyObject_CallMethodOneArg(fiber, py.hand_over, args[0]);
     Record *me = running(NULL);
-    int plain = me && LINK(fiber) == me && (!kwnames || me->item != Py_None) && may_offer(me);
+    int plain = LINK(fiber) == me && (!kwnames || HOOK(me, item) != Py_None) && may_offer(me);
     RETURN_PARKING(me, plain ? emit(me, args, nargs, kwnames)
                              : call_python(py.emit, fiber, args, nargs, kwnames));
 }

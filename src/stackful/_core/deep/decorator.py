@@ -13,7 +13,7 @@ from weakref import WeakSet
 
 from ..._base import F, with_parameters_of
 from ..._base.body import NOT_PLAIN
-from ..c.twins import running
+from ..twins import running
 from .further import call_further, has_room
 
 # The body of the wrapper: `with_parameters_of` explains `$` and the braces.

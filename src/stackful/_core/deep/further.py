@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, Final
 
 from ..._base import NOTHING, keep_context, reraise, user_traceback
 from ..c import accelerated, speedups
-from ..c.guard import libraries_here
 from ..fiber import LEVELS_PER_STACK, RUNNING, Fiber, getcurrent
+from ..guard import libraries_here
 from ..lifetime.collector import current_collection, in_deep_deallocation
 from ..stack import LEAVE_JIT, own_exception, switch_stacks
 from ..switch import on_stray_wakeup

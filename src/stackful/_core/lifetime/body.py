@@ -4,8 +4,8 @@ import functools
 from typing import Any, cast
 
 from ..._base import NOTHING, interruptible, report_unraisable, thread_ident, user_traceback
-from ..c.guard import set_libraries
-from ..fiber import CREATED, DONE, Fiber, ThreadLike
+from ..fiber import CREATED, DONE, NO_HOOKS, Fiber, ThreadLike
+from ..guard import set_libraries
 from ..message import RAISE, RETURN, RETURNED_NONE, Envelope
 
 _claims: dict[Fiber, int] = {}  # the thread that is in `claim` for each
@@ -50,8 +50,9 @@ def release_claim(fiber: Fiber) -> None:
 def discard(fiber: Fiber) -> bool:
     """Finish a fiber if it never started. Return whether it is done."""
     if fiber.state == CREATED and claim(fiber, DONE):
-        fiber.fn = fiber.args = fiber.make_args = fiber.yield_override = None
-        fiber.item = fiber.handle_ref = None
+        fiber.fn = fiber.args = fiber.handle_ref = None
+        if fiber.hooks is not NO_HOOKS:
+            fiber.hooks.let_go(was_closed=False)
     return fiber.state == DONE
 
 
@@ -74,11 +75,9 @@ def conclude(fiber: Fiber) -> Any:
         set_libraries(fiber, 0)
         fiber.thread.close_drops_soon()
     fiber.fn = fiber.args = None  # first, as a finaliser of theirs may have a last item to yield
-    if (ending := fiber.ending) is not None:
+    if (ending := fiber.hooks.ending) is not None:
         fiber.result, fiber.failure = ending.review(fiber.result, fiber.failure, fiber.closing)
-    if not fiber.closing:  # after a close, the override goes on refusing late yields
-        fiber.yield_override = None
-    elif isinstance(fiber.failure, GeneratorExit):
+    if fiber.closing and isinstance(fiber.failure, GeneratorExit):
         fiber.failure = None
     if fiber.closing and fiber.dropped:  # nobody is left to receive the outcome
         if fiber.failure is not None:
@@ -92,7 +91,9 @@ def conclude(fiber: Fiber) -> Any:
         message = RETURNED_NONE
     else:
         message = Envelope(RETURN, fiber.result)
-    fiber.batch = fiber.item = None
+    fiber.batch = None
+    if fiber.hooks is not NO_HOOKS:
+        fiber.hooks.let_go(was_closed=fiber.closing)
     return message
 
 

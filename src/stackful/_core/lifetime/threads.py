@@ -12,8 +12,8 @@ from typing import Final, cast
 
 from ..._base import NOTHING, CoroutineError, private, report_unraisable, uninterruptible
 from ..._base.native import thread_ident, thread_local
-from ..c.guard import Run, note_libraries, why_out_of_turn
 from ..fiber import DONE, RUNNING, SUSPENDED, Fiber, Stack, State, ThreadLike, getcurrent
+from ..guard import Run, note_libraries, why_out_of_turn
 from ..message import CLOSE, Envelope
 from .collector import after_collection, current_collection, in_deep_deallocation
 from .pool import Pool

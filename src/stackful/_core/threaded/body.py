@@ -20,7 +20,6 @@ from weakref import WeakSet
 
 from ..._base import FORKED, report_unraisable
 from ..c import speedups
-from ..c.twins import running
 from ..chain import lend_context, refuse_item, why_cannot_suspend
 from ..fiber import DONE, Fiber, ThreadLike, Unset, getcurrent
 from ..lifetime.body import call_body, conclude
@@ -28,6 +27,7 @@ from ..lifetime.collector import collecting, current_collection
 from ..lifetime.threads import threaded_fibers
 from ..message import CLOSE, RAISE, Envelope, is_error, receive
 from ..stack import own_exception
+from ..twins import running
 from .bell import Bell
 from .exit import watch_for_exit
 
@@ -218,7 +218,7 @@ class ThreadedBody(Fiber):
                 self._inside.block(self._may_go_on)
             if requests or not self.closing:
                 self._outbox.append(value)
-            elif self.ending is not None:
+            elif self.hooks.ending is not None:
                 return self._refuse()
             else:
                 self._ignore_close()
@@ -253,15 +253,15 @@ class ThreadedBody(Fiber):
     # The stop signal.
 
     def begin_closing(self) -> None:
-        if self.ending is not None:
-            self.yield_override = self._refuse
+        if self.hooks.ending is not None:
+            self.hooks.yield_override = self._refuse
         self.closing = True
 
     def _refuse(self, /, *args: Any, **kwargs: Any) -> Any:
         """Give the ending's stop signal, in place of a yield."""
-        assert self.ending is not None
+        assert self.hooks.ending is not None
         self._count_refusal()
-        return self.ending.refuse()
+        return self.hooks.ending.refuse()
 
     def _ignore_close(self) -> None:
         """Deal with a yield after a close, in a body with no ending.

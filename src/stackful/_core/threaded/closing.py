@@ -111,7 +111,7 @@ class ClosableBody(ThreadedBody):
             return None
         self._deadline = monotonic() + GRACE
         is_live = not self._has_returned
-        if self.ending is not None:
+        if self.hooks.ending is not None:
             self.begin_closing()
         self._requests.append(request)
         self._ahead = 0  # a yield that ignores the close must suspend, or nobody would notice
@@ -204,8 +204,8 @@ class ClosableBody(ThreadedBody):
             return None
         self._has_warned = True
         advice = "have it yield or return more often"
-        if self.ending is not None:
-            advice = self.ending.advice_for_close
+        if self.hooks.ending is not None:
+            advice = self.hooks.ending.advice_for_close
         try:
             warnings.warn(
                 f"{self!r} did not stop within {GRACE:g} seconds of its close, and is left to "

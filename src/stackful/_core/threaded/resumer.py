@@ -12,13 +12,13 @@ from typing import Any
 
 from ..._base import NOTHING, CoroutineError, join_thread, reraise, thread_ident
 from ..c import HAS_GIL
-from ..c.twins import running
 from ..chain import SENT_AHEAD, first_arguments
 from ..fiber import CREATED, DONE, RUNNING, STATES, SUSPENDED, Fiber, HandleLike, State, getcurrent
 from ..lifetime.body import claim
 from ..lifetime.threads import next_order, threaded_fibers
 from ..message import CLOSE, RAISE, SPENT, Envelope, is_error
 from ..stack import lend_exception
+from ..twins import running
 from .bell import Bell, schedulers
 from .closing import ClosableBody, OnClose
 from .exit import watch_consumer, watch_for_exit
@@ -270,7 +270,7 @@ class ThreadedFiber(ClosableBody):
         try:
             thread.start()
             if claim(self, RUNNING):
-                self.args, self.make_args, self.handle_type = args, None, handle.__class__
+                self.args, self.handle_type = args, handle.__class__
                 self.handle_ref, self.order, self._thread = owner, order, thread
                 self._is_open, threaded_fibers[self] = True, None
         except RuntimeError as error:  # how Thread.start() may report control-C

@@ -113,8 +113,8 @@ class StreamStop(Stop):
 
 def _check_open(fiber: Fiber) -> None:
     """Give the stop signal, if the stream has been closed."""
-    if fiber.closing and fiber.yield_override is not None:
-        fiber.yield_override()
+    if fiber.closing and fiber.hooks.yield_override is not None:
+        fiber.hooks.yield_override()
 
 
 def _has_begun(generator: Any) -> bool:

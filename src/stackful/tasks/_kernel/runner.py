@@ -235,7 +235,7 @@ class Runner(Scheduled):
 
     def override_yields(self, override: Callable[..., Any]) -> None:
         """Have `yield_` call `override` in this task, for the rest of its life."""
-        self._fiber.yield_override = override
+        self._fiber.override_yields(override)
 
     def detach(self, successor: Runner | None) -> None:
         """Make `successor` the plain code's runner, unless this one has been replaced already."""

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 from ..._base import F
-from . import speedups
+from ..c import speedups
 
 
 class FastPath(speedups.FastPathBase if speedups else object):  # type: ignore[misc]

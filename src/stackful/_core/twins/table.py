@@ -1,4 +1,4 @@
-"""Choose between the Python and the C twin, and give the C twin what it needs of the rules."""
+"""What the C twin takes from the rules."""
 
 import functools
 import gc
@@ -6,7 +6,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import greenlet
 
@@ -14,70 +14,16 @@ from ... import _base
 from .. import chain, fiber, forward, message, peers, stack, switch, transfers, yields
 from ..fiber import Fiber, HandleLike, Stack
 from ..lifetime import body, collector, pool, threads
-from . import guard, speedups
-
-# A greenlet that was built with assertions contains this text. Such a build reads the target of a
-# switch again once the caller is woken, so the caller must keep the target alive until then.
-_ASSERTION = b"!self->pimpl->args()"
+from .bases import Emit, Iterating
 
 
-class Resumable:
-    """The base that owns the fiber and resumes it."""
+def _greenlet_has_assertions() -> bool:
+    """Tell whether greenlet reads the target of a switch again, once the caller has been woken.
 
-    __slots__ = ("_fiber",)
-    _fiber: Fiber
-
-    if TYPE_CHECKING:
-
-        def _resume(self, /, value: Any = None) -> Any: ...
-
-    else:
-        _resume = switch.resume
-
-
-class Iterating(Resumable):
-    """Adds the hot methods of a generator."""
-
-    __slots__ = ("_prefetched",)
-    _prefetched: list[Any]  # when set: prefetched items, the next one last
-
-    if TYPE_CHECKING:
-
-        def __next__(self) -> Any: ...
-
-    else:
-
-        def __next__(self, /):
-            return switch.resume(self)
-
-    def send(self, /, *args: Any) -> Any:
-        """Resume, making the pending yield return the argument."""
-        if len(args) != 1:
-            raise TypeError(f"generator.send() takes exactly one argument ({len(args)} given)")
-        return self._resume(args[0])
-
-    vars(send)["__text_signature__"] = "($self, value, /)"  # it counts them only for the message
-
-    def _refill(self) -> Any:
-        """Return the next item, now that `_prefetched` is empty."""
-        raise NotImplementedError
-
-
-class Emit(speedups.EmitBase if speedups else object):  # type: ignore[misc]
-    """The C twin's `yields.Emit`: it acts as a function does, but binds to no instance."""
-
-    __slots__ = ("__dict__", "__weakref__", "_emits_for")
-    __module__ = "stackful"
-    _emits_for: Fiber
-
-    def __getattr__(self, name: str) -> Any:
-        """Take `__name__`, `__wrapped__` and the like from the Python twin, unless they are set."""
-        return getattr(yields.emitter(self._emits_for), name)
-
-    def __get__(self, instance: object, owner: object = None) -> "Emit":
-        return self  # `inspect.isroutine` asks for this method
-
-    __reduce__ = yields.Emit.__reduce__
+    Only an assertion does, and nothing but its text in the binary shows that it was compiled in.
+    To keep the target alive in every build would leak a greenlet that owns a generator.
+    """
+    return guard.contains(greenlet._greenlet.__file__, b"!self->pimpl->args()")
 
 
 class Table:
@@ -125,8 +71,9 @@ class Table:
     MAX_IDLE: int = pool.MAX_IDLE
     MAX_IDLE_AFTER_SCHEDULED: int = pool.MAX_IDLE_AFTER_SCHEDULED
     LEVELS_PER_STACK: int = fiber.LEVELS_PER_STACK
-    READS_TARGET: bool = bool(speedups) and guard.contains(greenlet._greenlet.__file__, _ASSERTION)
+    READS_TARGET: bool = speedups is not None and _greenlet_has_assertions()
     NOTHING: object = _base.NOTHING
+    NO_HOOKS: fiber.Hooks = fiber.NO_HOOKS
     STOP_FORWARDING: object = message.STOP_FORWARDING
     RETURNED_NONE: message.Envelope = message.RETURNED_NONE
     CLOSE: str = message.CLOSE
@@ -144,6 +91,11 @@ class Table:
     envelope_kind: str = message.Envelope.kind  # type: ignore[misc]
     envelope_payload: Any = message.Envelope.payload  # type: ignore[misc]
     emit_fiber: fiber.Fiber = Emit._emits_for
+    batch_size: int = fiber.Batch.size  # type: ignore[misc]
+    hooks_make_args: object = fiber.Hooks.make_args  # type: ignore[misc]
+    hooks_yield_override: object = fiber.Hooks.yield_override  # type: ignore[misc]
+    hooks_item: object = fiber.Hooks.item  # type: ignore[misc]
+    hooks_ending: fiber.Ending | None = fiber.Hooks.ending  # type: ignore[misc]
     thread_pool: pool.Pool = threads.ThreadRecord.pool  # type: ignore[misc]
     thread_main: Stack = threads.ThreadRecord.main  # type: ignore[misc]
     thread_live: dict[fiber.Fiber, None] = threads.ThreadRecord.live  # type: ignore[misc]
@@ -155,18 +107,3 @@ class Table:
     pool_idle_fiber: fiber.Fiber = pool.Pool.idle_fiber  # type: ignore[misc]
     pool_launcher: Stack | None = pool.Pool.launcher  # type: ignore[misc]
     pool_depth: int = pool.Pool.depth  # type: ignore[misc]
-
-
-if TYPE_CHECKING or speedups is None:
-    running, transfer = threads.running, _base.unbound(transfers.transfer)
-    yield_, yield_named = _base.unbound(yields.yield_), switch.yield_named
-    yield_.__module__ = transfer.__module__ = __name__  # where pickle will look for them
-    emitter, yielder = yields.emitter, yields.yielder
-    resume_forwarding, wait = forward.resume_forwarding, switch.wait
-else:
-    speedups.configure(Table)
-    Resumable, Iterating = speedups.Resumable, speedups.Iterating
-    running, transfer = speedups.running, speedups.transfer
-    yield_, yield_named = speedups.yield_, speedups.yield_named
-    emitter, yielder = speedups.emitter, speedups.yielder
-    resume_forwarding, wait = speedups.resume_forwarding, speedups.wait

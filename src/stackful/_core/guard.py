@@ -12,9 +12,9 @@ from functools import cache
 from itertools import combinations
 from typing import Final, NamedTuple
 
-from ..fiber import SUSPENDED, Fiber
-from ..stack import safe_to_switch
-from . import JIT, speedups
+from .c import JIT, speedups
+from .fiber import SUSPENDED, Fiber
+from .stack import safe_to_switch
 
 
 class Library(NamedTuple):
