@@ -97,7 +97,9 @@ def _instantiate(kind: type[BaseException], value: Any) -> BaseException:
     """Return `kind(value)`, or else the failure to build it, which is thrown in its place."""
     if isinstance(value, kind):
         return value
-    args = () if value is None else value if isinstance(value, tuple) else (value,)
+    if value is None:
+        value = ()
+    args = value if isinstance(value, tuple) else (value,)
     try:
         error: object = kind(*args)
     except BaseException as failure:

@@ -35,14 +35,20 @@ def interruptible(function: F) -> F:
 def mark_of(frame: FrameType) -> Literal["interruptible", "uninterruptible"] | None:
     """Return the mark that a frame's code has, if any."""
     code = id(frame.f_code)
-    return "interruptible" if code in _reopened else "uninterruptible" if code in _marked else None
+    if code in _reopened:
+        return "interruptible"
+    return "uninterruptible" if code in _marked else None
 
 
 @interruptible
 def call_user(fn: Callable[..., T], args: tuple[Any, ...] = ()) -> T:
     """Call a user's `fn(*args)` from protected code, so that control-C can stop it."""
     # A call with a star may take C stack, which every switch would have to copy.
-    return fn(*args) if len(args) > 1 else fn(args[0]) if args else fn()
+    if not args:
+        return fn()
+    if len(args) == 1:
+        return fn(args[0])
+    return fn(*args)
 
 
 def _mark(code: CodeType) -> None:

@@ -102,8 +102,11 @@ def _compile(body: str, names: tuple[str, ...], only: int, places: int, stars: i
     keywords = list(names[places:])
     last = [f"**{keywords.pop()}"] if stars & CO_VARKEYWORDS else []
     rest = [f"*{keywords.pop()}"] if stars & CO_VARARGS else []
-    parameters = [*names[:only], *["/"] * bool(only), *names[only:places]]
-    parameters += [*(rest or ["*"] * bool(keywords)), *keywords, *last]
+    parameters = [*names[:places], *rest, *keywords, *last]
+    if keywords and not rest:
+        parameters.insert(places, "*")
+    if only:
+        parameters.insert(only, "/")
     arguments = [*names[:places], *rest, *(f"{key}={key}" for key in keywords), *last]
     body = body.replace("$", "_stackful_").format(
         arguments=", ".join(arguments), defaults=", ".join(f"{name}={name}" for name in names)

@@ -235,7 +235,9 @@ def lend_context(link: Fiber | None, context: Context | None, depth: int) -> Non
         if own is link.context and not link.scheduled:
             own = link.stack.gr_context = link.context = context
         link.depth = depth
-        link, context, depth = link.child, own, depth + 1
+        link = link.child
+        context = own
+        depth += 1
 
 
 def _too_deep() -> RecursionError:

@@ -309,7 +309,8 @@ class Fiber(Record):
 
     def handle(self) -> HandleLike:
         """Return its handle, or a stand-in if that has been dropped."""
-        handle = ref() if (ref := self.handle_ref) else None
+        ref = self.handle_ref  # read once, as another thread may clear it
+        handle = None if ref is None else ref()
         return self.handle_type._stand_in(self) if handle is None else handle
 
     def is_forwarded(self) -> bool:

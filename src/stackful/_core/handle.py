@@ -241,7 +241,9 @@ class Scheduled(Handle):
     ) -> Fiber:
         """Make its fiber. `no_yield` is the reason that refuses any yield across it."""
         fiber = Fiber(fn, (), origin)
-        fiber.context, fiber.scheduled, fiber.no_yields = context, True, (no_yield,)
+        fiber.context = context
+        fiber.scheduled = True
+        fiber.no_yields = (no_yield,)
         return fiber
 
     @staticmethod

@@ -40,25 +40,29 @@ def resume(handle: HandleLike, /, value: Any = None) -> Any:
     saved = me.inbox
     try:
         me.inbox = NOTHING
-        # Does this resume need any check or preparation? The usual one needs none: it goes on with
-        # a lone suspended fiber, on the same thread and in the same context as last time.
-        if (
-            fiber.state != SUSPENDED  # it is new, running or done
-            or saved is NOTHING  # this call has interrupted another switch
-            or fiber.child is not None  # it was suspended together with others
-            or fiber.drops is not me.drops  # it belongs to another thread
-            or me.drops  # dropped coroutines are waiting to be closed
-            or collecting  # the cycle collector is running ...
-            or WATCH not in callbacks  # ... or may be, as someone has removed our callback
-            # It must borrow other context variables than it did last time.
-            or (
-                fiber.context is not resumer_stack.gr_context
-                and fiber.context is not NOTHING
-                and not fiber.scheduled
+        # Most resumes need no check or preparation. These tests are spelt out, since a call for
+        # them would cost the Python twin more than a tenth of a switch.
+        is_usual = (
+            not accelerated  # the C twin calls this only for an unusual resume
+            # It is a lone suspended fiber of this thread ...
+            and fiber.state == SUSPENDED
+            and fiber.child is None
+            and fiber.drops is me.drops
+            # ... that needs no other context variables than it had last time ...
+            and (
+                fiber.context is resumer_stack.gr_context
+                or fiber.context is NOTHING
+                or fiber.scheduled
             )
-            or me.depth >= MAX_DEPTH  # the chain is full
-            or accelerated  # the C twin calls this only for an unusual resume
-        ):
+            # ... and the thread is in no switch, has no drops to close, has room on its chain, ...
+            and saved is not NOTHING
+            and not me.drops
+            and me.depth < MAX_DEPTH
+            # ... and is in no collection, which we would not know of without our callback.
+            and not collecting
+            and WATCH in callbacks
+        )
+        if not is_usual:
             if saved is NOTHING:
                 return _resume_in_mid_switch(me, handle, value)
             me.inbox = saved

@@ -55,12 +55,15 @@ def transfer(co: Any, value: Any = None, *, throw: Any = None, leaving: Any = No
         answer = answer_without_switch(me, co, value)
         if answer is not NOTHING:
             return co._settle(answer)
+    if link.closing:
+        raise CoroutineError(f"cannot transfer from {link!r}: {_CLOSING}")
     # Only the C twin can see native libraries, so without it the usual case needs no check.
     in_doubt = accelerated or link is not me or me.no_yields or current_collection()
-    if reason := _CLOSING if link.closing else in_doubt and why_cannot_suspend(link):
+    if in_doubt and (reason := why_cannot_suspend(link)):
         raise CoroutineError(f"cannot transfer from {link!r}: {reason}")
 
-    resumer_stack, parent, saved = link.resumer_stack, link.parent, me.inbox
+    resumer_stack, parent = link.resumer_stack, link.parent
+    saved = me.inbox
     try:
         me.inbox = NOTHING
         joining = None if are_peers else Joining(link, co)

@@ -34,8 +34,9 @@ def emit(fiber: Fiber, /, *args: Any, **kwargs: Any) -> Any:
         return fiber.hooks.yield_override(*args, **kwargs)
     if fiber.hooks.item is None and len(args) == 1 and not kwargs:
         return offer(fiber, args[0])
+    make_item = fiber.hooks.item or positional
     try:
-        item = [(fiber.hooks.item or positional)(*args, **kwargs)]
+        item = [make_item(*args, **kwargs)]  # in a list, so that this frame will not keep it
     except BaseException as error:
         return on_lost_item(fiber, error)
     return offer(fiber, item.pop())

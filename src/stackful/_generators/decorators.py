@@ -67,9 +67,9 @@ class GeneratorFunction(MakesGenerators):
             self._accepted = -1 if kwargs else len(args)
         fn = self._fn
         made = make_generator(new_fiber(fn, args, self._origin, self._face, kwargs), fn)
-        if self._watches and (caller := running()).fn is fn:
+        if self._watches and running().fn is fn:
             self._watches -= 1
-            made._if_dropped_unstarted(functools.partial(_warn_of_drop, caller))
+            made._if_dropped_unstarted(functools.partial(_warn_of_drop, running()))
         return made
 
     def __get__(self, instance: object, owner: object = None) -> Any:

@@ -25,7 +25,9 @@ def begin_prefetching(generator: Any) -> None:
     Changing its class spares every other generator a test for each value.
     """
     generator.__class__ = _prefetching_class(generator.__class__)
-    generator._items, generator._prefetched, generator._end = generator._fiber.batch, [], None
+    generator._items = generator._fiber.batch
+    generator._prefetched = []
+    generator._end = None
 
 
 @cache
@@ -132,4 +134,6 @@ class Prefetching(GeneratorHandle):
             return super().close()
         finally:
             if self._fiber.status() is State.DONE:
-                self._prefetched[:], self._items[:], self._end = (), (), None
+                self._end = None
+                self._prefetched.clear()
+                self._items.clear()

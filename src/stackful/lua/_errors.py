@@ -131,7 +131,10 @@ def traceback(*args: Any, message: Any = None, level: int | None = 1) -> Any:
         fiber = args[0]._find_fiber() if isinstance(args[0], Main) else args[0]._fiber
         skipped = 1
     given = args[skipped:]
-    message, level = (*given, *(message, level)[len(given) :])[:2]
+    if given:
+        message = given[0]
+    if len(given) > 1:
+        level = given[1]
     if isinstance(message, BaseException):  # where Lua's own errors are strings
         message = "".join(format_exception_only(message)).rstrip()
     if type_(message) not in ("nil", "string", "number"):
@@ -141,7 +144,8 @@ def traceback(*args: Any, message: Any = None, level: int | None = 1) -> Any:
     calls = [f"\t{file}:{line}: in function '{name}'" for file, line, name, _ in _places(fiber)]
     calls.reverse()
     heading = [] if message is None else [tostring(message)]
-    return "\n".join([*heading, "stack traceback:", *calls[max(int(level or 1), 1) - 1 :]])
+    first = max(int(level or 1), 1)
+    return "\n".join([*heading, "stack traceback:", *calls[first - 1 :]])
 
 
 def _is_shown(frame: Any) -> bool:

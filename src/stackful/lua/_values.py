@@ -66,7 +66,8 @@ def unpack(v: Any, n: int, *_: Any) -> tuple[Any, ...]:
     """Return `n` values from what a call gave, padded with None."""
     if n < 0:
         raise ValueError(f"unpack() takes the number of values wanted, not {n}")
-    return (*spread(v), *(None,) * n)[:n]
+    values = spread(v)[:n]
+    return values + (None,) * (n - len(values))
 
 
 def spread(v: Any) -> tuple[Any, ...]:

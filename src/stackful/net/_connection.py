@@ -79,9 +79,12 @@ class Connection:
     def _advance(self) -> int:
         """Return the event to wait for next, or 0 for none; or raise as the socket did."""
         while self.buffered < HIGH_WATER:
-            if not (size := len(data := Plain.recv(self.socket, CHUNK))):
+            data = Plain.recv(self.socket, CHUNK)
+            size = len(data)
+            if not size:
                 # A send may have been told of a reset, which then reads like a clean end.
-                self.ended, self.eof = True, isinstance(self.error, BrokenPipeError | None)
+                self.eof = self.error is None or isinstance(self.error, BrokenPipeError)
+                self.ended = True
                 break
             self.chunks.append(data)
             self.buffered += size

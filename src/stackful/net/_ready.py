@@ -48,7 +48,10 @@ class Watch:
     """
 
     def __init__(self, loop: asyncio.AbstractEventLoop, fd: int, event: int) -> None:
-        self.loop, self.fd, self.event, self.ident = loop, fd, event, thread_ident()
+        self.loop = loop
+        self.fd = fd
+        self.event = event
+        self.ident = thread_ident()
         self._add, self._remove = watcher_of(loop, event)
         self._verb = "data from" if event == READ else "room to send on"
         self.waiters = Queue()
@@ -84,7 +87,8 @@ class Watch:
 
     def wait(self, runner: Runner, file: object, seconds: float) -> bool:
         """Wait for the descriptor or the time, as `wait_in` does. Tell if it was closed."""
-        engine, waiter, timer = runner.engine, runner.reusable_waiter, None
+        engine, waiter = runner.engine, runner.reusable_waiter
+        timer = None
         if seconds != math.inf:
             timer = engine.timers.add(engine.now() + seconds, waiter.wake)
         self._tasks += 1
@@ -94,7 +98,7 @@ class Watch:
             self._tasks -= 1
             waiter.subject = None
             if timer is not None:
-                timer.pop()
+                timer.cancel()
                 self.waiters.pop(waiter, None)
             if self._stays_for is None:
                 self.tidy()
@@ -129,10 +133,14 @@ class Watch:
     def wake_watchers(self, closed: bool) -> None:
         """Have all who wait look again; or, if the descriptor is `closed`, give up."""
         if self.callback is not None and not self.loop.is_closed():
-            self.loop.call_soon(lambda: self.callback and self.callback())
+            self.loop.call_soon(self._call_back)
         if closed:
             self._leave()
         self.waiters.wake_all(closed)
+
+    def _call_back(self) -> None:
+        if self.callback is not None:
+            self.callback()
 
     def _leave(self) -> None:
         key = id(self.loop), self.event

@@ -77,7 +77,8 @@ class _Selector:
             for key in [key for key in self._callbacks.copy() if key[0].is_closed()]:
                 self.remove(*key)
             if self._rung:
-                self._rung = not self._bell[0].recv(1)
+                self._bell[0].recv(1)
+                self._rung = False
             watched, ear = self._watched.copy(), self._bell[0].fileno()
         ready = _ready(list(watched), _IDLE, ear)
         with self._lock:

@@ -46,7 +46,8 @@ class Listener(Closing):
         self._port: int = sockets[0].getsockname()[1]
 
     def __repr__(self) -> str:
-        return f"<Listener on port {self._port}{', closed' * self._is_closed()}>"
+        state = ", closed" if self._is_closed() else ""
+        return f"<Listener on port {self._port}{state}>"
 
     @property
     def port(self) -> int:

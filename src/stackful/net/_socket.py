@@ -80,8 +80,9 @@ class Socket(socket.socket):
             )
         # Let the standard class check and convert the value. A socket with no descriptor does
         # that, and only then fails.
+        probe = Plain.__new__(Plain)
         with suppress(OSError):
-            (probe := Plain.__new__(Plain)).settimeout(value)
+            probe.settimeout(value)
         Plain.settimeout(self, 0)
         self._timeout = probe.gettimeout()
 
@@ -199,7 +200,8 @@ class Socket(socket.socket):
         if self._timeout is None and self._sole_owner == os.getpid():
             with suppress(OSError):  # it has been closed
                 Plain.settimeout(self, None)  # as its next owner expects
-        wake_watchers(fd := super().detach(), closed=True)
+        fd = super().detach()
+        wake_watchers(fd, closed=True)
         return fd
 
     def close(self) -> None:
@@ -216,10 +218,12 @@ class Socket(socket.socket):
             self._real_close()
 
     def _real_close(self) -> None:
-        if watches[fd := Plain.detach(self)]:
+        fd = Plain.detach(self)
+        if watches[fd]:
             # A loop that still watched the number would confuse its next owner with this socket.
             # So each watch holds `last_use`, and the descriptor closes when the last lets go.
-            weakref.finalize(last_use := {fd}, socket.close, fd)
+            last_use = _LastUse()
+            weakref.finalize(last_use, socket.close, fd)
             wake_watchers(fd, closed=True, keep=last_use)
         elif fd >= 0:
             socket.close(fd)
@@ -237,11 +241,13 @@ class Socket(socket.socket):
 
         Some bytes have moved, so an error or a cancellation is put off until the next call.
         """
-        more = 1
         try:
-            while more:
+            while True:
                 with memoryview(buffer).cast("B")[at:end] as rest:
-                    at += (more := len(rest) and self._retry(event, call, (self, rest, *args)))
+                    moved = self._retry(event, call, (self, rest, *args)) if rest else 0
+                if not moved:
+                    break
+                at += moved
         except BrokenPipeError:  # the next send meets it again, and a reply can still be read
             pass
         except OSError as error:  # the system reports a reset only once
@@ -307,6 +313,10 @@ class Socket(socket.socket):
         if runner is None:
             poll(fileno(self), event, seconds)
             fileno(self)  # which raises if another thread has closed it
+
+
+class _LastUse:
+    """Stands for a descriptor, which closes when this is freed."""
 
 
 def _nap(runner: Runner | None, seconds: float) -> None:

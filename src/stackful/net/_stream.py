@@ -40,8 +40,10 @@ class Stream(Closing):
 
     def __repr__(self) -> str:
         link = self._connection
-        if link.closed or link.error or link.opening:
-            return f"<Stream {'closed' if link.closed or link.error else 'opening'}>"
+        if link.closed or link.error is not None:
+            return "<Stream closed>"
+        if link.opening:
+            return "<Stream opening>"
         return f"<Stream to {link.socket.getpeername()}>"
 
     def __del__(self) -> None:
@@ -83,7 +85,7 @@ class Stream(Closing):
                 raise CoroutineError("cannot send after send_eof(); call that last")
             sent, size = 0, len(data)
             piece = data if size <= _SLICE else memoryview(data)[:_SLICE]
-            while not (link.closed or link.error):
+            while not link.closed and link.error is None:
                 try:
                     sent += link.write(piece) if piece else 0
                 except BUSY as busy:
@@ -132,7 +134,9 @@ class Stream(Closing):
             if link.closed or link.ended:
                 if link.cut and link.eof and not cast(Any, link.socket).suppress_ragged_eofs:
                     link.eof, link.error = False, ssl.SSLEOFError(ssl.SSL_ERROR_EOF, _CUT)
-                return b"" if link.eof and not link.closed else self._raise()
+                if link.eof and not link.closed:
+                    return b""
+                self._raise()
             if link.watch is None:
                 link.pump()
                 continue
@@ -233,7 +237,7 @@ class Stream(Closing):
 
     def _wait_until_open(self) -> None:
         link, runner = self._connection, begin_wait()
-        if link.opening and not (link.error or link.closed):
+        if link.opening and link.error is None and not link.closed:
             wait_in(runner, link.others, "the TLS handshake of", self)
         if link.opening:
             self._raise()

@@ -55,7 +55,9 @@ class TLSSocket(ssl.SSLSocket, Socket):  # type: ignore[misc]
         if self._sslobj is None:
             return super().read(len, buffer)
         try:
-            return self._run("read", self._sslobj.read, len, *[buffer] * (buffer is not None))
+            if buffer is None:
+                return self._run("read", self._sslobj.read, len)
+            return self._run("read", self._sslobj.read, len, buffer)
         except ssl.SSLEOFError:
             if not self.suppress_ragged_eofs:  # type: ignore[attr-defined]
                 raise
@@ -110,10 +112,10 @@ class TLSSocket(ssl.SSLSocket, Socket):  # type: ignore[misc]
 
     def _attempt(self, call: Callable[..., Any], args: tuple[Any, ...]) -> Any:
         """Call OpenSSL, and wake the other waiters if it may have read what they wait for."""
-        fd, session, failed = fileno(self), self._sslobj, False
+        fd, session = fileno(self), self._sslobj
         if session is None or not watches[fd]:
             return call(*args)
-        agreed = session.version()
+        agreed, failed = session.version(), False
         try:
             return call(*args)
         except OSError as error:
@@ -132,11 +134,14 @@ def wrap(sock: Socket, context: ssl.SSLContext, name: str | None) -> TLSSocket:
     except OSError as error:
         # Before 3.13, the new socket is left open if the peer has already reset.
         for frame, _ in traceback.walk_tb(error.__traceback__):
-            if isinstance(left := frame.f_locals.get("self"), ssl.SSLSocket):
+            left = frame.f_locals.get("self")
+            if isinstance(left, ssl.SSLSocket):
                 left.close()
         raise
     tls.__class__ = _waiting_class(tls.__class__)
-    tls._peer, tls._timeout, tls.suppress_ragged_eofs = sock._peer, None, False
+    tls._peer = sock._peer
+    tls._timeout = None
+    tls.suppress_ragged_eofs = False
     return cast(TLSSocket, tls)
 
 
@@ -168,7 +173,8 @@ def try_handshake(tls: TLSSocket) -> None:
     A program checks a peer in the `do_handshake` of its `sslsocket_class` for `ssl`, or in that
     of its `sslobject_class` for asyncio. Either may be the only one.
     """
-    opening, tls._stream_opening, tls._timeout = tls._stream_opening, None, 0
+    opening, tls._stream_opening = tls._stream_opening, None
+    tls._timeout = 0
     try:
         tls.do_handshake()
     finally:

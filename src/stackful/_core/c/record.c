@@ -6,9 +6,11 @@ static Record *defaults;
 static PyObject *
 record_new(PyTypeObject *type, PyObject *args, PyObject *kwargs)
 {
+    if (defaults == NULL) /* the import was cut short before configure() */
+        return PyErr_Format(PyExc_ImportError, "stackful");
     Record *self = (Record *)type->tp_alloc(type, 0);
 #define COPY(name) self->name = Py_NewRef(defaults->name);
-    if (self && defaults) {
+    if (self) {
         PLAIN_FIELDS(COPY)
         BODY_FIELDS(COPY)
     }

@@ -55,10 +55,15 @@ class OuterStack(Fiber):
 
     def __init__(self, me: Fiber, call: Callable[[], Any]) -> None:
         super().__init__(_on_further_stack, (me, call, own_exception()), _on_further_stack.__code__)
-        self.state, self.thread, self.inbox = RUNNING, me.thread, NOTHING
+        self.state = RUNNING
+        self.thread = me.thread
+        self.inbox = NOTHING
         self.parent = self.child = me
-        self.stack, self.switch_to, self.launcher = getcurrent(), me.switch_to, me.launcher
-        self.outer, self.libraries = me.outer, libraries_here()
+        self.stack = getcurrent()
+        self.switch_to = me.switch_to
+        self.launcher = me.launcher
+        self.outer = me.outer
+        self.libraries = libraries_here()
         # The bytes that it and the earlier ones hold.
         self.size: int = _frames_in_use() * _FRAME_BYTES + getattr(me.outer, "size", 0)
 
@@ -91,8 +96,11 @@ def _move_to_further_stack(me: Fiber, outer: OuterStack) -> None:
     # No call from here to the switch: control-C cannot land half-way.
     switch_to = me.switch_to = idle[-1]
     del idle[-1]
-    me.stack, me.launcher, me.outer = switch_to.__self__, pool.launcher, outer
-    me.stack._stackful_fiber, me.stack.gr_context = me, outer.stack.gr_context
+    me.stack = switch_to.__self__
+    me.launcher = pool.launcher
+    me.outer = outer
+    me.stack._stackful_fiber = me
+    me.stack.gr_context = outer.stack.gr_context
     try:
         woke = switch_stacks(switch_to, me, outer, outer) if accelerated else switch_to()
         if outer.inbox is NOTHING:

@@ -23,6 +23,8 @@ from ..c import speedups
 class _Flag(set[str]):
     """Non-empty from `flag.start = info` until `flag.stop = info`."""
 
+    # The setters are built-in methods, since a `def` here would be Python code in the callback.
+    # Each is given the collector's `info`, a dict with the same keys at a start and at a stop.
     start = property(None, set.update)
     stop = property(None, set.difference_update)
 

@@ -262,7 +262,9 @@ def _leave_further_stack(fiber: Fiber, outer: Fiber, pool: Pool) -> Callable[[],
     fiber.stack._stackful_fiber = pool.idle_fiber
     # A root must not refer to its first greenlet, which refers to the root: that would be a cycle.
     fiber.stack = outer.stack if fiber.handle_type or outer.outer else None
-    fiber.switch_to, fiber.launcher, fiber.outer = outer.switch_to, outer.launcher, outer.outer
+    fiber.switch_to = outer.switch_to
+    fiber.launcher = outer.launcher
+    fiber.outer = outer.outer
     outer.inbox = None
     pool.idle += pooled
     return switch_back

@@ -54,7 +54,9 @@ class ThreadRecord:
     def new_root(self) -> Fiber:
         """Make the fiber that stands for plain code on one greenlet."""
         root = Fiber(None, (), "plain code")
-        root.state, root.thread, root.drops = RUNNING, self, self.drops
+        root.state = RUNNING
+        root.thread = self
+        root.drops = self.drops
         return root
 
     def close_drops_soon(self, _is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
@@ -91,7 +93,7 @@ class ThreadRecord:
     def close_all(self, others: Iterable[Fiber] = ()) -> None:
         """Close all that is suspended here, and `others`, last started first."""
         tried: set[Fiber] = set()
-        while due := {f for f in [*self.live, *others] if f.awaits_close()} - tried:
+        while due := {each for each in [*self.live, *others] if each.awaits_close()} - tried:
             tried |= due
             for fiber in sorted(due, key=_by_order, reverse=True):
                 if fiber.awaits_close():
@@ -205,7 +207,8 @@ class _Exit:
 
     def __call__(self) -> None:
         self.called = True
-        running().thread.close_all(threaded_fibers)
+        if thread_records or threaded_fibers:
+            running().thread.close_all(threaded_fibers)
 
     def __del__(self) -> None:
         if not self.called or sys.is_finalizing():

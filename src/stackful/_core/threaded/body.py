@@ -82,7 +82,9 @@ class ThreadedBody(Fiber):
         """Run the body, on its thread, and post its end."""
         here = getcurrent()
         self.thread = running().thread
-        self.drops, self.stack, here._stackful_fiber = self.thread.drops, here, self
+        self.drops = self.thread.drops
+        self.stack = here
+        here._stackful_fiber = self
         entered = here.gr_context  # from 3.14 the thread runs in a context that it must leave
         here.gr_context = self._borrowed = self._lent
         self._workers_reply = self.reply
@@ -185,7 +187,8 @@ class ThreadedBody(Fiber):
             if not (self._has_returned or collecting):
                 return self._post(value, self.reply)
         is_unusual = me.parent is not None or me.no_yields or current_collection()
-        if reason := why_cannot_suspend(self) if is_unusual else self.why_no_resumer():
+        reason = why_cannot_suspend(self) if is_unusual else self.why_no_resumer()
+        if reason is not None:
             return refuse_item(self, reason)
         caller = threading.current_thread()
         if caller is self._thread:

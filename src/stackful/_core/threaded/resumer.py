@@ -159,7 +159,8 @@ class ThreadedFiber(ClosableBody):
         if threading.get_ident() != thread_ident():  # gevent has made blocking cooperative
             return
         for ahead in takewhile(lambda fiber: fiber is not me, self._line.copy()):
-            if ahead.thread is me.thread and (job := ahead.root()).state == SUSPENDED:
+            job = ahead.root()
+            if ahead.thread is me.thread and job.state == SUSPENDED:
                 raise CoroutineError(
                     f"cannot resume or close {self!r}: the task {job.name} is waiting for it, and "
                     "this code would block that task's thread; do this in a task that may wait, "
@@ -230,8 +231,10 @@ class ThreadedFiber(ClosableBody):
 
     def _throw_in_turn(self, throw: Envelope) -> Any:
         """Throw at the yield that ends any open turn. With no body to take it, send it back."""
-        if self._is_open and is_error(answer := self._take_answer()):
-            return answer
+        if self._is_open:
+            answer = self._take_answer()
+            if is_error(answer):
+                return answer
         if self._deadline is not None or self.state == DONE:
             return throw
         self._begin_turn(throw)
@@ -270,9 +273,13 @@ class ThreadedFiber(ClosableBody):
         try:
             thread.start()
             if claim(self, RUNNING):
-                self.args, self.handle_type = args, handle.__class__
-                self.handle_ref, self.order, self._thread = owner, order, thread
-                self._is_open, threaded_fibers[self] = True, None
+                self.args = args
+                self.handle_type = handle.__class__
+                self.handle_ref = owner
+                self.order = order
+                self._thread = thread
+                self._is_open = True
+                threaded_fibers[self] = None
         except RuntimeError as error:  # how Thread.start() may report control-C
             reraise(error.__context__ if type(error.__context__) is KeyboardInterrupt else error)
         finally:

@@ -11,7 +11,8 @@ from typing import Any
 import greenlet
 
 from ... import _base
-from .. import chain, fiber, forward, message, peers, stack, switch, transfers, yields
+from .. import chain, fiber, forward, guard, message, peers, stack, switch, transfers, yields
+from ..c import speedups
 from ..fiber import Fiber, HandleLike, Stack
 from ..lifetime import body, collector, pool, threads
 from .bases import Emit, Iterating

@@ -207,7 +207,8 @@ class BinaryWriter(_Writer, io.BufferedIOBase):
             raise TypeError("this file takes bytes, not str; for str, pass text=True or encoding=")
         with memoryview(data) as view:
             is_flat = view.c_contiguous and view.nbytes
-            with view.cast("B") if is_flat else memoryview(view.tobytes()) as flat:
+            flat = view.cast("B") if is_flat else memoryview(view.tobytes())
+            with flat:
                 self._check(flat)
                 chunker.put(flat)
                 return len(flat)

@@ -57,7 +57,7 @@ class Feeder(Handle, Generic[R]):
         self._limit = ALL if limit is None else check_size("limit", limit, least=0)
         self._waiting = 0  # an upper bound on the unread input; `_enforce_limit` counts it
         backlog = self._backlog = _FedBacklog(codec)
-        self._file = (TextReader if codec else BinaryReader)(backlog, least)
+        self._file = TextReader(backlog, least) if codec else BinaryReader(backlog, least)
         self._items: list[Any] = []
         self._error: BaseException | None = None  # raised by the reader, and not yet passed on
         self._refusal: str | None = None  # why it takes no more data

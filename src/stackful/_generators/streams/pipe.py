@@ -56,7 +56,7 @@ def pipe(
     chunker = Chunker(_CHUNK, text, thread, stop)
     writer = chunks_from(write, chunker, codec, isolate, thread)
     backlog = _PipeBacklog(writer, chunker, codec if text else None)
-    return (_TextPipe if text else _BinaryPipe)(backlog, ALL)
+    return _TextPipe(backlog, ALL) if text else _BinaryPipe(backlog, ALL)
 
 
 class _PipeBacklog(Backlog):
@@ -145,10 +145,10 @@ class _Pipe(Reader):
                 super().close()
             raise
         super().close()
-        loss, refusal, backlog.refusal = backlog.ledger.take_loss(), backlog.refusal, None
+        loss = backlog.ledger.take_loss()
         if loss is None and leaving is None:
-            loss = refusal  # whoever saw it, no read has made up for it
-        del refusal
+            loss = backlog.refusal  # whoever saw it, no read has made up for it
+        backlog.refusal = None
         try:
             if isinstance(loss, Exception) and isinstance(leaving, Exception):
                 put_at_root(leaving, loss)  # a library has raised its own error in place of that

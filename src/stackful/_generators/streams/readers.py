@@ -36,7 +36,7 @@ class Backlog(ABC):
         self.ledger = ledger
         self.pieces: deque[Piece] = deque()
         self.ended = False  # set after the last piece is added, as another thread may be reading
-        self._decoder = codec and _decoder(codec)
+        self._decoder = None if codec is None else _decoder(codec)
 
     @abstractmethod
     def wait(self, need: int) -> None:
@@ -59,11 +59,13 @@ class Backlog(ABC):
         """
         decoder = self._decoder
         if decoder is None or not decode:
-            self.pieces += [Piece(data, "" if decoder else data)] if data else []
+            if data:
+                self.pieces.append(Piece(data, data if decoder is None else ""))
             return
         pieces, first = [], decoder.getstate()
+        starts = [0] if final and not data else range(0, len(data), _BLOCK)
         try:
-            for at in range(0, len(data) or final, _BLOCK):
+            for at in starts:
                 block, state = data[at : at + _BLOCK], decoder.getstate()
                 pieces.append(Piece(block, decoder.decode(block, final), state))
         except BaseException as error:
@@ -163,7 +165,7 @@ class Reader(StreamFile):
             return head
         most = ALL if size is None or size < 0 else size
         self._skipped -= len(head)  # put `head` back, so that a failed wait loses nothing
-        ended = self._gather(enough and min(most, enough), most)
+        ended = self._gather(None if enough is None else min(most, enough), most)
         data = self._unread()
         if ended:  # bytes that made no character are consumed too
             self._passed += self._skipped + len(data)
@@ -183,7 +185,8 @@ class Reader(StreamFile):
             raise ValueError("I/O operation on closed file")
         self._backlog.check_process()
         self._load(self._empty)
-        backlog, taken, last = self._backlog, self._taken, self._unread()
+        backlog, taken = self._backlog, self._taken
+        last = self._unread()  # for a line, the text that has yet to be searched for its end
         if self._seeker is not None:
             backlog.ledger.remember(self._take_missed_seek())
         count = len(last)
@@ -196,7 +199,8 @@ class Reader(StreamFile):
             if (piece := backlog.take(need)) is None:
                 return True
             count += len(piece.text)
-            last = last[-1:] + piece.text if least is None else last
+            if least is None:
+                last = last[-1:] + piece.text
             if taken and len(taken[-1].data) + len(piece.data) <= _SMALL:
                 data = taken[-1].data + piece.data
                 text = taken[-1].text + piece.text if backlog.codec else data
@@ -208,7 +212,8 @@ class Reader(StreamFile):
     def _unread(self) -> Any:
         """Return all that has been taken and not read, while the buffer is empty."""
         parts = [piece.text for piece in self._taken]
-        parts[:1] = [first[self._skipped :] for first in parts[:1]]
+        if parts:
+            parts[0] = parts[0][self._skipped :]
         return self._empty.join(filter(None, parts))
 
     def _load(self, data: Any) -> None:
@@ -216,7 +221,8 @@ class Reader(StreamFile):
         self._skipped += self._buffer.tell()
         while self._taken and self._skipped > len(self._taken[0].text):
             length = len(self._taken.popleft().text)
-            self._skipped, self._passed = self._skipped - length, self._passed + length
+            self._skipped -= length
+            self._passed += length
         if codec := self._backlog.codec:
             # As unpickling does: the constructor would translate the line endings.
             self._buffer.__setstate__((data, codec.newline, 0, None))
@@ -237,7 +243,7 @@ class Reader(StreamFile):
     def _goes_astray(self, offset: int, whence: int) -> bool:
         """Only a seek back does harm. A library that cannot seek ahead reads its way there."""
         position = self._passed + self._skipped + self._buffer.tell()
-        return bool(offset < (position if whence == io.SEEK_SET else 0))
+        return bool(offset < position) if whence == io.SEEK_SET else offset < 0
 
     def _leave_fast_path(self) -> None:
         if not self._buffer.closed:  # the collector may have finalised the buffer first
@@ -269,7 +275,8 @@ class TextReader(Reader, io.TextIOBase):
 
     @property
     def encoding(self) -> str | None:  # type: ignore[override]
-        return self._backlog.codec and self._backlog.codec.encoding
+        codec = self._backlog.codec
+        return None if codec is None else codec.encoding
 
     @property
     def errors(self) -> str | None:  # type: ignore[override]

@@ -76,7 +76,10 @@ class Awaiting(Waiter):
     __slots__ = ("_cancels", "_others", "_proxy", "steps")
 
     # These never change in this kind of wait, and setting them takes a thirtieth of an await.
-    verb, shielded, queue = "the result of", False, None
+    verb = "the result of"
+    shielded = False
+    queue = None
+    queues: list[Any] = []  # noqa: RUF012
 
     runner: Runner
     steps: Any  # the coroutine, for asyncio's call graph
@@ -86,7 +89,7 @@ class Awaiting(Waiter):
         """`others` is as in `Cancels`, if the awaitable belongs to a block that began earlier."""
         self.runner = runner
         self.error = None
-        self.places = []
+        self.on_claim = ()
         self._proxy = proxy = join_asyncio(runner)
         if others is None:
             others = proxy.cancels_raised() if proxy._cancels else 0
@@ -149,7 +152,8 @@ class Awaiting(Waiter):
                 awaitable = yielded = error = self.subject = self.steps = None
                 was_cancelled_by_us = self._cancels is not None and self._cancels.take_all_back()
         except (asyncio.CancelledError, BaseExceptionGroup) as raised:
-            if self._proxy.cancelling() > (self._others if was_cancelled_by_us else 0):
+            accounted_for = self._others if was_cancelled_by_us else 0
+            if self._proxy.cancelling() > accounted_for:
                 raise  # asyncio has cancelled this task, and will want it back
             if isinstance(raised, BaseExceptionGroup):
                 found, rest = raised.split(asyncio.CancelledError)

@@ -46,7 +46,7 @@ class Calls(Coroutine[Any, Any, Any]):
 
     @property
     def cr_code(self) -> Any:
-        return self.cr_frame and self.cr_frame.f_code
+        return None if self.cr_frame is None else self.cr_frame.f_code
 
     @property
     def cr_await(self) -> Any:
@@ -54,7 +54,8 @@ class Calls(Coroutine[Any, Any, Any]):
             inner = Calls(self.__name__, self._runner, self._at + 1)
             inner._frames = self._frames  # the whole chain shares one walk of the stack
             return inner
-        return getattr(self._runner and self._runner.waiter, "steps", None)
+        waiter = None if self._runner is None else self._runner.waiter
+        return getattr(waiter, "steps", None)
 
     def __await__(self, *_: Any) -> NoReturn:
         raise CoroutineError("this only describes a task; await the asyncio.Task that gave it")

@@ -39,8 +39,9 @@ class Cancels:
 
         Return True if there were any, and asyncio has not cancelled the task as well.
         """
-        proxy, counted, any_taken = self._proxy, self._counted, False
+        proxy, counted = self._proxy, self._counted
         assert proxy is not None
+        any_taken = False
         while counted and counted[-1].epoch >= since:
             self.heard = counted.pop().heard_before
             proxy.uncancel()

@@ -35,7 +35,8 @@ class TaskFuture(Future[T]):
 @uninterruptible
 def fulfil(future: TaskFuture[Any], fn: Callable[..., Any], /, *args: Any) -> None:
     """Run a submitted call. The future stays pending meanwhile, so that it can be cancelled."""
-    runner, value, error = require_runner(), None, None
+    runner = require_runner()
+    value = error = None
     future.engine = runner.engine
     runner.at_end[partial(future.unwound.set_result, None)] = None
     try:
@@ -102,8 +103,8 @@ def _wait_until_unwound(future: Future[Any]) -> None:
         return
     runner = require_runner()
     # A scheduler on this thread, and not on this loop, would stand still while we wait.
-    runs_on = theirs.thread != thread_ident() or (theirs.loop and theirs.loop is runner.engine.loop)
-    if runs_on and runner.may_wait():
+    shares_loop = theirs.loop is not None and theirs.loop is runner.engine.loop
+    if (shares_loop or theirs.thread != thread_ident()) and runner.may_wait():
         with CancelScope() as scope:
             scope._hide_earlier()
             _wait_until_done(future.unwound)

@@ -59,7 +59,10 @@ class Companion:
 
     def _end(self, outcome: tuple[Any, BaseException | None] | None) -> None:
         with suppress(RuntimeError, asyncio.InvalidStateError):  # the loop or the companion is gone
-            self._ended.cancel() if outcome is None else self._ended.set_result(outcome)
+            if outcome is None:
+                self._ended.cancel()
+            else:
+                self._ended.set_result(outcome)
 
     async def _accompany(self) -> Any:
         self._begin(copy_context())

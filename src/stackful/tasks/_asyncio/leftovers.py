@@ -61,10 +61,14 @@ class AsyncGenerators:
         """Forget the kept ones that have finished, and close those that nobody else holds."""
         earlier, self.kept = self.kept[::-1], []
         while earlier:
-            if getattr(earlier[-1], "ag_frame", None) is not None:
-                alone = sys.getrefcount(earlier[-1]) == 2  # the list's, and this call's
-                (self.on_drop if alone else self.kept.append)(earlier[-1])
-            del earlier[-1]
+            is_held = sys.getrefcount(earlier[-1]) > 2  # the list's, and this call's
+            generator = earlier.pop()
+            if getattr(generator, "ag_frame", None) is None:
+                continue
+            if is_held:
+                self.kept.append(generator)
+            else:
+                self.on_drop(generator)
         self._sweep_at = 2 * len(self.kept)
 
     def take_any_dropped(self) -> bool:

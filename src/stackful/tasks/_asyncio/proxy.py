@@ -78,8 +78,8 @@ class Proxy(asyncio.Task[Any]):
         if waiter is None or waiter.claimed or self._awaited is not None:
             return
         stays = waiter.for_children or self._must_cancel
-        if stays and not any(isinstance(place, _Shield) for place in waiter.places):
-            waiter.places.append(_Shield(self))
+        if stays and not any(isinstance(hook, _Shield) for hook in waiter.on_claim):
+            waiter.on_claim += (_Shield(self),)
 
     def cancelling(self) -> int:
         return self._cancels
@@ -166,14 +166,14 @@ class Proxy(asyncio.Task[Any]):
 
 
 class _Shield:
-    """anyio's shield around a task, for one wait. The waiter calls `pop` as that wait ends."""
+    """anyio's shield around a task, for one wait. The waiter calls it as that wait ends."""
 
     def __init__(self, proxy: Proxy) -> None:
         self._proxy, self._block = proxy, ExitStack()
         with AsCurrent(proxy.get_loop(), proxy):  # anyio shields whichever task is current
             self._block.enter_context(anyio_shield())
 
-    def pop(self, waiter: object, default: None, /) -> None:
+    def __call__(self) -> None:
         with AsCurrent(self._proxy.get_loop(), self._proxy):
             self._block.close()
 

@@ -63,8 +63,12 @@ class CancelScope:
 
     def __repr__(self) -> str:
         facts: list[str] = [self._stage]
-        facts += ["shielded"] * self.shield + ["cancelled"] * bool(self._cancelled)
-        facts += [repr(self._reason)] * (self._reason is not None)
+        if self.shield:
+            facts.append("shielded")
+        if self._cancelled:
+            facts.append("cancelled")
+        if self._reason is not None:
+            facts.append(repr(self._reason))
         return f"<CancelScope {', '.join(facts)}>"
 
     def __enter__(self) -> Self:
@@ -166,7 +170,7 @@ class CancelScope:
         If an outer scope is cancelled, reuse that epoch, so that awaited clean-ups are not ended.
         """
         if not self._cancelled:
-            around = self._fiber and latest_cancellation(self._fiber, self)
+            around = 0 if self._fiber is None else latest_cancellation(self._fiber, self)
             self._cancel_in(around or epoch[0])
 
     def _cancel_in(self, when: int) -> None:
@@ -174,7 +178,7 @@ class CancelScope:
         self._check_thread()
         self._cancelled = when
         if self._timer is not None:
-            self._timer.pop()
+            self._timer.cancel()
         self._propagate()
 
     def _hide_earlier(self) -> None:
@@ -237,7 +241,7 @@ class CancelScope:
 
     def _disarm(self) -> None:
         if self._timer is not None:
-            self._timer.pop()
+            self._timer.cancel()
         self._engine = self._timer = None
 
     def _check_exit(self) -> Fiber:
@@ -257,10 +261,12 @@ class CancelScope:
             error = fiber.scope._abandon(self, error, "an outer scope was left")
         # The outermost cancelled scope that the block can see takes the cancellation.
         if self._cancelled and latest_cancellation(fiber, self._outer) <= self._hides:
-            proxy = runner.proxy if (runner := runner_of(fiber)) else None
+            runner = runner_of(fiber)
+            proxy = None if runner is None else runner.proxy
             taken = proxy is not None and proxy.takes_back(error, self._cancelled)
             rest = None if taken or error is None else without_cancelled(error)
-            self._caught, error = rest is not error, rest
+            self._caught = rest is not error
+            error = rest
         fiber.scope = self._outer
         try:
             self._close("closed")
@@ -349,7 +355,7 @@ def _propagate_inwards(
 
 def _outermost(fiber: Fiber) -> CancelScope | None:
     scope: CancelScope | None = fiber.scope
-    return scope and scope._outermost
+    return None if scope is None else scope._outermost
 
 
 def move_on_at(deadline: float, *, shield: bool = False) -> CancelScope:

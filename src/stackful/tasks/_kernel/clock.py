@@ -47,15 +47,21 @@ class OutsideWaits:
         self.count = 0
         self._clock = clock  # follows real time while any such wait lasts
 
-    def __enter__(self) -> None:
+    def begin(self) -> None:
+        """Count one more such wait."""
         self.count += 1
         self._clock._follow_real_time(1)
 
-    def __exit__(self, *unused: object) -> None:
+    def end(self) -> None:
+        """Undo `begin`."""
         self.count -= 1
         self._clock._follow_real_time(-1)
 
-    pop = __exit__  # so that a waiter can leave this as it leaves a queue
+    def __enter__(self) -> None:
+        self.begin()
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.end()
 
 
 class Timer:
@@ -65,8 +71,8 @@ class Timer:
 
     callback: Callable[[], object] | None  # None once it has fired or been cancelled
 
-    def pop(self, waiter: object = None, default: None = None) -> None:
-        """Cancel it. The signature lets a waiter leave a timer as it leaves a queue."""
+    def cancel(self) -> None:
+        """Have it call nothing."""
         self.callback = None
 
 

@@ -60,8 +60,12 @@ def can_wait() -> bool:
 
 def may_suspend() -> bool:
     """Like `can_wait`, but also False where `no_yield` or a drop would refuse the wait."""
-    runner = runner_of(here := running())
-    reason = runner.why_cannot_wait() if runner else why_cannot_suspend(here.root(), waiting=True)
+    here = running()
+    runner = runner_of(here)
+    if runner is None:
+        reason = why_cannot_suspend(here.root(), waiting=True)
+    else:
+        reason = runner.why_cannot_wait()
     return reason is None and can_wait()
 
 

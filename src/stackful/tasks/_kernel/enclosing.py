@@ -10,7 +10,7 @@ def outermost_scope() -> CancelScope | None:
     found: CancelScope | None = None
     for link in running().chain():
         found = link.scope or found
-    return found and found._outermost
+    return None if found is None else found._outermost
 
 
 class HiddenScopes:

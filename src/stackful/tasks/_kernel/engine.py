@@ -216,7 +216,8 @@ class Engine:
 
         Return whether there may be more to do. If there is a `loop`, it must be the running one.
         """
-        ready, loop, pop_current = self.ready, self.loop, self.pop_current
+        ready, loop = self.ready, self.loop
+        pop_current = self.pop_current  # CPython is slow to call a slot as a method
         self.thread = thread_ident()
         self.phase = "running"
         outer_task = None if loop is None else pop_current(loop, None)
@@ -290,7 +291,8 @@ class Engine:
     def disown(self) -> None:
         """In a forked child, leave it and all of its tasks to the parent."""
         self.closed = self.inherited = True
-        self.thread, self.host, self.on_wake_host = _NO_THREAD, None, None
+        self.thread = _NO_THREAD
+        self.host = self.on_wake_host = None
         self.ready.clear()
         self.timers.heap.clear()
         self._posted.clear()

@@ -59,7 +59,8 @@ class Nursery:
 
     def __repr__(self) -> str:
         count = len(self._group.children) if hasattr(self, "_group") else 0
-        return f"<{type(self).__name__} with {count} task{'s' * (count != 1)}>"
+        noun = "task" if count == 1 else "tasks"
+        return f"<{type(self).__name__} with {count} {noun}>"
 
     @property
     def cancel_scope(self) -> CancelScope:
@@ -144,20 +145,25 @@ class Nursery:
             self._record_own(error)
         self._join()
         self._shut()
-        left, foreign, self._foreign_cancel = self._outcome(), self._foreign_cancel, None
-        # Real errors outrank a cancellation, which will be raised again at the next wait.
-        if left is None:
-            left = foreign
-        elif foreign is not None:
-            self._runner.raise_later(foreign)
-        del foreign
-        left = scope._leave(cancelled() if left is None and self._saw_cancel else left, fiber)
+        left = scope._leave(self._error_or_cancellation(), fiber)
         if left is None or left is error:
             return left is not error
         try:
             reraise(left)
         finally:
             del left
+
+    def _error_or_cancellation(self) -> BaseException | None:
+        """Return what leaves the block. Errors outrank a cancellation, which a later wait gets."""
+        error = self._outcome()
+        foreign, self._foreign_cancel = self._foreign_cancel, None
+        if error is not None:
+            if foreign is not None:
+                self._runner.raise_later(foreign)
+            return error
+        if foreign is not None:
+            return foreign
+        return cancelled() if self._saw_cancel else None
 
     def _shut(self) -> None:
         """Refuse new tasks, allow yields again, and break reference cycles."""
@@ -267,7 +273,8 @@ class Nursery:
         errors = self._errors if self._kept is None else self._kept.drain() + self._errors
         self._errors = []
         # A task that re-raises a sibling's error adds the same object again.
-        return combine(list({id(error): error for error in errors}.values()), unwrap=self._bare)
+        distinct = {id(error): error for error in errors}
+        return combine(list(distinct.values()), unwrap=self._bare)
 
 
 @uninterruptible
@@ -284,7 +291,8 @@ class _TaskStatus:
 
     def started(self, value: Any = None) -> None:
         """Make `start` return `value`, and move this task into the nursery."""
-        starter, target, runner = self._starter, self._target, self._task._runner
+        starter, target = self._starter, self._target
+        runner = self._task._runner
         target._group.engine.check_thread("call started()")
         if self._restarted:
             self._restarted = False

@@ -95,8 +95,13 @@ class Task(Generic[R]):
         self._waiters: Queue | None = None
 
     def __repr__(self) -> str:
-        state = "cancelled" if self.cancelled else "done" if self._error is None else "failed"
-        return f"<Task {self.name} {state if self.done else 'pending'}>"
+        if not self.done:
+            state = "pending"
+        elif self.cancelled:
+            state = "cancelled"
+        else:
+            state = "done" if self._error is None else "failed"
+        return f"<Task {self.name} {state}>"
 
     @property
     def name(self) -> str:

@@ -23,23 +23,16 @@ class WaitingTask(Ready, Protocol):
     def interrupt_wait(self, waiter: Waiter | None) -> None: ...
 
 
-class Place(Protocol):
-    """Where a waiter stands: a queue, or a timer."""
-
-    def pop(self, waiter: Waiter, default: None, /) -> object:
-        """Forget the waiter, if it is still there."""
-
-
 @uninterruptible
 class Waiter:
     """One wait of one task. Whoever claims it first decides the outcome; later claims fail.
 
-    It may stand in any number of `places`, queues and timers, and leaves them all when claimed.
+    It may stand in any number of queues, and leaves them all when claimed.
     """
 
     __slots__ = (
-        "claimed", "error", "places", "queue", "runner", "shielded", "source", "subject", "value",
-        "verb", "withdraw",
+        "claimed", "error", "on_claim", "queue", "queues", "runner", "shielded", "source",
+        "subject", "value", "verb", "withdraw",
     )  # fmt: skip
 
     endless: ClassVar[bool] = False  # only a cancellation is meant to end it
@@ -57,7 +50,8 @@ class Waiter:
         # Asked, at most once, to call the operation off. False means "keep waiting".
         self.withdraw: Callable[[], bool] | None = None
         self.error: BaseException | None = None
-        self.places: list[Place] = []
+        self.queues: list[Queue] = []  # those of `join`
+        self.on_claim: tuple[Callable[[], object], ...] = ()  # called once it has left them
         self.queue: Queue | None = None  # given to `park`; a waker must pop the waiter from it
 
     def __str__(self) -> str:
@@ -71,17 +65,19 @@ class Waiter:
         """Stand in `queue` on behalf of `source`, with an `item` to hand over."""
         if self not in queue:
             queue[self] = source, item
-            self.places.append(queue)
+            self.queues.append(queue)
 
     def wake_after(self, seconds: float) -> None:
         """Have it woken, with no value and no source, unless it is claimed within `seconds`."""
         engine = self.runner.engine
-        self.places.append(engine.timers.add(engine.now() + seconds, self.wake))
+        timer = engine.timers.add(engine.now() + seconds, self.wake)
+        self.on_claim += (timer.cancel,)
 
     def expect_callback(self) -> None:
         """Keep this wait from counting as a deadlock, since something outside may end it."""
-        self.runner.engine.outside_callback.__enter__()
-        self.places.append(self.runner.engine.outside_callback)
+        waits = self.runner.engine.outside_callback
+        waits.begin()
+        self.on_claim += (waits.end,)
 
     def wake(self, value: Any = None, source: object = None) -> bool:
         """Claim it, so that the wait returns `value`."""
@@ -90,9 +86,11 @@ class Waiter:
         self.claimed = True
         self.value = value
         self.source = source
-        if self.places:  # most have none, and this test is quicker than an empty loop
-            for place in self.places:
-                place.pop(self, None)
+        if self.queues or self.on_claim:  # most have none, and this is quicker than empty loops
+            for queue in self.queues:
+                queue.pop(self, None)
+            for hook in self.on_claim:
+                hook()
         runner = self.runner
         if runner.waiter is self:  # or else it has yet to park, and will not need to
             runner.engine.ready.append(runner)

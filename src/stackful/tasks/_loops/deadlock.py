@@ -22,11 +22,13 @@ def _is_busy(engine: Engine) -> bool:
 
 def break_deadlock(engine: Engine) -> bool:
     """If the engine is stuck, raise `Deadlock` in its tasks, or else here. Return True if stuck."""
-    if stuck := is_stuck(engine):
-        interrupt_leaves(engine, error := deadlock_error(engine))
-        if not engine.has_work:
-            raise error
-    return stuck
+    if not is_stuck(engine):
+        return False
+    error = deadlock_error(engine)
+    interrupt_leaves(engine, error)
+    if not engine.has_work:
+        raise error
+    return True
 
 
 def may_have_asyncio_work(engine: Engine) -> bool:

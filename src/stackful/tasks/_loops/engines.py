@@ -1,6 +1,5 @@
 """The engines of a real process, where asyncio may watch them and signals interrupt them."""
 
-from contextlib import nullcontext
 from time import monotonic
 from typing import Final, Protocol
 
@@ -23,7 +22,9 @@ class LoopEngine(Engine):
 
     def run(self) -> None:
         """Run tasks without the host's help, though they still see its loop as the running one."""
-        with nullcontext() if self.loop is None else AsCurrent(self.loop, None):
+        if self.loop is None:
+            return super().run()
+        with AsCurrent(self.loop, None):
             super().run()
 
     new_proxy = Proxy

@@ -103,7 +103,8 @@ def borrow_loop() -> OwnLoop:
     """Take the loop that the thread keeps for plain code, or make one if that is not free."""
     idle = _idle_loops()
     while idle:
-        if not (own := idle.pop()).loop.is_closed():
+        own = idle.pop()
+        if not own.loop.is_closed():
             return own
     return OwnLoop(borrowed=True)
 

@@ -192,7 +192,9 @@ class PlainEngine(LoopEngine):
 
     def _main(self) -> Runner:
         """Return the task that hears of control-C and of deadlock."""
-        return (self.main_task and self.main_task._runner) or self.runner
+        if self.main_task is not None and self.main_task._runner is not None:
+            return self.main_task._runner
+        return self.runner
 
     def _stop_main(self, error: BaseException) -> None:
         """Raise control-C, a deadlock or the like in the main task, at its present or next wait."""

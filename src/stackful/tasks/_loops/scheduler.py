@@ -63,7 +63,8 @@ class Scheduler(Closing):
         self._check_open()
         if not self._on_own_thread():
             raise wrong_thread("call start_soon() on this Scheduler")
-        return self._group.spawn(fn, args, name, self._on_error and self._supervise)
+        wrapper = None if self._on_error is None else self._supervise
+        return self._group.spawn(fn, args, name, wrapper)
 
     def submit(self, fn: Callable[[*Ts], T], /, *args: *Ts) -> Future[T]:
         """Make a task of `fn(*args)` from any thread. Cancelling the future cancels the task."""
@@ -80,7 +81,8 @@ class Scheduler(Closing):
         """Advance the clock by `dt` seconds, and run the tasks until they all wait."""
         engine = self._engine
         check_step(dt)
-        if not isinstance(clock := engine.clock, StepClock):
+        clock = engine.clock
+        if not isinstance(clock, StepClock):
             raise CoroutineError("this Scheduler's host runs it; only Scheduler() takes step()")
         self._check_open()
         engine.check_thread("step this Scheduler")
@@ -176,7 +178,7 @@ class Scheduler(Closing):
 
     def _unwind(self) -> None:
         """Run the cancelled tasks to their end, without the host's help where possible."""
-        engine, clock, loop = self._engine, self._engine.clock, self._engine.loop
+        engine, loop = self._engine, self._engine.loop
         self._group.cancel()
         if loop is not None and not may_switch_here(loop):
             return engine.request_turn()
@@ -192,22 +194,26 @@ class Scheduler(Closing):
 
         engine.on_wake_host = partial(rings.put, None)
         while engine.tasks and engine.interrupt is None:
-            when = engine.timers.earliest()
-            if engine.has_work:
-                pass
-            elif isinstance(clock, StepClock) and (clock.waiters or when < math.inf):
-                # No more steps will come, so make them up: a frame, or a jump to the next timer.
-                frame = 1 / 60 if clock.waiters or engine.waits_outside else math.inf
-                doze(frame if engine.waits_outside else 0)
-                clock.advance(min(frame, max(when - clock.time, 0)))
-            elif break_deadlock(engine):
-                pass
-            elif loop is not None and not loop.is_closed():
-                loop.run_until_complete(asyncio.sleep(0.005))
-            else:
-                doze(min(max(when - clock.now(), 0), 0.05))
+            if not engine.has_work:
+                self._let_time_pass(doze)
             engine.run()
         engine.on_wake_host = None
+
+    def _let_time_pass(self, doze: Callable[[float], None]) -> None:
+        """Stand in for the host for a moment, while every task waits."""
+        engine = self._engine
+        clock, when = engine.clock, engine.timers.earliest()
+        if isinstance(clock, StepClock) and (clock.waiters or when < math.inf):
+            # No more steps will come, so make them up: a frame, or a jump to the next timer.
+            frame = 1 / 60 if clock.waiters or engine.waits_outside else math.inf
+            doze(frame if engine.waits_outside else 0)
+            clock.advance(min(frame, max(when - clock.time, 0)))
+        elif break_deadlock(engine):
+            return
+        elif engine.loop is not None and not engine.loop.is_closed():
+            engine.loop.run_until_complete(asyncio.sleep(0.005))
+        else:
+            doze(min(max(when - clock.now(), 0), 0.05))
 
     def _note_if_empty(self) -> None:
         if self._group.cancelled and not self._group.children:

@@ -54,7 +54,8 @@ class ThreadHost(OwnHost, Closing):
 
 
 def _serve(owner: asyncio.Runner, stopped: threading.Event, schedulers: Iterable[Hosted]) -> None:
-    with share_thread(loop := owner.get_loop()), owner:
+    loop = owner.get_loop()
+    with share_thread(loop), owner:
         while not stopped.is_set():
             try:
                 loop.run_forever()

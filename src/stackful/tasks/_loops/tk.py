@@ -80,9 +80,11 @@ class TkHost(OwnHost):
                 self._pending.remove(name)
                 self._root.after_cancel(name)
 
-        # At least a millisecond, since Tk redraws only when nothing is due.
-        name = "" if self._closed else self._root.after(max(math.ceil(delay * 1000), 1), fire)
-        self._pending.update(filter(None, [name]))
+        name = ""
+        if not self._closed:
+            # At least a millisecond, since Tk redraws only when nothing is due.
+            name = self._root.after(max(math.ceil(delay * 1000), 1), fire)
+            self._pending.add(name)
         return SimpleNamespace(cancel=cancel)
 
     def _adopt(self, scheduler: Hosted) -> None:

@@ -45,7 +45,7 @@ class Channel(LoopBound, Closing, Generic[T]):
         self._senders = Queue()  # and `_waiters` holds the receivers
 
     def __repr__(self) -> str:
-        state = ", closed" * self._closed
+        state = ", closed" if self._closed else ""
         return f"<Channel {len(self._items)}/{self._capacity}{state} at {id(self):#x}>"
 
     def __iter__(self) -> Self:
@@ -60,10 +60,7 @@ class Channel(LoopBound, Closing, Generic[T]):
     def send(self, value: T) -> None:
         """Send `value`, waiting for room or for a receiver."""
         runner = begin_wait(self)
-        if self._waiters:  # the commonest case of `_offer`, without the call
-            waiter, (source, _) = self._waiters.popitem(False)
-            waiter.wake(value, source)
-        elif not ((self._capacity or self._closed) and self._offer(value)):
+        if not self._offer(value):
             runner.reusable_waiter.park(self._senders, "a send on", self, value)
 
     def send_nowait(self, value: T) -> None:
@@ -75,12 +72,8 @@ class Channel(LoopBound, Closing, Generic[T]):
     def receive(self) -> T:
         """Return the next item, waiting for one."""
         runner = begin_wait(self)
-        if self._items or self._closed:
-            value: T = self._take()
-        elif self._senders:  # the commonest case of `_take`, without the calls
-            waiter, (source, value) = self._senders.popitem(False)
-            waiter.wake(None, source)
-        else:
+        value: T = self._take()
+        if value is NOTHING:
             value = runner.reusable_waiter.park(self._waiters, "a receive from", self)
         if value is END:
             raise ChannelClosed("the channel is closed and empty")

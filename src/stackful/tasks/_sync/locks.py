@@ -132,7 +132,8 @@ class Lock(_Permit):
     def _wait(self, runner: Runner) -> None:
         owner = self._owner
         assert owner is not None
-        if owner.done if isinstance(owner, Task) else owner.thread.ended:
+        has_ended = owner.done if isinstance(owner, Task) else owner.thread.ended
+        if has_ended:
             raise self._orphaned()
         self._watch_owner()
         runner.reusable_waiter.park(self._waiters, "the release of", self, _holder(runner))
@@ -201,14 +202,16 @@ class Semaphore(_Permit):
     def _try(self, runner: Runner | None) -> bool:
         if self._returned:
             self._collect()
-        free = self._value > 0
-        self._value -= free
-        return free
+        if self._value == 0:
+            return False
+        self._value -= 1
+        return True
 
     def _wait(self, runner: Runner, for_thread: bool = False) -> None:
         # This is not a deadlock while another call of to_thread has a permit: even an abandoned
         # thread, which no task waits for, will free it. `for_thread` discounts the caller's own.
-        if self._threads > for_thread:
+        others = self._threads - 1 if for_thread else self._threads
+        if others > 0:
             with runner.engine.outside_work:
                 runner.reusable_waiter.park(self._waiters, "the release of", self)
         else:

@@ -61,27 +61,34 @@ class TimeSource(LoopBound):
         if late < 0:
             self._due = due
             return NOTHING
-        self._due = due + (late // self._seconds + 1) * self._seconds if self._repeats else math.inf
+        if self._repeats:
+            missed = late // self._seconds
+            self._due = due + (missed + 1) * self._seconds
+        else:
+            self._due = math.inf
         return due
 
     def _enlist(self, waiter: Waiter) -> None:
         super()._enlist(waiter)
-        waiter.places.append(self)
+        waiter.on_claim += (self._disarm_if_unwanted,)
         self._arm()
 
-    def pop(self, waiter: Waiter, default: None) -> None:
+    def _disarm_if_unwanted(self) -> None:
         """Cancel the timer as the last waiter leaves. Left running, it would hide a deadlock."""
         if not self._waiters and self._timer is not None:
-            self._timer.pop()
+            self._timer.cancel()
             self._timer = None
 
     def _arm(self) -> None:
         if self._waiters and self._timer is None and self._due != math.inf:
-            self._timer = next(iter(self._waiters)).runner.engine.timers.add(self._due, self._fire)
+            self._timer = self._first_runner().engine.timers.add(self._due, self._fire)
+
+    def _first_runner(self) -> Runner:
+        return cast(Runner, next(iter(self._waiters)).runner)
 
     def _fire(self) -> None:
         self._timer = None
-        if (due := self._poll(cast(Runner, next(iter(self._waiters)).runner))) is not NOTHING:
+        if (due := self._poll(self._first_runner())) is not NOTHING:
             self._waiters.wake_first(due)
         self._arm()
 

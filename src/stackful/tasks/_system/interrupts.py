@@ -141,7 +141,9 @@ def _wrap_all(look: bool = True) -> None:
 def _unwrap_all() -> None:
     with _resending:
         while _wrapped:
-            if type(wrapper := get_handler(number := _wrapped.pop())) is DeferringHandler:
+            number = _wrapped.pop()
+            wrapper = get_handler(number)
+            if type(wrapper) is DeferringHandler:
                 set_handlers(number, wrapper.handler, native_handler(number))
 
 
@@ -168,12 +170,11 @@ class DeferringHandler:
         return f"<{self.handler!r}, wrapped while tasks run>"
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
-        # A signal that `_resend` sends twice can interrupt its own first call, here. That call has
-        # done nothing yet, and stands for both: the second would otherwise pass for a new signal.
-        if not (frame and frame.f_code is _WRAPPER and frame.f_locals["number"] == number):
-            with _resending:
-                retry = _resent.pop(number, None) is not None
-            self._handle_or_put_off(number, frame, retry)
+        if _interrupts_own_call(number, frame):
+            return
+        with _resending:
+            retry = _resent.pop(number, None) is not None
+        self._handle_or_put_off(number, frame, retry)
 
     def _handle_or_put_off(self, number: int, frame: FrameType | None, retry: bool) -> None:
         if retry and number not in _put_off:  # the handler has run since the signal was resent
@@ -203,7 +204,8 @@ class DeferringHandler:
 
     def _resend(self, number: int, main: int) -> None:
         """Try again shortly, since a busy or blocked task may never give the loop its turn."""
-        time.sleep(pause := _RETRY)
+        pause = _RETRY
+        time.sleep(pause)
         while True:
             with _resending:
                 is_heard = pause > _RETRY and _resent.get(number) != thread_ident()
@@ -211,10 +213,19 @@ class DeferringHandler:
                     return
                 _resent[number] = thread_ident()
                 signal_thread(main, number)
-            time.sleep(pause := pause * 4)  # Python misses one that comes just as a call blocks
+            pause *= 4
+            time.sleep(pause)  # Python misses one that comes just as a call blocks
 
 
-_WRAPPER: Final = DeferringHandler.__call__.__code__
+def _interrupts_own_call(number: int, frame: FrameType | None) -> bool:
+    """Tell whether a signal that `_resend` has sent twice came in the wrapper's call for the first.
+
+    That call has done nothing yet, and stands for both: the second would otherwise pass for a new
+    signal. It can come before the call's first line, so no variable could record this.
+    """
+    if frame is None or frame.f_code is not DeferringHandler.__call__.__code__:
+        return False
+    return bool(frame.f_locals["number"] == number)
 
 
 def _run_put_off(engine: Engine) -> None:

@@ -37,15 +37,20 @@ def _through_ctypes() -> tuple[Any, Any] | None:
 
 def native_handler(number: int) -> Any:
     """Return how the system handles a signal, unless that is just as Python sets it."""
-    if (found := _through_ctypes()) is None or found[0](number, None, action := found[1]()):
+    if (found := _through_ctypes()) is None:
         return None
-    return None if _essence(action.raw) in _pythons_own else action
+    sigaction, new_buffer = found
+    action = new_buffer()
+    if sigaction(number, None, action) != 0 or _essence(action.raw) in _pythons_own:
+        return None
+    return action
 
 
 def set_handlers(number: int, handler: Any, native: Any) -> None:
     """Set a signal's Python handler, and then put back what `native_handler` gave."""
     set_handler(number, handler)
     if native is not None and (found := _through_ctypes()):
+        sigaction, _ = found
         if callable(handler) and (own := native_handler(number)) is not None:
             _pythons_own.add(_essence(own.raw))
-        found[0](number, native, None)
+        sigaction(number, native, None)

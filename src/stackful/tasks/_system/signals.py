@@ -83,7 +83,8 @@ class Signals(LoopBound, Iterator[int]):
         # An asyncio loop hears of its signals through the wakeup descriptor, whatever the handler.
         loop_has_it = LOOPS_HAVE_HANDLERS and package_of(get_handler(number)) in _LOOP_PACKAGES
         if loop_has_it and not _filters:
-            loop = runner.engine.loop if (runner := find_runner()) else running_loop()
+            runner = find_runner()
+            loop = running_loop() if runner is None else runner.engine.loop
             _filters.append(WakeupFilter(loop, _is_taken))
         native = native_handler(number)
         self._earlier[number] = users_handler(set_handler(number, self._note)), native
@@ -118,7 +119,9 @@ class Signals(LoopBound, Iterator[int]):
             raise CoroutineError(f"{self!r} is not listening; enter it in a `with` statement")
         self._bind(runner.engine)
         self._deliver()
-        return self._arrived.popleft() if self._arrived else END if self._closed else NOTHING
+        if self._arrived:
+            return self._arrived.popleft()
+        return END if self._closed else NOTHING
 
     def _enlist(self, waiter: Waiter) -> None:
         super()._enlist(waiter)
