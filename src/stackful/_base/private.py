@@ -1,38 +1,31 @@
-"""The private or optional names of CPython's standard library that any floor may use.
-
-Each has a fallback, so that one which goes missing costs a feature and never the import.
-"""
+"""The private or optional names of CPython's standard library that any floor may use."""
 
 import os
 import sys
 import threading
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any
 
 from .native import thread_ident
 
+_threading: Any = threading
 # Where this is missing, so is fork.
 register_at_fork: Callable[..., None] = getattr(os, "register_at_fork", lambda **hooks: None)
 # The default unraisable hook accepts only this type, and no module exports it.
 _HookArgs: Any = next(
-    (kind for kind in tuple.__subclasses__() if kind.__name__ == "UnraisableHookArgs"), None
+    kind for kind in tuple.__subclasses__() if kind.__name__ == "UnraisableHookArgs"
 )
 
 
 def unraisable_hook_arguments(error: BaseException, culprit: object) -> Any:
     """Return what `sys.unraisablehook` takes."""
-    values = type(error), error, error.__traceback__, None, culprit
-    if _HookArgs is not None:
-        return _HookArgs(values)
-    names = "exc_type", "exc_value", "exc_traceback", "err_msg", "object"
-    return SimpleNamespace(**dict(zip(names, values, strict=True)))
+    return _HookArgs((type(error), error, error.__traceback__, None, culprit))
 
 
 def known_thread() -> threading.Thread | None:
     """Return the running thread's object. Unlike `current_thread`, never register a dummy."""
-    active: dict[int, threading.Thread] | None = getattr(threading, "_active", None)
-    return threading.current_thread() if active is None else active.get(threading.get_ident())
+    active: dict[int, threading.Thread] = _threading._active
+    return active.get(threading.get_ident())
 
 
 class _ThreadEnd(dict[Callable[[], None], None]):
@@ -52,14 +45,14 @@ def before_thread_end(work: Callable[[], None]) -> None:
     """Have a `threading.Thread` call `work` once at its end, before its local values go."""
     thread = known_thread()
     # Under gevent's patching a Thread is a greenlet, whose end is not that of the real thread.
-    is_real = thread is not None and hasattr(thread, "_delete") and thread.ident == thread_ident()
+    is_real = thread is not None and thread.ident == thread_ident()
     if is_real and thread is not threading.main_thread():
         vars(thread).setdefault("_delete", _ThreadEnd())[work] = None
 
 
 def is_joining_threads() -> bool:
     """Tell whether exit has begun to wait for the threads that are not daemons."""
-    return bool(getattr(threading, "_SHUTTING_DOWN", not threading.main_thread().is_alive()))
+    return bool(_threading._SHUTTING_DOWN)
 
 
 def before_joining_threads(work: Callable[[], None]) -> None:
@@ -67,7 +60,7 @@ def before_joining_threads(work: Callable[[], None]) -> None:
 
     Such hooks run newest first, so a call puts `work` ahead of all that there are by then.
     """
-    hooks: list[Callable[[], None]] = getattr(threading, "_threading_atexits", [])
+    hooks: list[Callable[[], None]] = _threading._threading_atexits
     if hooks[-1:] != [work]:
         hooks.append(work)
 

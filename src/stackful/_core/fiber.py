@@ -146,7 +146,10 @@ class Ending(Protocol):
 
 
 class Hooks:
-    """The ways in which a face changes one fiber's start, yields and end. `Face` explains each."""
+    """The ways in which a face changes one fiber's start, yields and end.
+
+    `Face`, in `handle.py`, explains each.
+    """
 
     __slots__ = ("ending", "item", "make_args", "yield_override")
 

@@ -35,8 +35,10 @@ def transfer(co: Any, value: Any = None, *, throw: Any = None, leaving: Any = No
             raise TypeError("transfer() passes either a value or throw=; leave one of them out")
         value = Envelope.raising(make_exception(throw))
         del throw  # its traceback will own this frame
+    # A link that a suspended peer holds goes on only together with that peer.
     if fiber.state == RUNNING and (holder := holder_of(fiber)) is not fiber:
         co, fiber = holder.handle(), holder
+    # Choose the `link` of this chain whose place `fiber` takes.
     group = group_of(fiber)
     if leaving is not None:
         link = _running_link(me, leaving)
@@ -79,7 +81,7 @@ def transfer(co: Any, value: Any = None, *, throw: Any = None, leaving: Any = No
                 raise LookupError
             except LookupError:
                 pass
-        if joining is not None:
+        if joining is not None:  # spelt out, as no call may come after the first change
             link.peer, fiber.peer = joining.ours, joining.theirs
             group = joining.smaller.leader = joining.larger
             group.size += joining.smaller.size

@@ -63,7 +63,8 @@ class ThreadedFiber(ClosableBody):
         self._check_reachable(handle, running())
 
     def take_turn(self, me: Fiber, handle: HandleLike, message: Any) -> Any:
-        if (me.parent is not None or me.scope is not None) and type(message) is not Envelope:
+        may_be_scheduled = me.parent is not None or me.scope is not None
+        if may_be_scheduled and type(message) is not Envelope:
             for scheduler in schedulers:
                 scheduler.begin_wait()
         is_regular = me is self._regular and not self._line

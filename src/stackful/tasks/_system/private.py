@@ -1,8 +1,7 @@
-"""The private or optional names of CPython that signals need, each with its fallback."""
+"""The private or optional names of CPython that signals need."""
 
 import signal
 import struct
-import sys
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
@@ -16,9 +15,9 @@ _FLAGS_AT: Final = struct.calcsize("P") + 128
 _essence: Final = itemgetter(slice(_FLAGS_AT - 120), slice(_FLAGS_AT, _FLAGS_AT + 4))
 _pythons_own: set[object] = set()  # the essence of what `set_handler` installs
 
-# Without `_signal`, each turn is slower: the public ones are written in Python.
-get_handler: Callable[[int], Any] = sys.modules.get("_signal", signal).getsignal
-set_handler: Callable[[int, Any], Any] = sys.modules.get("_signal", signal).signal
+# The public ones are written in Python, and would slow each turn.
+get_handler: Callable[[int], Any] = import_module("_signal").getsignal
+set_handler: Callable[[int, Any], Any] = import_module("_signal").signal
 # Only a real signal ends a blocking call. Windows cannot aim one at a thread, and need not.
 signal_thread: Callable[[int, int], None] = getattr(
     signal, "pthread_kill", lambda thread, number: signal.raise_signal(number)
