@@ -98,6 +98,7 @@ class Model:
         self.chain = []
         self.held = {}  # a suspended coroutine: the links that it holds, itself first
         self.done = set()
+        self.peers = {}  # a coroutine that has peers: all of them, and itself
         self.cleanups = []
 
     def state(self, i):
@@ -106,6 +107,18 @@ class Model:
         if i in self.held:
             return State.SUSPENDED
         return State.RUNNING if self.chain[-1:] == [i] else State.WAITING
+
+    def holder_of(self, i):
+        holders = [j for j, links in self.held.items() if links[-1] == i and j in self.peers]
+        return holders[0] if holders else i
+
+    def join(self, i, j):
+        group = self.peers.get(i, {i}) | self.peers.get(j, {j})
+        self.peers.update(dict.fromkeys(group, group))
+
+    def suspend(self, i):
+        place = self.chain.index(i)
+        self.held[i], self.chain[place:] = self.chain[place:], []
 
     def unwind(self, links):
         self.cleanups += reversed(links)
@@ -176,30 +189,41 @@ class Machine:
                 self.apply(verb, me, self.random.choice(likely or list(self.handles)))
 
     def named_yield(self, i):
-        chain = self.model.chain
-        if i not in chain:
+        if i not in self.model.chain:
             with pytest.raises(CoroutineError):
                 self.handles[i].yield_()
             return
-        self.model.held[i], chain[chain.index(i) :] = chain[chain.index(i) :], []
+        self.model.suspend(i)
         self.expect(self.handles[i].yield_(self.fresh()))
+
+    def transfer(self, me, named):
+        model = self.model
+        i = model.holder_of(named)
+        leaving = [me, *(j for j in model.chain if j in model.peers.get(i, ()))][-1]
+        if i in model.held:
+            self.pinned.update((named, i))
+            if leaving is not None:
+                model.suspend(leaving)
+                model.join(leaving, i)
+            model.chain += model.held.pop(i)
+        elif i not in (me, leaving):
+            with pytest.raises(CoroutineError):
+                transfer(self.handles[i])
+            return
+        self.expect(transfer(self.handles[named], self.fresh()))
 
     def apply(self, verb, me, i):
         model = self.model
-        if i not in model.held:
-            if i != me and verb in ("resume", "transfer"):
+        if verb == "transfer":
+            self.transfer(me, i)
+        elif i not in model.held:
+            if i != me and verb == "resume":
                 with pytest.raises(CoroutineError):
-                    (transfer if verb == "transfer" else Coroutine.resume)(self.handles[i])
+                    self.handles[i].resume()
         elif verb == "resume":
             self.pinned.add(i)
             model.chain += model.held.pop(i)
             self.expect(self.handles[i].resume(self.fresh()))
-        elif verb == "transfer":
-            self.pinned.add(i)
-            if me is not None:
-                model.held[me] = [model.chain.pop()]
-            model.chain += model.held.pop(i)
-            self.expect(transfer(self.handles[i], self.fresh()))
         elif verb == "throw":
             model.unwind(model.held.pop(i))
             with pytest.raises(KeyError):

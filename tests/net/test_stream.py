@@ -6,6 +6,7 @@ import socket
 import ssl
 import threading
 import tracemalloc
+import warnings
 from functools import partial
 
 import pytest
@@ -335,14 +336,16 @@ def test_closing_its_socket_ends_a_receive(run, contexts):
 
 
 @pytest.mark.parametrize("how", ["at once", "in a cycle", "on a thread"])
-def test_one_that_is_dropped_frees_its_descriptor_with_a_warning(run, contexts, how):
+def test_one_that_is_dropped_frees_its_descriptor_with_a_warning(run, contexts, how, monkeypatch):
     def main():
         with net.listen(0, tls=contexts[0]) as listener:
             *held, far = tasks.gather(
                 lambda: net.connect("127.0.0.1", listener.port, tls=contexts[1]), listener.accept
             )
         sock = held[0].socket
-        with far, pytest.warns(ResourceWarning, match="unclosed <Stream to"):
+        with far:
+            far.send_all(b"!")  # so that both ends have finished the handshake
+            assert held[0].receive() == b"!"
             if how == "in a cycle":
                 held.append(held)
                 del held
@@ -353,7 +356,11 @@ def test_one_that_is_dropped_frees_its_descriptor_with_a_warning(run, contexts, 
                 assert far.receive() == b""
         return sock.fileno()
 
+    # Without the GIL `pytest.warns` sees only its own context, and a drop may be finished in any.
+    warned = []
+    monkeypatch.setattr(warnings, "warn", lambda text, kind, **_: warned.append((text[:19], kind)))
     assert run(main) == -1
+    assert warned == [("unclosed <Stream to", ResourceWarning)]
 
 
 def test_a_time_out_on_its_socket_is_refused_with_a_remedy_that_works(run, contexts):

@@ -15,6 +15,7 @@ register_at_fork: Callable[..., None] = getattr(os, "register_at_fork", lambda *
 _HookArgs: Any = next(
     kind for kind in tuple.__subclasses__() if kind.__name__ == "UnraisableHookArgs"
 )
+_exit_work: dict[Callable[[], None], None] = {}  # an ordered set: see `before_joining_threads`
 
 
 def unraisable_hook_arguments(error: BaseException, culprit: object) -> Any:
@@ -60,9 +61,15 @@ def before_joining_threads(work: Callable[[], None]) -> None:
 
     Such hooks run newest first, so a call puts `work` ahead of all that there are by then.
     """
+    _exit_work[work] = None
     hooks: list[Callable[[], None]] = _threading._threading_atexits
-    if hooks[-1:] != [work]:
-        hooks.append(work)
+    if hooks[-1:] != [_do_exit_work]:
+        hooks.append(_do_exit_work)
+
+
+def _do_exit_work() -> None:
+    for work in reversed(list(_exit_work)):
+        work()
 
 
 def join_thread(thread: Any) -> None:

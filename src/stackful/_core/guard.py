@@ -5,6 +5,7 @@ first. A *run* is one such call. Only the C twin can see that a coroutine is sus
 """
 
 import mmap
+import os
 import re
 import sys
 from collections.abc import Iterator
@@ -235,7 +236,7 @@ def _classify(path: bytes) -> int:
     return sum(
         1 << place
         for place, library in enumerate(LIBRARIES)
-        if re.search(library.path.encode(), path)
+        if re.search(library.path, os.fsdecode(path))
         and (not library.mark or contains(path, library.mark))
     )
 

@@ -3,7 +3,7 @@
 import io
 import socket
 from collections.abc import Callable
-from typing import Any
+from typing import IO, Any
 from weakref import WeakKeyDictionary
 
 from .._base import uninterruptible
@@ -85,6 +85,12 @@ class Writers:
     def flush(self) -> None:
         """Send what their buffers hold. One whose write has raised, or will, has told its user."""
         for file, raw in reversed(list(self._files.items())):
-            is_detached = getattr(file, "buffer", file) is None or getattr(file, "raw", raw) is None
-            if raw.has_sent_all and not (raw.closed or is_detached):
+            if raw.has_sent_all and _is_open(file):
                 file.flush()
+
+
+def _is_open(file: IO[Any]) -> bool:
+    try:
+        return not file.closed
+    except ValueError:  # it has been detached
+        return False

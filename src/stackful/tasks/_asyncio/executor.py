@@ -1,15 +1,16 @@
 """The default executor of a loop of our own, as a block, the loop or the program ends."""
 
+import concurrent.futures
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from typing import Any
 
 from ..._base import T, is_joining_threads
-from .private import Loop, take_executor
+from .private import Loop, give_executor, take_executor
 
 
-class _ExitExecutor(ThreadPoolExecutor):
+class _ExitExecutor(Executor):
     """Gives each call a thread. Once exit has begun, the standard class refuses all work."""
 
     def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
@@ -33,7 +34,7 @@ def keep_executor_working(loop: Loop) -> None:
     """Let clean-ups use `asyncio.to_thread` and the like, even during exit."""
     if is_joining_threads():
         dismiss_executor(loop)
-        loop.set_default_executor(_ExitExecutor())
+        give_executor(loop, _ExitExecutor())
 
 
 def dismiss_executor(loop: Loop) -> None:
@@ -47,5 +48,6 @@ async def end_executor(loop: Loop) -> None:
     if is_joining_threads():  # exit waits for them itself
         dismiss_executor(loop)
     elif (executor := take_executor(loop)) is not None:
-        with ThreadPoolExecutor(1) as joiner:
+        # Not imported earlier: its module makes a lock, and eventlet may yet have to patch locks.
+        with concurrent.futures.ThreadPoolExecutor(1) as joiner:
             await loop.run_in_executor(joiner, executor.shutdown)

@@ -157,6 +157,14 @@ def take_executor(loop: Any) -> Executor | None:
     return executor
 
 
+def give_executor(loop: Any, executor: Executor) -> None:
+    """Set the loop's default executor. asyncio's own method takes only a `ThreadPoolExecutor`."""
+    if hasattr(loop, "_default_executor"):
+        loop._default_executor = executor
+    else:
+        loop.set_default_executor(executor)
+
+
 def can_tell_watchers_apart(loop: Loop) -> bool:
     """Tell whether the next two functions work on this loop."""
     return type(loop) is asyncio.SelectorEventLoop

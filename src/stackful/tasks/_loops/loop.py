@@ -66,6 +66,7 @@ class OwnLoop:
             self.close()
         else:
             idle.append(self)
+            before_joining_threads(_end_tasks_that_hold_up_exit)
 
     def _has_leftovers(self) -> bool:
         return bool(self.generators.begun) or self.generators.any_dropped or has_tasks(self.loop)
@@ -74,9 +75,10 @@ class OwnLoop:
         """Close the asyncio loop."""
         keeping_wakeup(self.loop.close)
 
-    def __del__(
+    def end(
         self, getpid: Callable[[], int] = os.getpid, ending: Callable[[], bool] = sys.is_finalizing
     ) -> None:
+        """End what is left on the loop, and close it."""
         # The defaults hold what this needs, since exit may already have cleared the globals.
         if not hasattr(self, "generators") or self.loop.is_closed():
             return
@@ -91,6 +93,8 @@ class OwnLoop:
                     self.run(end_loop(self.generators))
             finally:
                 self.close()
+
+    __del__ = end
 
 
 def _idle_loops() -> list[OwnLoop]:
@@ -110,7 +114,8 @@ def borrow_loop() -> OwnLoop:
 
 
 def _drop_idle_loops() -> None:
-    vars(_thread).clear()
+    for own in vars(_thread).pop("idle", ()):
+        own.end()
 
 
 def _end_tasks_that_hold_up_exit() -> None:
@@ -143,5 +148,4 @@ def _close_idle_loops() -> None:
     _drop_idle_loops()
 
 
-before_joining_threads(_end_tasks_that_hold_up_exit)
 register_at_fork(after_in_child=_drop_idle_loops)
