@@ -17,6 +17,7 @@ from stackful import (
     tasks,
     transfer,
     yield_,
+    yield_from,
 )
 from stackful._core import running
 from tests.support import HAS_GIL, on_thread, started
@@ -89,6 +90,34 @@ def test_a_transfer_passes_on_the_resumers_variables():
     watcher = in_context("old", started, Coroutine(watch))
     with watcher, Coroutine(transfer, watcher) as co:
         assert in_context("new", co.resume) == "new"
+
+
+def behind(then):
+    """Return a generator that got its latest resumer inside `Context.run`, and then calls this."""
+    return in_context("old", started, Generator(lambda: (in_context("own", yield_), then())))
+
+
+def test_a_transfer_from_inside_context_run_passes_on_the_present_resumers_variables():
+    def body():
+        transfer(watcher)
+        in_context("own", lambda: (yield_(), transfer(watcher)))
+
+    watcher = Coroutine(lambda: (transfer(co), watch()))
+    with watcher, Coroutine(body) as co:
+        in_context("old", co.resume)
+        assert in_context("new", co.resume) == "new"
+
+
+def test_a_held_body_that_has_left_context_run_catches_up_with_an_isolated_holder():
+    inner = behind(lambda: (holder.yield_(), watch()))
+    with inner, Coroutine(lambda: (var.set("holder"), next(inner))[1], isolate=True) as holder:
+        holder.resume()
+        assert holder.resume() == "holder"
+
+
+def test_so_does_one_in_the_middle_of_a_delegation():
+    with Generator(yield_from, behind(lambda: yield_from(Generator(watch)))) as outer:
+        assert in_context("new", lambda: (next(outer), next(outer)))[1] == "new"
 
 
 class Model:

@@ -381,3 +381,12 @@ def test_the_finaliser_of_the_producers_object_may_emit_a_last_item(pull, thread
 
     g = pull(Batcher().run)
     assert list(g) == ["the tail"]
+
+
+@pytest.mark.parametrize("prefetch", [0, 4])
+def test_a_stop_iteration_that_costs_an_item_does_not_pass_for_the_end(pull, prefetch):
+    def push(emit):
+        list(map(emit, [[1], [], [3]]))
+
+    items = pull(push, item=lambda row: next(iter(row)), prefetch=prefetch)
+    assert items_before(RuntimeError, "StopIteration cost the pull an item", items) == [1]

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 
+import anyio
 import pytest
 
 from stackful import aio, tasks
@@ -75,3 +76,84 @@ def test_a_later_time_out_does_not_take_it_for_its_own(run, inner, by):
     log = []
     assert run(main()) is (asyncio.CancelledError if by == "cancel" else TimeoutError)
     assert log == ["value"]
+
+
+def fails_as_it_is_cancelled():
+    try:
+        tasks.sleep(60)
+    finally:
+        raise OSError
+
+
+async def one_item(fn):
+    return await anext(aio.iterate(fn() for _ in "x"))
+
+
+@pytest.mark.parametrize("call", [aio.call, one_item])
+def test_a_jobs_error_comes_first_and_the_cancellation_next(run, call):
+    async def caller():
+        with pytest.raises(OSError):
+            await call(fails_as_it_is_cancelled)
+        await asyncio.sleep(60)
+
+    async def main():
+        task = asyncio.create_task(caller())
+        await asyncio.sleep(0)
+        task.cancel()
+        await asyncio.wait([task], timeout=30)
+        return task.cancelled()
+
+    assert run(main())
+
+
+def test_a_cancel_that_follows_one_of_anyios_is_not_lost(run):
+    def job():
+        with contextlib.suppress(tasks.Cancelled):
+            tasks.sleep(60)
+        with tasks.CancelScope(shield=True):
+            callers[0].cancel()
+            tasks.await_(asyncio.sleep(0.001))
+
+    async def caller():
+        with anyio.CancelScope() as scope:
+            asyncio.get_running_loop().call_soon(scope.cancel)
+            await aio.call(job)
+        await asyncio.sleep(60)
+
+    async def main():
+        callers.append(asyncio.create_task(caller()))
+        await asyncio.wait(callers, timeout=30)
+        return callers[0].cancelled()
+
+    callers = []
+    assert run(main())
+
+
+def test_a_source_that_ends_by_swallowing_the_cancellation_does_not_pass_for_whole(run):
+    def source():
+        with contextlib.suppress(tasks.Cancelled):
+            yield tasks.sleep(60)
+
+    async def main():
+        items = aio.iterate(source())
+        with pytest.raises(TimeoutError):
+            async with asyncio.timeout(0.001):
+                await anext(items)
+        with pytest.raises(tasks.TaskCancelled, match="cut off"):
+            await anext(items)
+
+    run(main())
+
+
+def test_an_error_in_starting_a_job_leaves_as_itself(run):
+    class Nameless:
+        __iter__ = __next__ = lambda self: self
+
+        def __repr__(self):
+            raise KeyError
+
+    async def main():
+        with pytest.raises(KeyError):
+            await anext(aio.iterate(Nameless()))
+
+    run(main())

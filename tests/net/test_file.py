@@ -82,3 +82,33 @@ def test_a_file_that_only_a_cycle_holds_is_sent_too(run, no_gc):
             return read_all(far.receive)
 
     assert run(main) == b"kept"
+
+
+@pytest.mark.parametrize("mode", ["wb", "rwb", "w", "rw"])
+@pytest.mark.parametrize("when", ["it may wait", "cancelled", "collected"])
+def test_a_file_that_is_dropped_loses_nothing(run, contexts, mode, when):
+    def write(stream):
+        with stream, tasks.CancelScope() as scope:
+            held = [stream.makefile(mode, **{} if "b" in mode else {"encoding": "ascii"})]
+            held[0].write(b"kept" if "b" in mode else "kept")
+            if when == "cancelled":
+                scope.cancel()
+            elif when == "collected":
+                held.append(held)
+            del held
+            gc.collect()
+
+    def main():
+        with stream_pair(contexts) as (near, far):
+            return tasks.gather(lambda: write(near), lambda: read_all(far.receive))[1]
+
+    assert run(main) == b"kept"
+
+
+def test_one_that_is_dropped_where_it_may_wait_is_sent_at_once(run):
+    def main():
+        with stream_pair() as (near, far):
+            near.makefile("wb").write(b"question")
+            return far.receive()
+
+    assert run(main) == b"question"

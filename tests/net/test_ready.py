@@ -286,3 +286,23 @@ def test_a_reader_that_has_taken_its_place_outlives_the_block():
     readable = asyncio.Event()
     with socket_pair() as (near, far):
         assert on_thread(main) == [True]
+
+
+@pytest.mark.parametrize(
+    "close", [net.Socket.close, lambda sock: socket.close(sock.detach())], ids=["close", "detach"]
+)
+def test_another_thread_can_end_an_idle_socket_while_the_loops_thread_is_busy(run, close):
+    def main():
+        near, far = socket.socketpair()
+        with net.Socket(fileno=near.detach()) as ours, far:
+            tasks.gather(lambda: ours.recv(1), lambda: far.send(b"x"))
+            on_thread(close, ours)
+            far.settimeout(30)
+            assert far.recv(1) == b""
+        near, far = socket.socketpair()  # these take the same numbers
+        with near, far:
+            near.setblocking(False)
+            receive = asyncio.get_running_loop().sock_recv(near, 1)
+            return tasks.gather(lambda: tasks.await_(receive), lambda: far.send(b"y"))[0]
+
+    assert run(main) == b"y"

@@ -129,3 +129,34 @@ def test_the_refusal_of_another_thread_names_remedies_that_work():
 
     with produce(push) as items:
         assert items_before(CoroutineError, "from_thread", items) == ["through the task"]
+
+
+@in_task
+@pytest.mark.parametrize("current", [tasks.current_task, asyncio.current_task])
+def test_a_producer_that_alone_is_cancelled_gives_no_clean_end(current):
+    def push(emit):
+        emit(1)
+        current().cancel()
+        tasks.await_(asyncio.sleep(60))
+
+    with produce(push) as items:
+        assert items_before(tasks.TaskCancelled, "cut off", items) == [1]
+    assert not tasks.current_task().cancelled
+
+
+@in_task
+def test_nor_does_one_that_ends_while_another_task_waits_in_its_emit():
+    def helper(emit):
+        waiting.set()
+        with pytest.raises(tasks.ChannelClosed):
+            emit("lost")
+
+    def push(emit):
+        nursery.start_soon(helper, emit)
+        waiting.wait()
+        ending.set()
+
+    waiting, ending = tasks.Event(), tasks.Event()
+    with tasks.nursery() as nursery, produce(push) as items:
+        ending.wait()
+        assert items_before(tasks.ChannelClosed, "another task waited", items) == []

@@ -23,6 +23,7 @@ def _original(name: str) -> Any:
 
 
 thread_local: Callable[[], Any] = _original("_local")
+thread_rlock: Callable[[], Any] = _original("RLock")
 thread_ident: Callable[[], int] = _original("get_ident")
 
 # The seconds for which the main thread may block and still hear control-C; None is for ever.

@@ -30,12 +30,16 @@ def known_thread() -> threading.Thread | None:
 
 
 class _ThreadEnd(dict[Callable[[], None], None]):
-    """Replaces `Thread._delete`, the last method that a thread calls, to call its keys first."""
+    """Replaces `Thread._delete`, the last method that a thread calls, to call its keys first.
+
+    The newest goes first: a loop's tasks must end before the coroutines that they stand on.
+    """
 
     def __call__(self) -> None:
         thread: Any = known_thread()
         try:
-            for work in list(self):
+            while self:
+                work, _ = self.popitem()
                 work()
         finally:
             del thread._delete

@@ -6,7 +6,7 @@ from typing import Any, Final, cast
 from weakref import ref
 
 from .._base import NOTHING, CoroutineError
-from .fiber import CREATED, DONE, RUNNING, SUSPENDED, Fiber, HandleLike, Stack, name_apart
+from .fiber import CREATED, DONE, RUNNING, SUSPENDED, Behind, Fiber, HandleLike, Stack, name_apart
 from .guard import note_libraries, why_out_of_turn, why_runs_clash, why_spoilt, why_stack_must_stay
 from .lifetime.body import claim, release_claim
 from .lifetime.collector import after_collection, current_collection
@@ -231,9 +231,12 @@ def lend_context(link: Fiber | None, context: Context | None, depth: int) -> Non
     """Give each link from `link` inwards the context of its resumer, and its depth."""
     while link is not None and link.stack is not None:  # a finaliser may have just ended it
         own = link.stack.gr_context
-        # One that yielded inside Context.run() keeps that context until it leaves the call.
-        if own is link.context and not link.scheduled:
-            own = link.stack.gr_context = link.context = context
+        lent = link.context.lent if type(link.context) is Behind else link.context
+        if lent is not NOTHING and not link.scheduled:
+            if own is lent:
+                own = link.stack.gr_context = link.context = context
+            else:  # it has yielded inside Context.run(), and keeps that context for now
+                link.context = lent if lent is context else Behind(lent)
         link.depth = depth
         link = link.child
         context = own

@@ -14,7 +14,7 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import Context
 from types import CodeType, FrameType
-from typing import TYPE_CHECKING, Any, ClassVar, Final, NoReturn, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Final, NamedTuple, NoReturn, Protocol, TypeAlias
 
 import greenlet
 
@@ -175,6 +175,15 @@ class Hooks:
 NO_HOOKS: Final = Hooks()  # shared by all the fibers that have none, and never changed
 
 
+class Behind(NamedTuple):
+    """The `context` of a fiber that got a new resumer while it was inside `Context.run`.
+
+    No fast path takes such a fiber, so `lend_context` sees it again once it has left that call.
+    """
+
+    lent: Context | None  # the earlier resumer's, to which that call will go back
+
+
 class Batch(list[Any]):
     """The items that a body has made ahead. The yield that fills it suspends the body."""
 
@@ -224,7 +233,8 @@ class Record:
         self.depth = 0  # how many links there are between it and the root, itself included
         self.inbox: Any = None  # NOTHING from the start of a switch until the message arrives
 
-        self.context: Context | Unset = None  # its latest resumer's, or NOTHING if it is isolated
+        # Its latest resumer's context; a `Behind`; or NOTHING, if it is isolated.
+        self.context: Any = None
         self.scheduled = False  # its handle is a `Scheduled`
         self.symmetric = False  # a Coroutine: it may transfer ...
         self.peer: Any = None  # ... and once it has, this is its `Peer`
@@ -348,7 +358,9 @@ class Fiber(Record):
 
     def yields_as_is(self) -> bool:
         """Tell whether its yields only pass a value on, so that they can be skipped."""
-        return self.hooks is NO_HOOKS and self.batch is None and not self.libraries
+        if self.libraries or type(self.context) is Behind:
+            return False
+        return self.hooks is NO_HOOKS and self.batch is None
 
     def yield_blocks(self, link: Fiber) -> bool:
         """Tell whether its yield would block the thread of `link`, and so suspend no other link."""

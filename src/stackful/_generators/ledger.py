@@ -52,7 +52,12 @@ class Ledger:
         if not self._losses:
             return None
         losses, self._losses = self._losses, []
-        return next((loss for loss in losses if _is_due(loss) and not _is_seen(loss)), None)
+        loss = next((each for each in losses if _is_due(each) and not _is_seen(each)), None)
+        if isinstance(loss, StopIteration):  # which would pass for a clean end
+            disguised = RuntimeError(f"StopIteration cost the {self.noun} an item")
+            disguised.__cause__ = loss
+            return disguised
+        return loss
 
     def cut_off(self, error: BaseException) -> None:
         """Take note that `error` has cut the data short, though the consumer may not know that.

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator, Iterator
 from typing import Any
 
-from .._base import NOTHING, T, call_user, uninterruptible
+from .._base import NOTHING, T, call_user, reraise, uninterruptible
 from .._generators.ledger import Ledger
 from ..tasks._asyncio.private import current_task
 from ..tasks._kernel import CancelScope, Waiter, begin_wait, require_runner
@@ -33,7 +33,8 @@ class _Pump:
 
     def run(self) -> None:
         """Be the task."""
-        request = self._request = Waiter(require_runner(), "a request for an item")
+        runner = require_runner()
+        request = self._request = Waiter(runner, "a request for an item")
         if self._was_asked_early:
             request.wake()
         try:
@@ -43,6 +44,7 @@ class _Pump:
                 request.claimed = False
                 item = call_user(next, (self._source, NOTHING))
                 if item is NOTHING:
+                    runner.check()  # the source may have ended by swallowing a cancellation
                     break
                 self.answer.append(item)
                 del item
@@ -78,9 +80,12 @@ async def items_of(source: Iterator[T], ledger: Ledger) -> AsyncGenerator[T, Non
                 yield answer.pop()
             if was_stopped:  # an item came, although a cancellation closed the source
                 await asyncio.sleep(0)  # which raises that cancellation, unless it was withdrawn
+    except asyncio.CancelledError as error:
+        await job.stop(Caller(current_task(engine.loop)), error)
+        raise
     finally:
-        if (again := await job.stop()) is not None:
-            raise again
+        if (later := await job.stop(Caller(current_task(engine.loop)), None)) is not None:
+            raise later
 
 
 @uninterruptible
@@ -90,10 +95,10 @@ async def _wait_for_item(job: Job, pump: _Pump, caller: Caller) -> bool:
     try:
         await job.news()
     except asyncio.CancelledError as error:
-        if was_stopped := not pump.answer:
-            await job.stop()
-        if not (pump.answer and caller.put_off(error)):
-            raise
+        was_stopped = not pump.answer
+        stop = await job.stop(caller, error) if was_stopped else None
+        if not (pump.answer and caller.put_off(stop or error)):
+            reraise(stop or error)
         return was_stopped
     finally:
         pump.is_awaited = False

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, cast
 
 from .._base import T, reraise
-from ..tasks._asyncio.anyio import anyio_shield
+from ..tasks._asyncio.anyio import anyio_shield, is_cancel_of_anyios
 from ..tasks._asyncio.private import current_task
 from ..tasks._kernel import Group, Task, TaskCancelled
 from ._caller import Caller
@@ -38,9 +38,11 @@ class Job:
             self.task.cancel()
             raise
         except BaseException as error:
-            await self.stop()
-            if self.task.cancelled or not caller.put_off(error):
+            if not self._has_begun():
                 raise
+            stop = await self.stop(caller, error) or error
+            if self.task.cancelled or not caller.put_off(stop):
+                reraise(stop)
         self.raise_error()
         if self.task.cancelled:
             raise TaskCancelled("the task of aio.call() cancelled itself")
@@ -54,6 +56,9 @@ class Job:
 
     def _spawn(self, group: Group, fn: Any, args: tuple[Any, ...], name: object) -> None:
         self.task = group.spawn(fn, args, name)
+
+    def _has_begun(self) -> bool:
+        return hasattr(self, "task")
 
     def news(self) -> asyncio.Future[None]:
         """Return a future for the next `tell` or the end of the task, which must not be done."""
@@ -74,13 +79,13 @@ class Job:
         except RuntimeError:  # exit is closing it, and the loop has gone
             pass
 
-    async def stop(self) -> BaseException | None:
-        """Cancel the task if it still runs, wait for it to unwind, and raise its error.
+    async def stop(self, caller: Caller, cause: BaseException | None) -> BaseException | None:
+        """Cancel the task if it still runs, and wait for it to unwind.
 
-        A further cancellation of the caller is passed on to the task, and returned.
+        Return what the caller has yet to heed: `cause`, or a further cancellation, which is passed
+        on to the task. If the task has failed, put that off, and raise the task's error.
         """
-        again = None
-        if not self.is_done:
+        if self._has_begun() and not self.is_done:
             self.task.cancel()
             with anyio_shield():
                 while not self.is_done:
@@ -88,13 +93,16 @@ class Job:
                     try:
                         await self.news()
                     except asyncio.CancelledError as error:
-                        again = error
+                        if cause is None or is_cancel_of_anyios(cause):  # anyio repeats its own
+                            cause = error
                         self.task._cancel_in()  # afresh
         try:
+            if self._error is not None and cause is not None:
+                caller.put_off(cause)
             self.raise_error()
-            return again
+            return cause
         finally:
-            again = None
+            cause = None
 
     def raise_error(self) -> None:
         """Raise the error that the task has ended with, unless that has been raised already."""

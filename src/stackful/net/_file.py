@@ -7,7 +7,7 @@ from typing import IO, Any
 from weakref import WeakKeyDictionary
 
 from .._base import uninterruptible
-from ..tasks._kernel import begin_wait, may_suspend
+from ..tasks._kernel import begin_wait, find_runner, may_suspend
 
 
 @uninterruptible
@@ -73,20 +73,67 @@ class RawFile(io.RawIOBase, _Guard):
 
 @uninterruptible
 class Writers:
-    """The files through which a stream is written, for as long as the user holds them."""
+    """The files through which a stream is written, for as long as they may hold something."""
 
     def __init__(self) -> None:
-        self._files: WeakKeyDictionary[Any, RawFile] = WeakKeyDictionary()
+        # Each with the layer under it, which must not be finalised first if they are in a cycle.
+        self._held: WeakKeyDictionary[Any, tuple[RawFile, object]] = WeakKeyDictionary()
+        self._dropped: list[IO[Any]] = []  # at a moment when they could not be flushed
 
-    def add(self, file: Any, raw: RawFile) -> None:
-        """Note a file that writes to `raw`. Add a wrapper after the file that it wraps."""
-        self._files[file] = raw
+    def add(self, file: Any, under: object, raw: RawFile) -> None:
+        """Note a file that writes to `raw` through `under`. Add it after that."""
+        file._writers, file._raw_file = self, raw
+        self._held[file] = raw, under
 
     def flush(self) -> None:
         """Send what their buffers hold. One whose write has raised, or will, has told its user."""
-        for file, raw in reversed(list(self._files.items())):
+        while self._dropped:
+            if _is_open(file := self._dropped.pop(0)):
+                file.close()
+        for file, (raw, _) in reversed(list(self._held.items())):
             if raw.has_sent_all and _is_open(file):
                 file.flush()
+
+    def flush_or_keep(self, file: IO[Any]) -> bool:
+        """Flush a file that is being dropped, and return True; or else keep it for `flush`."""
+        try:
+            if may_suspend():
+                begin_wait()  # a cancellation here leaves the file whole
+                file.flush()
+                return True
+        except Exception:
+            pass  # `flush` will meet it again, and has a caller to tell
+        except BaseException as stop:
+            if (runner := find_runner()) is not None:
+                runner.raise_later(stop)
+        self._dropped.append(file)
+        return False
+
+
+@uninterruptible
+class _Droppable:
+    """A stream's file whose finaliser loses nothing. The one of `io` swallows every error."""
+
+    _writers: Writers
+    _raw_file: RawFile
+
+    def __del__(self) -> None:
+        file: Any = self
+        may_hold_data = hasattr(self, "_writers") and self._raw_file.has_sent_all and _is_open(file)
+        if not may_hold_data or self._writers.flush_or_keep(file):
+            super().__del__()  # type: ignore[misc]
+
+
+class BufferedWriter(_Droppable, io.BufferedWriter):
+    """For mode "wb"."""
+
+
+class BufferedRWPair(_Droppable, io.BufferedRWPair):
+    """For mode "rwb"."""
+
+
+class TextIOWrapper(_Droppable, io.TextIOWrapper):
+    """For the modes of text."""
 
 
 def _is_open(file: IO[Any]) -> bool:

@@ -11,10 +11,12 @@ from typing import Protocol
 from weakref import WeakValueDictionary
 
 from .._base import register_at_fork, thread_ident, uninterruptible
+from .._base.native import thread_rlock
 from ..tasks._asyncio.private import (
     can_tell_watchers_apart,
     is_asyncios_own,
     latest_watcher,
+    may_unwatch_from_any_thread,
     remove_watcher,
 )
 from ..tasks._kernel import REAL_TIME, Engine, Queue, Runner, begin_wait
@@ -25,6 +27,8 @@ from ._system import CLOSED, READ, WRITE, keeping_mode, os_error, poll
 watches: defaultdict[int, WeakValueDictionary[tuple[int, int], Watch]]
 watches = defaultdict(WeakValueDictionary)
 register_at_fork(after_in_child=watches.clear)  # the child must leave the parent's loops alone
+_changing = thread_rlock()  # held while a watch joins or leaves its loop: see `Watch.release`
+register_at_fork(after_in_child=_changing._at_fork_reinit)
 
 
 class HasFileno(Protocol):
@@ -56,7 +60,8 @@ class Watch:
         self._verb = "data from" if event == READ else "room to send on"
         self.waiters = Queue()
         self._tasks = 0  # in `wait`: the waiters, and those that were woken and have yet to run
-        self._is_news_old = False  # the loop's next poll comes before a woken task's turn
+        # A task has been woken, and has yet to read. Until it has, the loop's poll tells nothing.
+        self._is_news_old = False
         self.callback: Callable[[], object] | None = None  # called whenever it is ready
         self.keep: object = None  # holds a closed descriptor's number until the loop has let go
         self._may_switch = is_asyncios_own(loop)
@@ -69,10 +74,11 @@ class Watch:
         is_direct = self.callback is not None and not (for_task or self.waiters)
         target = self.callback if is_direct else self.fire
         if target != self._target or (self._handle is not None and self._handle.cancelled()):
-            self._add(self.fd, target)
-            self._target = target
-            if can_tell_watchers_apart(self.loop):
-                self._handle = latest_watcher(self.loop, self.fd, self.event == READ)
+            with _changing:
+                self._add(self.fd, target)
+                self._target = target
+                if can_tell_watchers_apart(self.loop):
+                    self._handle = latest_watcher(self.loop, self.fd, self.event == READ)
 
     def has_stayed(self, runner: Runner, event: int) -> bool:
         """Tell whether it is still registered from an earlier wait of this kind."""
@@ -82,8 +88,19 @@ class Watch:
 
     def stay(self, engine: Engine) -> None:
         """Stay after the next wait, if the loop allows that."""
-        if self._handle is not None and self._stays_for is not engine:
+        if self._handle is not None and may_unwatch_from_any_thread(self.loop):
             self._stay_for(engine)
+
+    def release(self) -> bool:
+        """From another thread, take it off the loop if it has only stayed. Tell if it is off.
+
+        A close must take effect even if the loop's thread is busy.
+        """
+        with _changing:
+            if self._stays_for is None or self.callback or self.waiters:
+                return False
+            self._unregister()
+            return True
 
     def wait(self, runner: Runner, file: object, seconds: float) -> bool:
         """Wait for the descriptor or the time, as `wait_in` does. Tell if it was closed."""
@@ -143,6 +160,12 @@ class Watch:
             self.callback()
 
     def _leave(self) -> None:
+        with _changing:
+            self._unregister()
+            self._stay_for(None)
+            self.keep = self._target = self._handle = None
+
+    def _unregister(self) -> None:
         key = id(self.loop), self.event
         if watches[self.fd].get(key) is self:
             if self._handle is None:
@@ -150,8 +173,6 @@ class Watch:
             elif not self._handle.cancelled():  # or else the place is someone else's by now
                 remove_watcher(self.loop, self.fd, self.event == READ)
             del watches[self.fd][key]
-        self._stay_for(None)
-        self.keep = self._target = self._handle = None
 
 
 def wake_from_poll(waiters: Queue, may_switch: bool) -> None:
@@ -173,10 +194,12 @@ def watch_for(loop: asyncio.AbstractEventLoop, fd: int, event: int) -> Watch:
 def wake_watchers(fd: int, *, closed: bool = False, keep: object = None) -> None:
     """Call `Watch.wake_watchers` for a descriptor, on the thread of each loop that watches it."""
     for watch in filter(None, [ref() for ref in watches[fd].valuerefs()]):
-        watch.keep = keep or watch.keep
-        if watch.ident == thread_ident() or watch.loop.is_closed():
+        is_here = watch.ident == thread_ident() or watch.loop.is_closed()
+        if is_here or not (closed and watch.release()):
+            watch.keep = keep or watch.keep
+        if is_here:
             watch.wake_watchers(closed)
-        else:
+        else:  # even if it was released, as a task may just be beginning to wait
             with suppress(RuntimeError):  # the loop has just closed
                 watch.loop.call_soon_threadsafe(watch.wake_watchers, closed)
 
@@ -196,11 +219,12 @@ def wait(runner: Runner, sock: OwnSocket, event: int, seconds: float = math.inf)
     watch = sock._watch
     if watch is None or not watch.has_stayed(runner, event):
         watch = sock._watch = watch_for(runner.engine.asyncio_loop("net"), fileno(sock), event)
-        if sock.fileno() < 0:  # another thread closed it before there was a watch to tell
-            watch.wake_watchers(closed=True)
-            return True
-        watch.register(for_task=True)
-        watch.stay(runner.engine)
+        with _changing:
+            if sock.fileno() < 0:  # another thread closed it before there was a watch to tell
+                watch.wake_watchers(closed=True)
+                return True
+            watch.register(for_task=True)
+            watch.stay(runner.engine)
     return watch.wait(runner, sock, seconds) or sock.fileno() < 0
 
 

@@ -8,13 +8,14 @@ import socket
 import ssl
 import warnings
 import weakref
+from itertools import pairwise
 from typing import IO, Any, Final, NoReturn, cast
 
 from .._base import Closing, CoroutineError, reraise, uninterruptible
 from ..tasks._asyncio.private import running_loop
 from ..tasks._kernel import Queue, begin_wait, find_runner
 from ._connection import HIGH_WATER, Connection
-from ._file import RawFile, Writers
+from ._file import BufferedRWPair, BufferedWriter, RawFile, TextIOWrapper, Writers
 from ._ready import wait, wait_in
 from ._socket import BUSY, WANTS, Socket
 from ._system import WRITE, os_error
@@ -173,15 +174,16 @@ class Stream(Closing):
         if "w" not in mode:
             layers = [io.BufferedReader(raw)]
         elif "r" not in mode:
-            layers = [io.BufferedWriter(raw)]
+            layers = [BufferedWriter(raw)]
         else:
-            layers = [io.BufferedRWPair(RawFile(self.receive, self.send_all), raw)]
+            layers = [BufferedRWPair(RawFile(self.receive, self.send_all), raw)]
         if "b" not in mode:
-            layers.append(io.TextIOWrapper(layers[0], io.text_encoding(encoding), errors, newline))
+            wrap = TextIOWrapper if "w" in mode else io.TextIOWrapper
+            layers.append(wrap(layers[0], io.text_encoding(encoding), errors, newline))
         if "w" in mode:
             self._writers = self._writers or Writers()
-            for layer in layers:
-                self._writers.add(layer, raw)
+            for under, layer in pairwise([raw, *layers]):
+                self._writers.add(layer, under, raw)
         return cast("IO[Any]", layers[-1])
 
     def _flush_files(self) -> None:

@@ -38,6 +38,9 @@ _OTHER_THREAD: Final = (
     "the emit of produce() belongs to its loop's thread; call it through tasks.from_thread(), "
     "or use pull(..., thread=True)"
 )
+_LEFT_BEHIND: Final = (
+    "the producer ended while another task waited in its emit; have it wait for such tasks"
+)
 _CONSUMER: Final = (
     "the consumer of produce() would wait for itself; call emit from another task, "
     "or pass a larger capacity="
@@ -105,11 +108,14 @@ class _Production(Iterator[Any]):
             self._ledger.explain(error)
             if self._block.cancel_scope.cancel_called or not is_failure(error):
                 self._ledger.cut_off(error)
-                self._block.cancel()  # first, or the consumer would take the close for the end
+                if must_stop(None, error):  # an exit, which does not wait for the consumer
+                    self._block.cancel()
                 raise
             self._error = Generator._translate(error)
         finally:
             if not runner.engine.inherited:
+                if self._items._senders and not self._block.cancel_scope.cancel_called:
+                    self._ledger.remember(ChannelClosed(_LEFT_BEHIND))
                 self._items.close()
 
     def _emit(self, /, *args: Any, **kwargs: Any) -> Any:

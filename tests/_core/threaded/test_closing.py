@@ -12,7 +12,7 @@ import pytest
 from stackful import Generator, chunks, pull, tasks, yield_
 from stackful._core.threaded import closing
 from tests.signalling import send_to_main
-from tests.support import HAS_GIL, in_task, run_script, started
+from tests.support import HAS_GIL, in_task, run_script, started, unix_only
 
 GRACE = 0.05
 # Time itself is under test here. A body that pauses this long outlasts the grace on any machine.
@@ -378,3 +378,17 @@ def test_exit_releases_a_worker_once_the_thread_that_was_reading_has_ended():
     threading.Thread(target=read).start()
     begun.wait()
     """) == ["0", "1", "unwound"]
+
+
+@unix_only("fork")
+def test_a_forked_child_leaves_its_block_in_silence():
+    assert run_script("""
+        import os, sys, warnings
+        from stackful import pull
+        warnings.simplefilter("ignore", DeprecationWarning)
+        with pull(lambda emit: [emit(n) for n in range(3)], thread=True) as items:
+            next(items)
+            if not os.fork():
+                sys.exit()
+            print(os.wait()[1], *items)
+    """) == ["0 1 2"]

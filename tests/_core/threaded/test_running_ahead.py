@@ -132,3 +132,14 @@ def test_a_callback_on_the_consumers_thread_is_refused_as_it_would_block_the_con
     items = pull(source, thread=True, prefetch=prefetch)
     emit = next(items)
     assert asyncio.run(main()) == []
+
+
+def test_consumers_that_never_wait_leave_no_rings_behind():
+    def push(emit):
+        for n in range(1000):
+            emit(n)
+
+    with pull(push, thread=True, prefetch=64) as items, ThreadPoolExecutor(1) as other:
+        for _ in range(500):
+            next(items), other.submit(next, items).result()
+        assert items._fiber._outside._rings.qsize() < 20

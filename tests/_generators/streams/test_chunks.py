@@ -322,3 +322,25 @@ def test_so_does_one_that_outlives_the_writer(between, thread):
 
     kept = []
     assert b"".join(stackful.chunks(write, thread=thread)) == b"all of it"
+
+
+def test_what_was_written_before_an_exit_arrives_before_it(thread):
+    def write(file):
+        file.write(b"usage")
+        raise SystemExit("done")
+
+    assert items_before(SystemExit, "done", stackful.chunks(write, thread=thread)) == [b"usage"]
+
+
+def test_the_consumer_may_flush_a_file_that_holds_nothing(thread):
+    files = []
+
+    def write(file):
+        files.append(file)
+        for line in "ab":
+            print(line, file=file, flush=True)
+
+    with stackful.chunks(write, text=True, thread=thread) as lines:
+        assert next(lines) == "a\n"
+        files[0].flush()  # as the end of a program does to a redirected sys.stdout
+        assert list(lines) == ["b\n"]

@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from stackful import tasks
+from stackful import aio, tasks
 from tests.support import on_thread, run_script, unix_only
 
 
@@ -156,3 +156,23 @@ if not os.fork():
 print(os.wait()[1], block(asyncio.sleep(0.001, kept[0].done())))
 """
     assert run_script(PROGRAM + main) == ["0 False"]
+
+
+def test_a_threads_end_cancels_a_leftover_job_before_it_closes_coroutines():
+    def job():
+        try:
+            tasks.sleep(60)
+        finally:
+            with tasks.CancelScope(shield=True):
+                tasks.sleep(0)
+            log.append("job")
+
+    async def caller():
+        try:
+            await aio.call(job)
+        finally:
+            log.append(await asyncio.sleep(0, "caller"))
+
+    log = []
+    task = on_thread(lambda: in_a_block(spawn(caller())))
+    assert (log, task.cancelled()) == (["job", "caller"], True)

@@ -147,14 +147,12 @@ is_envelope_of(PyObject *kind, PyObject *message)
     return is_envelope(message) && SLOT(message, envelope_kind) == kind;
 }
 
-/* Whether a held link must be left to Python: it is inside a library, or it may have missed a
-   change of context, as one does that is inside Context.run() at the time. */
+/* Whether a held link must be left to Python: it is inside a library, or its context is a Behind
+   (see fiber.py), which is a tuple. */
 static inline int
 needs_python(Record *link)
 {
-    PyObject *lent = LINK(link->parent)->context;
-    return link->libraries ||
-           (link->context != lent && link->context != py.NOTHING && lent != py.NOTHING);
+    return link->libraries || PyTuple_Check(link->context);
 }
 
 /* Return the fiber whose stack wakes when `fiber` is resumed: itself, or the innermost one that it

@@ -57,6 +57,7 @@ class Bell:
         """Block the thread until the next ring or for `seconds`, unless `is_due()` already."""
         self._wake, self.is_awaited = self._put, True
         if is_due():
+            self.is_awaited = False  # or a ring would be queued that nobody takes
             return
         try:
             if threading.get_ident() == threading.main_thread().ident:

@@ -219,6 +219,7 @@ class ThreadedBody(Fiber):
                 if self._workers_yielding:
                     watch_for_exit()
                 self._inside.block(self._may_go_on)
+            # A close that nobody has taken yet is among the requests, and is met below.
             if requests or not self.closing:
                 self._outbox.append(value)
             elif self.hooks.ending is not None:

@@ -97,7 +97,9 @@ class ThreadedFiber(ClosableBody):
 
     def _take_close(self, handle: HandleLike, me: Fiber, request: Envelope) -> Any:
         """Close it. That does not wait in line, as the resumer in front may wait for ever."""
-        if self._is_forked or self.state == DONE:  # after a fork, the clean-up is the parent's
+        if self._is_forked:  # the clean-up is the parent's
+            self.state = DONE
+        if self.state == DONE:
             return None
         self._check_reachable(handle, me)
         if self._line and not any(each.may_wait() for each in schedulers):

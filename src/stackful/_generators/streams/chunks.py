@@ -124,10 +124,14 @@ class Chunker:
             if data and not self._is_shared:
                 self.direct, self.due = self.fiber, self._start + min(self.least, self._size)
 
+    def holds_any(self) -> bool:
+        """Tell whether anything has been written since the last chunk."""
+        return self.position != self._start
+
     def flush(self) -> None:
         """Yield what is held, if anything."""
         with self.lock:
-            if self.position == self._start:
+            if not self.holds_any():
                 return
             self.check(None)
             chunk, self._start = self._join(self.parts), self.position
@@ -161,7 +165,8 @@ class _Writer(StreamFile):
 
     def flush(self) -> None:
         self._check_open()
-        if not self._chunker.fiber.closing:
+        if self._chunker.holds_any() and not self._chunker.fiber.closing:
+            self._chunker.check(None)  # before the lock, for which the consumer would wait for ever
             self._chunker.flush()
 
     def close(self) -> None:
@@ -322,7 +327,7 @@ def _produce(writer: list[Callable[[Any], T]], chunker: Chunker, codec: Codec | 
         if is_kept and file._may_be_wrapped and not file.closed:
             _flush_wrappers(file)
         warn_if_put_off(result, file, chunker.position > 0)
-    except Exception:
+    except (Exception, SystemExit):
         chunker.ending.remember(None if chunker.fiber.closing else file._take_missed_seek())
         try:
             finish()  # what was written before the error arrives before it

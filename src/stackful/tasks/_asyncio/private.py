@@ -166,8 +166,16 @@ def give_executor(loop: Any, executor: Executor) -> None:
 
 
 def can_tell_watchers_apart(loop: Loop) -> bool:
-    """Tell whether the next two functions work on this loop."""
+    """Tell whether the next three functions work on this loop."""
     return type(loop) is asyncio.SelectorEventLoop
+
+
+def may_unwatch_from_any_thread(loop: Any) -> bool:
+    """Tell whether such a loop's watchers are kept by the kernel, as with epoll and kqueue.
+
+    `select` and `poll` are handed the descriptors, and fail if one is closed meanwhile.
+    """
+    return hasattr(loop._selector, "fileno")
 
 
 def latest_watcher(loop: Any, fd: int, reading: bool) -> asyncio.Handle:
