@@ -59,7 +59,7 @@ def run_python(*args, timeout=100):
 def run_script(source, timeout=100):
     """Run a program that must succeed with nothing on stderr, and return its lines."""
     process = run_python("-c", textwrap.dedent(source), timeout=timeout)
-    assert (process.returncode, process.stderr) == (0, "")
+    assert (process.returncode, process.stderr) == (0, ""), process.stderr
     return process.stdout.splitlines()
 
 

@@ -12,6 +12,7 @@ import stackful
 from tests.support import ROOT, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LIGHT = {"httpx", "lupa", "pytest", "uvloop"}  # in the `test` extra
 
 
 def blocks(page):
@@ -37,7 +38,7 @@ def programs():
             lines = re.findall(r"^>>> (?:from (\w+)|import (.*))", text, re.MULTILINE)
             imported = {m.partition(".")[0] for a, b in lines for m in (a or b).split(", ")}
             packages = imported - {"stackful", *sys.stdlib_module_names}
-            marks = [pytest.mark.neighbour] if packages - {"httpx", "lupa", "uvloop"} else []
+            marks = [pytest.mark.neighbour] if packages - LIGHT else []
             yield pytest.param(text, packages, id=name, marks=marks)
 
 

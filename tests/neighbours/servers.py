@@ -21,6 +21,33 @@ def serving(handler):
             server.shutdown()
 
 
+@contextmanager
+def serving_app(app):
+    """Serve an ASGI application with uvicorn on a free port of loopback, and give the port."""
+    import uvicorn
+
+    server = uvicorn.Server(uvicorn.Config(app, lifespan="off", log_level="error"))
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+        thread.start()
+        try:
+            yield listener.getsockname()[1]
+        finally:
+            server.should_exit = True
+            thread.join(30)
+
+
+def hang_up(port, path, after):
+    """Begin a download, and leave once these bytes have come."""
+    with socket.create_connection(("127.0.0.1", port), 30) as client:
+        client.sendall(f"GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
+        received = b""
+        while after not in received:
+            piece = client.recv(4096)
+            assert piece, received
+            received += piece
+
+
 class Http(http.server.BaseHTTPRequestHandler):
     """Has DATA at every path, which is all that a download from S3 needs. Keeps what is put."""
 

@@ -276,3 +276,55 @@ def test_the_remedies_for_what_no_guard_catches_work(program):
         print("done")
     """
     assert program("osmium", source) == ["done"]
+
+
+@pytest.mark.parametrize("thread", [False, True])
+def test_control_c_reaches_a_loop_over_cp_sat_that_leaves_the_signal_alone(program, thread):
+    source = f"""
+        import signal
+        from ortools.sat.python import cp_model
+
+        def solve(emit):
+            class Solutions(cp_model.CpSolverSolutionCallback):
+                def on_solution_callback(self):
+                    emit(self.value(x))
+
+            model, solver = cp_model.CpModel(), cp_model.CpSolver()
+            x = model.new_int_var(0, 99, "x")
+            solver.parameters.enumerate_all_solutions = True
+            solver.parameters.num_workers = 1
+            solver.parameters.catch_sigint_signal = False
+            solver.solve(model, Solutions())
+
+        with pull(solve, thread={thread}) as solutions:
+            first = next(solutions)
+            with raises(KeyboardInterrupt, ""):
+                signal.raise_signal(signal.SIGINT)
+            print(len({{first, *solutions}}))
+    """
+    assert program("ortools", source) == ["100"]
+
+
+def test_a_logging_handler_keeps_its_lock_in_emit_unless_it_is_a_filter(program):
+    source = """
+        import logging
+        log = logging.getLogger("zoo")
+
+        def is_locked(use):
+            def listen(emit):
+                use(emit)
+                log.warning("hoot")
+
+            with pull(listen, thread=True, stop=None) as records:
+                next(records)
+                is_free = handler.lock.acquire(blocking=False)
+                if is_free:
+                    handler.lock.release()
+            return not is_free
+
+        for use in lambda fn: setattr(handler, "emit", fn), lambda fn: handler.addFilter(fn):
+            handler = logging.Handler()
+            log.handlers = [handler]
+            print(is_locked(use))
+    """
+    assert program("logging", source) == ["True", "False"]

@@ -1,4 +1,4 @@
-"""What docs/hosts.md and docs/recipes.md say of Qt and Flask, beyond what their snippets show."""
+"""What docs/hosts.md says of Qt, beyond what its snippet shows."""
 
 import doctest
 import textwrap
@@ -53,25 +53,3 @@ def test_the_qt_host_keeps_time_takes_work_from_threads_and_unwinds(program, mon
             app.exec()
     """
     assert program("PySide6", qt_host() + textwrap.dedent(source)) == ["True"] * 3 + ["unwound"]
-
-
-def test_a_writer_sees_flasks_request_only_through_a_copy(program):
-    source = """
-        import flask
-
-        def write(file):
-            for _ in range(3):
-                file.write(flask.request.args["name"].encode())
-
-        def get(wrap):
-            app = flask.Flask("zoo")
-            app.get("/")(lambda: flask.Response(chunks(wrap(write), size=3)))
-            return app.test_client().get("/?name=owl")
-
-        with raises(RuntimeError, "outside of request context"):
-            get(lambda fn: fn)
-        print(get(flask.copy_current_request_context).text)
-        get(flask.copy_current_request_context).close()  # a client that leaves early
-        print(flask.has_request_context(), debug.live())
-    """
-    assert program("flask", source) == ["owlowlowl", "False []"]
