@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import decimal
+import itertools
 import random
 
 import pytest
@@ -116,8 +117,9 @@ def test_a_held_body_that_has_left_context_run_catches_up_with_an_isolated_holde
 
 
 def test_so_does_one_in_the_middle_of_a_delegation():
-    with Generator(yield_from, behind(lambda: yield_from(Generator(watch)))) as outer:
-        assert in_context("new", lambda: (next(outer), next(outer)))[1] == "new"
+    for _ in range(3):  # the C twin leaves the first to Python after an import
+        with Generator(yield_from, behind(lambda: yield_from(Generator(watch)))) as outer:
+            assert in_context("new", list, itertools.islice(outer, 2))[1] == "new"
 
 
 class Model:

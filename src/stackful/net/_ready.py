@@ -28,7 +28,7 @@ watches: defaultdict[int, WeakValueDictionary[tuple[int, int], Watch]]
 watches = defaultdict(WeakValueDictionary)
 register_at_fork(after_in_child=watches.clear)  # the child must leave the parent's loops alone
 _changing = thread_rlock()  # held while a watch joins or leaves its loop: see `Watch.release`
-register_at_fork(after_in_child=_changing._at_fork_reinit)
+register_at_fork(after_in_child=lambda: _changing._at_fork_reinit())
 
 
 class HasFileno(Protocol):

@@ -71,7 +71,7 @@ resumable_resume(Resumable *self, FAST_ARGS)
 static inline int
 yields_as_is(Record *fiber)
 {
-    return fiber->hooks == py.NO_HOOKS && fiber->batch == Py_None && !fiber->libraries;
+    return fiber->hooks == py.NO_HOOKS && fiber->batch == Py_None && !needs_python(fiber);
 }
 
 static PyObject *
