@@ -11,6 +11,11 @@ import matplotlib.pyplot as plt
 
 DOCS = Path(__file__).parent.parent / "docs"
 CHARTED = {"jobs": "Real jobs", "alternatives": "Beside the alternatives"}
+# Rows that only check that a cost stays flat, and those that are much like another.
+LEFT_OUT = re.compile(
+    r"1 GiB|memory (of 50,000|after)|under 500 frames|100 levels of yield_from|100,000 sleepers"
+    r"|Semaphore|of 10 tail|of 3 values|prefetch=8|two arguments|among two|among 100$|one of 50 tasks"
+)
 
 
 def rounded(number):
@@ -28,7 +33,7 @@ def table(runs, groups):
     for group in groups:
         for version, rows in runs.items():
             for row in rows:
-                if row["group"] == group and row["shown"]:
+                if row["group"] == group and row["shown"] and not LEFT_OUT.search(row["work"]):
                     by_work[group, row["work"]][version].append(row)
     lines = [["Work", "Beside", *runs], ["---"] * (2 + len(runs))]
     for (_, work), versions in by_work.items():

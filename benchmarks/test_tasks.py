@@ -175,4 +175,6 @@ def first_burst(library):
 
 def test_the_first_burst_has_no_stacks_to_reuse(record):
     times = [[in_new_process(first_burst, name) for name in ("ours", "gevent")] for _ in range(4)]
-    record("one of the first 5,000 in a process", "gevent", *map(min, zip(*times, strict=True)))
+    record(
+        "one of the first 5,000 tasks in a process", "gevent", *map(min, zip(*times, strict=True))
+    )
