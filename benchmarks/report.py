@@ -14,7 +14,8 @@ CHARTED = {"jobs": "Real jobs", "alternatives": "Beside the alternatives"}
 # Rows that only check that a cost stays flat, and those that are much like another.
 LEFT_OUT = re.compile(
     r"1 GiB|memory (of 50,000|after)|under 500 frames|100 levels of yield_from|100,000 sleepers"
-    r"|Semaphore|of 10 tail|of 3 values|prefetch=8|two arguments|among two|among 100$|one of 50 tasks"
+    r"|Semaphore|of 10 tail|of 3 values|prefetch=8|two arguments|among two"
+    r"|among 100$|one of 50 tasks"
 )
 
 
