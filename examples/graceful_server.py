@@ -1,12 +1,13 @@
 """A server that, on SIGTERM, stops accepting and gives its clients five seconds to finish."""
 
 import signal
+from contextlib import suppress
 
 from stackful import net, tasks
 
 
 def answer(stream):
-    with stream:
+    with suppress(ConnectionError), stream:  # a client that hangs up must not stop the server
         request = stream.receive()
         signal.raise_signal(signal.SIGTERM)  # in real life the service manager sends this
         tasks.sleep(0.1)

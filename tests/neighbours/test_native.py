@@ -305,26 +305,28 @@ def test_control_c_reaches_a_loop_over_cp_sat_that_leaves_the_signal_alone(progr
     assert program("ortools", source) == ["100"]
 
 
-def test_a_logging_handler_keeps_its_lock_in_emit_unless_it_is_a_filter(program):
+def test_a_logging_handler_keeps_its_lock_in_emit_so_a_queue_must_stand_between(program):
     source = """
-        import logging
-        log = logging.getLogger("zoo")
+        import logging.handlers, queue
+        log, inbox = logging.getLogger("zoo"), queue.SimpleQueue()
 
-        def is_locked(use):
-            def listen(emit):
-                use(emit)
-                log.warning("hoot")
+        def directly(emit):
+            log.handlers = [logging.Handler()]
+            log.handlers[0].emit = emit
+            log.warning("hoot")
 
-            with pull(listen, thread=True, stop=None) as records:
-                next(records)
-                is_free = handler.lock.acquire(blocking=False)
-                if is_free:
-                    handler.lock.release()
-            return not is_free
+        with pull(directly, thread=True, stop=None) as records:
+            next(records)
+            print(log.handlers[0].lock.acquire(blocking=False))
 
-        for use in lambda fn: setattr(handler, "emit", fn), lambda fn: handler.addFilter(fn):
-            handler = logging.Handler()
-            log.handlers = [handler]
-            print(is_locked(use))
+        def relay(emit):
+            for record in iter(inbox.get, None):
+                emit(record.message)
+
+        log.handlers = [logging.handlers.QueueHandler(inbox)]
+        with pull(relay, thread=True, prefetch=4, on_close=lambda: inbox.put(None)) as messages:
+            for word in "owl", "cat":
+                log.warning(word)
+                print(next(messages))
     """
-    assert program("logging", source) == ["True", "False"]
+    assert program("logging", source) == ["False", "owl", "cat"]

@@ -265,8 +265,8 @@ def test_the_fixture_serves_blocking_tests_and_survives_a_hang_up(tmp_path):
     tests = """
         import socket, struct
 
-        @pytest.mark.parametrize("attempt", range(2))
-        def test_echo(echo_port, attempt):
+        @pytest.mark.parametrize("attempt", range(20))
+        def test_echo(echo_port, no_leaked_coroutines, attempt):
             with socket.create_connection(("127.0.0.1", echo_port), 30) as client:
                 client.sendall(b"x")
                 assert client.recv(1) == b"x"
@@ -276,4 +276,17 @@ def test_the_fixture_serves_blocking_tests_and_survives_a_hang_up(tmp_path):
     file.write_text(source_of("A background server") + textwrap.dedent(tests), encoding="utf-8")
     process = run_python("-m", "pytest", "-q", "--rootdir", tmp_path, file)
     assert (process.returncode, process.stderr) == (0, ""), process.stdout
-    assert "2 passed" in process.stdout
+    assert "20 passed" in process.stdout
+
+
+def test_the_graceful_server_outlives_a_client_that_resets(program):
+    visit = "visitor = net.connect("
+    reset = """rude = socket.create_connection(("127.0.0.1", listener.port))
+        rude.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        rude.close()
+        """
+    # Both handlers send the signal, and one that is not taken goes to the earlier handler.
+    head = "import signal, socket, struct; signal.signal(signal.SIGTERM, signal.SIG_IGN)\n"
+    source = head + source_of("Stop a server").replace(visit, reset + visit)
+    assert reset in source
+    assert program("socket", source) == ["SIGTERM", "b'still served'"]

@@ -112,3 +112,19 @@ def test_one_that_is_dropped_where_it_may_wait_is_sent_at_once(run):
             return far.receive()
 
     assert run(main) == b"question"
+
+
+def test_a_write_of_text_keeps_the_lines_that_were_read_ahead(run):
+    def main():
+        with stream_pair() as (near, far):
+            far.send_all(b"one\ntwo\nthree\n")
+            far.send_eof()
+            with near.makefile("rw", encoding="ascii") as file:
+                for line in file:
+                    file.write(line.upper())
+            with pytest.raises(ValueError, match="closed"):
+                file.read()
+            near.close()
+            return read_all(far.receive).split()
+
+    assert run(main) == [b"ONE", b"TWO", b"THREE"]

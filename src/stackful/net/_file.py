@@ -1,13 +1,20 @@
-"""The raw layer under the files of `makefile`, which refuses to go on after a cancellation."""
+"""The files of `makefile`, which lose nothing in silence when they are cancelled or dropped."""
 
 import io
 import socket
 from collections.abc import Callable
-from typing import IO, Any
+from typing import IO, Any, Protocol, cast
 from weakref import WeakKeyDictionary
 
 from .._base import uninterruptible
 from ..tasks._kernel import begin_wait, find_runner, may_suspend
+
+Text = tuple[str, str | None, str | None]  # the encoding, errors and newline of a text file
+
+
+class StreamLike(Protocol):
+    def receive(self, max_bytes: int, /) -> bytes: ...
+    def send_all(self, data: bytes, /) -> None: ...
 
 
 @uninterruptible
@@ -49,8 +56,8 @@ class FileEnd(_Guard):
 class RawFile(io.RawIOBase, _Guard):
     """Reads from and writes to a stream, blocking only the task."""
 
-    def __init__(self, receive: Callable[[int], bytes], send_all: Callable[[bytes], None]) -> None:
-        self._receive, self._send_all = receive, send_all
+    def __init__(self, stream: StreamLike) -> None:
+        self._receive, self._send_all = stream.receive, stream.send_all
         self.has_sent_all = True  # False during a write, and after one that raised
 
     def readable(self) -> bool:
@@ -71,6 +78,12 @@ class RawFile(io.RawIOBase, _Guard):
         return len(data)
 
 
+def open_reader(stream: StreamLike, text: Text | None) -> IO[Any]:
+    """Return a new file that reads from the stream."""
+    binary = io.BufferedReader(RawFile(stream))
+    return binary if text is None else io.TextIOWrapper(binary, *text)
+
+
 @uninterruptible
 class Writers:
     """The files through which a stream is written, for as long as they may hold something."""
@@ -80,8 +93,18 @@ class Writers:
         self._held: WeakKeyDictionary[Any, tuple[RawFile, object]] = WeakKeyDictionary()
         self._dropped: list[IO[Any]] = []  # at a moment when they could not be flushed
 
-    def add(self, file: Any, under: object, raw: RawFile) -> None:
-        """Note a file that writes to `raw` through `under`. Add it after that."""
+    def open(self, stream: StreamLike, text: Text | None, *, reads: bool) -> IO[Any]:
+        """Return a new file that writes to the stream."""
+        raw = RawFile(stream)
+        binary: Any = BufferedRWPair(RawFile(stream), raw) if reads else BufferedWriter(raw)
+        self._add(binary, raw, under=None)
+        file = binary
+        if text is not None:
+            file = TextRWPair(binary, stream, text) if reads else TextIOWrapper(binary, *text)
+            self._add(file, raw, under=binary)
+        return cast("IO[Any]", file)
+
+    def _add(self, file: Any, raw: RawFile, under: object) -> None:
         file._writers, file._raw_file = self, raw
         self._held[file] = raw, under
 
@@ -133,7 +156,29 @@ class BufferedRWPair(_Droppable, io.BufferedRWPair):
 
 
 class TextIOWrapper(_Droppable, io.TextIOWrapper):
-    """For the modes of text."""
+    """For mode "w"."""
+
+
+class TextRWPair(TextIOWrapper):
+    """For mode "rw". `io`'s class drops its read-ahead at each write, so another file reads."""
+
+    def __init__(self, buffer: Any, stream: StreamLike, text: Text) -> None:
+        self._reader = cast("io.TextIOWrapper", open_reader(stream, text))
+        super().__init__(buffer, *text)
+
+    def read(self, size: int | None = -1, /) -> str:
+        return self._reader.read(size)
+
+    def readline(self, size: int = -1, /) -> str:  # type: ignore[override]
+        return self._reader.readline(size)
+
+    def reconfigure(self, **options: Any) -> None:
+        self._reader.reconfigure(**options)
+        super().reconfigure(**options)
+
+    def close(self) -> None:
+        self._reader.close()
+        super().close()
 
 
 def _is_open(file: IO[Any]) -> bool:

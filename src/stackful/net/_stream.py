@@ -8,14 +8,13 @@ import socket
 import ssl
 import warnings
 import weakref
-from itertools import pairwise
 from typing import IO, Any, Final, NoReturn, cast
 
 from .._base import Closing, CoroutineError, reraise, uninterruptible
 from ..tasks._asyncio.private import running_loop
 from ..tasks._kernel import Queue, begin_wait, find_runner
 from ._connection import HIGH_WATER, Connection
-from ._file import BufferedRWPair, BufferedWriter, RawFile, TextIOWrapper, Writers
+from ._file import Writers, open_reader
 from ._ready import wait, wait_in
 from ._socket import BUSY, WANTS, Socket
 from ._system import WRITE, os_error
@@ -169,22 +168,11 @@ class Stream(Closing):
         """
         if not set(mode) <= set("rwb") or not set(mode) & set("rw"):
             raise ValueError(f"mode must be r, w or rw, with b for binary, not {mode!r}")
-        raw = RawFile(self.receive, self.send_all)
-        layers: list[Any]
+        text = None if "b" in mode else (io.text_encoding(encoding), errors, newline)
         if "w" not in mode:
-            layers = [io.BufferedReader(raw)]
-        elif "r" not in mode:
-            layers = [BufferedWriter(raw)]
-        else:
-            layers = [BufferedRWPair(RawFile(self.receive, self.send_all), raw)]
-        if "b" not in mode:
-            wrap = TextIOWrapper if "w" in mode else io.TextIOWrapper
-            layers.append(wrap(layers[0], io.text_encoding(encoding), errors, newline))
-        if "w" in mode:
-            self._writers = self._writers or Writers()
-            for under, layer in pairwise([raw, *layers]):
-                self._writers.add(layer, under, raw)
-        return cast("IO[Any]", layers[-1])
+            return open_reader(self, text)
+        self._writers = self._writers or Writers()
+        return self._writers.open(self, text, reads="r" in mode)
 
     def _flush_files(self) -> None:
         if self._writers is not None and not self._connection.closed:

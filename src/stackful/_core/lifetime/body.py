@@ -31,10 +31,12 @@ def claim(fiber: Fiber, state: int, thread: ThreadLike | None = None) -> bool:
     me, won = thread_ident(), False
     try:
         won = _claims.setdefault(fiber, me) == me
-        is_free = fiber.thread is None or fiber.thread.ident == me
-        if not (won and is_free) or fiber.state != CREATED:
+        owner = fiber.thread  # an earlier claim's, which holds whoever has won just now
+        is_ours = won if owner is None else owner.ident == me
+        if not is_ours or fiber.state != CREATED:
             return False
-        fiber.thread, fiber.state = thread, state
+        fiber.state = state  # first, as another thread may be reading both
+        fiber.thread = thread
         return True
     finally:
         if won and fiber in _claims:

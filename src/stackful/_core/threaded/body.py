@@ -156,8 +156,8 @@ class ThreadedBody(Fiber):
             return self._too_late()
         if running() is not self and self._is_consumers_thread() and not self.closing:
             return (
-                f"{self!r} is not running this code; "
-                "call its yield only from its body, or from threads that work for it"
+                f"{self!r} is not running this code, and its consumer's thread would wait for "
+                "itself; have the callback put to a queue.SimpleQueue that the body reads"
             )
         return None
 
