@@ -186,3 +186,12 @@ def failing_clean_up(error):
 def kinds(group):
     """The types in an exception group, as nested lists."""
     return [kinds(e) if isinstance(e, BaseExceptionGroup) else type(e) for e in group.exceptions]
+
+
+_kept = []
+
+
+def kept(root):
+    """Keep a `Tk` until exit. Tcl aborts if a later collection frees it on another thread."""
+    _kept.append(root)
+    return root

@@ -107,10 +107,12 @@ def time_outs():
         at_once(*[lambda name=name: [emit(name, n) for n in range(40)] for name in range(THREADS)])
 
     def consume(items):
-        taken = []
+        taken, seconds = [], 0.00005
         while not items.done or taken[-1:] != [None]:
-            with tasks.move_on_after(0.00005):
+            with tasks.move_on_after(seconds) as scope:
                 taken.append(next(items, None))
+            # On a slow machine the shortest may always pass before the call begins.
+            seconds = seconds * 2 if scope.cancelled_caught else 0.00005
         return [item for item in taken if item is not None]
 
     for n in rounds():

@@ -10,7 +10,15 @@ import pytest
 
 from stackful import CoroutineError, tasks
 from stackful.tasks import Scheduler, ThreadHost, TkHost
-from tests.support import after_sleep, failing_clean_up, on_thread, run_script, sleeper, unix_only
+from tests.support import (
+    after_sleep,
+    failing_clean_up,
+    kept,
+    on_thread,
+    run_script,
+    sleeper,
+    unix_only,
+)
 
 
 def test_submit_from_several_threads_gives_futures():
@@ -98,7 +106,7 @@ def test_a_tasks_exit_does_not_end_the_host(caplog):
 def window(display):
     import tkinter
 
-    root = tkinter.Tk()
+    root = kept(tkinter.Tk())
     yield root
     root.destroy()
 
@@ -136,7 +144,7 @@ def test_a_busy_task_lets_the_window_draw_and_destroying_it_is_safe(display):
         finally:
             log.append("unwound")
 
-    window, log = tkinter.Tk(), []
+    window, log = kept(tkinter.Tk()), []
     with Scheduler(TkHost(window)) as scheduler:
         scheduler.start_soon(busy)
         window.after(30, window.after_idle, window.destroy)
@@ -216,7 +224,7 @@ def test_a_worker_that_closes_a_tk_scheduler_waits_for_a_slow_clean_up(window):
 def test_a_worker_that_closes_the_scheduler_of_a_destroyed_window_does_not_hang(display):
     import tkinter
 
-    window, log = tkinter.Tk(), []
+    window, log = kept(tkinter.Tk()), []
     with Scheduler(TkHost(window)) as scheduler:
         scheduler.start_soon(sleeper, log)
         scheduler.start_soon(window.destroy)

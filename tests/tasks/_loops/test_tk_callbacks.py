@@ -7,7 +7,7 @@ import pytest
 
 from stackful import CoroutineError, Generator, tasks, yield_
 from stackful.tasks import Scheduler, TkHost
-from tests.support import after_sleep
+from tests.support import after_sleep, kept
 
 tkinter = pytest.importorskip("tkinter")
 ttk = pytest.importorskip("tkinter.ttk")
@@ -17,20 +17,18 @@ simpledialog = pytest.importorskip("tkinter.simpledialog")
 @pytest.fixture(scope="module")
 def tcl(tcl_without_streams):
     """An interpreter with no window, which needs no display."""
-    root = tkinter.Tcl()
+    root = kept(tkinter.Tcl())
     root.eval("proc bind args {}")
     host = TkHost(root)
     yield root, host
     host._on_destroy(type("Event", (), {"widget": root}))
     for name in root._tclCommands[:]:
         root.deletecommand(name)
-    del root, host
-    gc.collect()  # Tk's objects must be freed on the thread that made them
 
 
 @pytest.fixture
 def window(display):
-    root = tkinter.Tk()
+    root = kept(tkinter.Tk())
     yield root, TkHost(root)
     root.destroy()
 
