@@ -2,12 +2,15 @@
 
 import pytest
 
-from tests.support import JIT, run_script
+from stackful import accelerated
+from tests.support import JIT, SEES_STACKS, run_script
 
 
 @pytest.mark.skipif(not JIT, reason="needs a Python that has the JIT")
 @pytest.mark.parametrize("pure", ["0", "1"], ids=["C", "pure"])
 def test_machine_code_outlives_its_invalidation_under_a_parked_stack(monkeypatch, pure):
+    if pure == "0" and accelerated and not SEES_STACKS:
+        pytest.skip("under the JIT the C twin loads only on a layout that it knows")
     monkeypatch.setenv("PYTHON_JIT", "1")
     monkeypatch.setenv("STACKFUL_PURE", pure)
     assert run_script("""
