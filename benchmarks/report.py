@@ -23,9 +23,11 @@ def rounded(number):
     return f"{number:,.0f}" if number >= 100 else f"{number:#.3g}"
 
 
-def cell(row):
-    unit = row["unit"].replace("us", "\N{MICRO SIGN}s")
-    return f"**{rounded(row['ratio'])}** ({row['ours']:,.0f}\N{NO-BREAK SPACE}{unit})"
+def cells(rows):
+    """The ratio on each Python, and our own cost on the first."""
+    first, *others = (f"**{rounded(row['ratio'])}**" for row in rows)
+    unit = rows[0]["unit"].replace("us", "\N{MICRO SIGN}s")
+    return [f"{first} ({rows[0]['ours']:,.0f}\N{NO-BREAK SPACE}{unit})", *others]
 
 
 def table(runs, groups):
@@ -41,7 +43,7 @@ def table(runs, groups):
         in_order = [sorted(rows, key=itemgetter("peer")) for rows in versions.values()]
         for same in zip(*in_order, strict=True):
             peers = " or ".join(dict.fromkeys(row["peer"] for row in same))
-            lines.append([work, peers, *map(cell, same)])
+            lines.append([work, peers, *cells(same)])
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 

@@ -157,3 +157,22 @@ def test_an_error_in_starting_a_job_leaves_as_itself(run):
             await anext(aio.iterate(Nameless()))
 
     run(main())
+
+
+@pytest.mark.parametrize("under_call", [False, True])
+def test_a_time_out_fires_even_if_the_callers_task_ends_with_the_value(run, under_call):
+    def job():
+        with contextlib.suppress(tasks.Cancelled):
+            tasks.sleep(60)
+        return "value"
+
+    async def wait():
+        task = asyncio.create_task(aio.call(job))
+        await asyncio.sleep(0)
+        with pytest.raises(TimeoutError):
+            async with asyncio.timeout(0.001):
+                await task
+                await asyncio.sleep(30)
+        return task.result(), asyncio.current_task().cancelling()
+
+    assert run(aio.call(tasks.await_, wait()) if under_call else wait()) == ("value", 0)

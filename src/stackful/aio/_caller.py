@@ -6,6 +6,7 @@ from functools import partial
 from typing import Final
 
 from ..tasks._asyncio.anyio import anyio_checkpoint, is_cancel_of_anyios
+from ..tasks._asyncio.private import cancelled_awaiters
 
 # An attribute of a task whose cancellation was put off: a function that gives what to await in
 # order to raise that. For anyio it stays while the task lives, since we cannot see the cancelled
@@ -47,9 +48,11 @@ class Caller:
         def cancel_again() -> None:
             delattr(task, _OWED)
             del task.cancelling
-            if not task.done() and count() > earlier:
-                task.uncancel()
-                task.cancel(*message)
+            if count() > earlier:
+                # If it has ended, the cancellation may have come from a task that awaits it.
+                for each in cancelled_awaiters(task) if task.done() else [task]:
+                    each.uncancel()
+                    each.cancel(*message)
 
         # A time-out that begins meanwhile notes this count, and takes every cancellation up to it
         # for one that was raised before the block. It would then pass ours off as its own.

@@ -121,6 +121,12 @@ def accept_future(yielded: Any) -> bool:
     return True
 
 
+def cancelled_awaiters(future: asyncio.Future[Any]) -> list[asyncio.Task[Any]]:
+    """Return the tasks that await `future` and are being cancelled. This looks at every task."""
+    tasks = asyncio.all_tasks(future.get_loop())
+    return [t for t in tasks if getattr(t, "_fut_waiter", None) is future and t.cancelling()]
+
+
 def has_other_work(loop: Any, own_callback: Callable[[object], bool]) -> bool:
     """Tell whether the loop has work besides its `own_callback`s. If in doubt, it has."""
     try:
