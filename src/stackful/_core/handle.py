@@ -146,9 +146,8 @@ class Handle(Resumable):
             value = self._resume(Envelope(CLOSE, handled))
             self._raise_loss()
         except BaseException as error:
-            if (
-                fiber.hooks.ending is not None
-            ):  # a pull's body often runs C code, which loses __context__
+            # A pull's body often runs C code, which loses __context__.
+            if fiber.hooks.ending is not None:
                 _keep_in_context(error, handled)
             raise
         finally:

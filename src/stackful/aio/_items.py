@@ -96,9 +96,11 @@ async def _wait_for_item(job: Job, pump: _Pump, caller: Caller) -> bool:
         await job.news()
     except asyncio.CancelledError as error:
         was_stopped = not pump.answer
-        stop = await job.stop(caller, error) if was_stopped else None
-        if not (pump.answer and caller.put_off(stop or error)):
-            reraise(stop or error)
+        stop: BaseException = error
+        if was_stopped:
+            stop = await job.stop(caller, error) or error
+        if not (pump.answer and caller.put_off(stop)):
+            reraise(stop)
         return was_stopped
     finally:
         pump.is_awaited = False
